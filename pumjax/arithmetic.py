@@ -1,0 +1,94 @@
+"""Complex arithmetic that is cheap and has finite gradients at zero.
+
+``abs``, ``angle`` and ``exp`` cost more than the FFT, and their gradients at zero are NaN. Everything
+here works from squares instead, so callers keep values near 1 or use `peak` to bring them there.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+
+def abs2(z: Array) -> Array:
+    """Return ``|z|²``."""
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+
+
+def scale(z: Array, factor: ArrayLike) -> Array:
+    """Multiply a complex array by a real one, without promoting the real one."""
+    return lax.complex(z.real * factor, z.imag * factor)
+
+
+def dot(z: Array, w: Array) -> Array:
+    """Return ``Re(z·conj(w))``."""
+    return z.real * w.real + z.imag * w.imag
+
+
+def negligible(square: Array) -> Array:
+    """Mark the squared moduli that count as zero: so small that a derivative would overflow."""
+    return square <= jnp.finfo(square.dtype).tiny ** 0.62
+
+
+def inverse_root(square: Array) -> Array:
+    """Return ``1/sqrt(square)``, and 0 where it is negligible. NaN stays NaN."""
+    zero = negligible(square)
+    return jnp.where(zero, 0, lax.rsqrt(jnp.where(zero, 1, square)))
+
+
+def root(square: Array) -> Array:
+    """Return ``sqrt(square)``, with a zero gradient at zero. NaN stays NaN."""
+    zero = square <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def modulus(z: Array) -> Array:
+    """Return ``|z|``."""
+    return root(abs2(z))
+
+
+def unit(z: Array) -> Array:
+    """Return ``z/|z|``, and 1 at zero, where the paper takes the phase to be 0."""
+    square = abs2(z)
+    inverse = inverse_root(square)
+    return lax.complex(jnp.where(negligible(square), 1, z.real * inverse), z.imag * inverse)
+
+
+def norm(z: Array) -> Array:
+    """Return the Euclidean norm of all entries."""
+    return root(jnp.sum(abs2(z)))
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """Return ``top/bottom``, and 0 where ``bottom`` is 0."""
+    zero = bottom == 0
+    return jnp.where(zero, 0, top / jnp.where(zero, 1, bottom))
+
+
+def peak(z: Array) -> Array:
+    """Return a power of two near the largest entry. Dividing by it is exact and keeps squares in range."""
+    largest = lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(z.real)), jnp.max(jnp.abs(z.imag))))
+    return jnp.ldexp(jnp.ones_like(largest), jnp.frexp(largest)[1])
+
+
+def phasor(angle: Array) -> Array:
+    """Return ``exp(i·angle)``."""
+    return lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def within(direction: Array, edge: Array) -> Array:
+    """Tell whether a unit number lies on the arc from ``conj(edge)`` through 1 to ``edge``.
+
+    The sine of the gap to the edge decides. Comparing cosines would blur narrow arcs in float32.
+    """
+    side = edge.imag * direction.real - edge.real * jnp.abs(direction.imag)
+    return ((side >= 0) & (direction.real >= edge.real - 0.5)) | (edge.real <= -1)
+
+
+def clip_phase(z: Array, edge: Array) -> Array:
+    """Return the point nearest to ``z`` on the unit arc from ``conj(edge)`` through 1 to ``edge``."""
+    direction = unit(z)
+    inside = within(direction, edge)
+    return lax.complex(
+        jnp.where(inside, direction.real, edge.real),
+        jnp.where(inside, direction.imag, jnp.where(direction.imag < 0, -edge.imag, edge.imag)),
+    )

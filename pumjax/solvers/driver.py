@@ -1,0 +1,241 @@
+"""`solve`: from a problem and a method to a result."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from pumjax import checks
+from pumjax.arithmetic import modulus, norm, ratio, scale, unit
+from pumjax.constraints import PhaseOnly, Unconstrained
+from pumjax.farfield import crop, propagate, roll
+from pumjax.metrics import misfit, relative_error
+from pumjax.problem import Problem, normalize, stack_mask
+from pumjax.projectors import as_iterate, bound_mask, exit_waves, mask_edge, project_object
+from pumjax.solvers import evidence
+from pumjax.solvers.alternating import AER, DRER
+from pumjax.solvers.joint import Joint
+from pumjax.solvers.loop import Loop, Run
+from pumjax.solvers.method import Method, Task, prepare, random_start
+from pumjax.solvers.result import Result, Status
+
+PRESETS: dict[str, Method] = {"joint": Joint(), "drer": DRER(), "aer": AER()}
+_FREE_MODULUS = PhaseOnly(known_modulus=False)
+
+
+def solve(
+    problem: Problem,
+    method: Method | str = "joint",
+    *,
+    key: Array | None = None,
+    starts: int = 1,
+    start: Any = None,
+    tol: ArrayLike = 0.0,
+    max_steps: int | None = None,
+    steps: int | None = None,
+    update_mask: ArrayLike = True,
+    holdout: float = 0.0,
+    callback: Callable[[int, float], bool | None] | None = None,
+) -> Result:
+    """Recover the object and the masks. This works under ``jit`` and ``vmap``, and with ``steps`` under ``grad``.
+
+    Args:
+        problem: The data, and what is known.
+        method: "joint", "drer", "aer", "gradient", or a configured `Joint`, `DRER`, `AER` or `Gradient`.
+        key: Draws the starts and the withheld pixels. By default ``jax.random.key(0)``.
+        starts: Run this many starts, and return the one with the lowest residual.
+        start: Where the first start begins: an object, a pair ``(object, mask)``, or a `Result` to continue.
+        tol: Stop at this relative residual.
+        max_steps: Stop after this many steps at the latest, in place of the method's own limit.
+        steps: Take this many steps, whatever the method's stopping rules say. This has a reverse mode.
+        update_mask: False takes the masks as exactly known.
+        holdout: The share of detector pixels to withhold from the fit for a free residual, such as 0.03.
+        callback: Called on the host with the step and the residual, a few times a second. Returning True ends
+            the solve with the state reached. It cannot be used under a transformation.
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem is a {type(problem).__name__}. Build one with Problem.from_magnitudes.")
+    method = as_method(method)
+    plan = _plan(method, starts, max_steps, steps, holdout)
+    checks.between("tol", tol, 0, np.inf)
+    key = checks.key(key)
+    start = _as_start(problem, start)
+    if callback is not None and (plan.fixed or not checks.concrete(problem, method, key, start, tol)):
+        raise ValueError("callback runs on the host. Leave it out with steps=, and under jit, vmap or grad.")
+
+    setup, progress = _begin(plan, method, problem, key, start, tol, update_mask)
+    if callback is None:
+        progress = _advance(plan, method, setup, progress, np.int32(plan.limit))
+    else:
+        progress = _watch(functools.partial(_advance, plan, method, setup), progress, callback)
+    return _finish(plan, method, problem, setup, progress)
+
+
+def as_method(method: Method | str) -> Method:
+    """Return a configured method, or the preset of that name."""
+    if isinstance(method, Method):
+        return method
+    checks.choice("method", method, PRESETS)
+    return PRESETS[method]
+
+
+class _Plan(NamedTuple):
+    """The settings that shape the compiled program."""
+
+    starts: int
+    limit: int
+    fixed: bool
+    holdout: float
+
+
+class _Setup(NamedTuple):
+    task: Task
+    object_unit: Array
+    mask_unit: Array
+    withheld: Array | None
+    tol: Array
+
+
+_Progress = tuple[Run, Array]  # With its history. Several starts add a leading axis.
+
+
+def _plan(method: Method, starts: int, max_steps: int | None, steps: int | None, holdout: float) -> _Plan:
+    if steps is not None and max_steps is not None:
+        raise ValueError("steps and max_steps are both set. Give steps for a fixed count, or max_steps for a limit.")
+    name, limit = ("steps", steps) if steps is not None else ("max_steps", max_steps)
+    budget = method.budget
+    limit = budget if limit is None else limit
+    checks.count(name, limit)
+    checks.count("starts", starts)
+    checks.between("holdout", holdout, 0, 0.5, "It is the share of pixels to withhold, such as 0.03.")
+    return _Plan(int(starts), int(limit), steps is not None, float(holdout))
+
+
+def _as_start(problem: Problem, start: Any) -> tuple[Array, Array] | None:
+    if start is None:
+        return None
+    if isinstance(start, Result):
+        start = (start.object, start.mask)
+    f, mask = start if isinstance(start, tuple) and len(start) == 2 else (start, problem.mask)
+    f, mask = checks.array("start", f), checks.array("start's mask", mask)
+    checks.shaped("start", f, problem.object_shape, problem.pattern_shape)
+    checks.finite("start", f)
+    checks.finite("start's mask", mask)
+    return crop(as_iterate(problem, f), problem.object_shape), stack_mask(problem, mask)
+
+
+def _each_start(plan: _Plan, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Batch over starts. One start stays unbatched, so that its ``cond``s skip work."""
+    return jax.vmap(function) if plan.starts > 1 else function
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _begin(
+    plan: _Plan,
+    method: Method,
+    problem: Problem,
+    key: Array,
+    start: tuple[Array, Array] | None,
+    tol: ArrayLike,
+    update_mask: ArrayLike,
+) -> tuple[_Setup, _Progress]:
+    holdout_key, key = jax.random.split(key)
+    inner = dataclasses.replace(problem, delta=jnp.where(update_mask, problem.delta, 0))
+    if problem.constraint == _FREE_MODULUS:
+        inner = dataclasses.replace(inner, constraint=Unconstrained())
+        if start is not None:
+            start = (scale(start[0], ratio(modulus(start[1]).sum(0), modulus(problem.mask).sum(0))), start[1])
+    inner, object_unit, mask_unit = normalize(inner)
+    withheld = None
+    if plan.holdout:
+        valid = jnp.ones(inner.magnitudes.shape, bool) if inner.valid is None else inner.valid
+        withheld = valid & jax.random.bernoulli(holdout_key, plan.holdout, valid.shape)
+        inner = dataclasses.replace(inner, valid=valid & ~withheld)
+    task = prepare(inner)
+    setup = _Setup(task, object_unit, mask_unit, withheld, jnp.asarray(tol, task.norm.dtype))
+
+    def begin(index: Array) -> _Progress:
+        own = jax.random.fold_in(key, index)
+        f, mask = random_start(task, own), inner.mask
+        if start is not None:
+            given = project_object(inner, scale(start[0], 1 / object_unit))
+            bounded = bound_mask(mask, mask_edge(inner), scale(start[1], 1 / mask_unit), "clip")
+            f, mask = jnp.where(index == 0, given, f), jnp.where(index == 0, bounded, mask)
+        return _loop(plan, method, setup).begin(method.init(task, f, mask, own, start is not None))
+
+    return setup, _each_start(plan, begin)(jnp.arange(plan.starts) if plan.starts > 1 else jnp.int32(0))
+
+
+def _loop(plan: _Plan, method: Method, setup: _Setup) -> Loop:
+    return Loop(method, setup.task, setup.tol, plan.limit, plan.fixed)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _advance(plan: _Plan, method: Method, setup: _Setup, progress: _Progress, until: Array) -> _Progress:
+    return _each_start(plan, lambda progress: _loop(plan, method, setup).advance(*progress, until))(progress)
+
+
+def _watch(
+    advance: Callable[[_Progress, Any], _Progress], progress: _Progress, callback: Callable[[int, float], bool | None]
+) -> _Progress:
+    """Advance in strides of about a quarter of a second, and report after each."""
+    done, stride = 0, 1
+    while True:
+        began = time.perf_counter()
+        progress = advance(progress, np.int32(done + stride))
+        steps, status = np.atleast_1d(progress[0].steps), np.asarray(progress[0].status)
+        latest = np.atleast_2d(progress[1])[np.arange(len(steps)), steps - 1]
+        pace = (steps.max() - done) / (time.perf_counter() - began)
+        done, stride = int(steps.max()), int(np.clip(pace / 4, 1, 1000))
+        if callback(done, float(latest.min())) is True or (status != Status.UNFINISHED).all():
+            return progress
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progress: _Progress) -> Result:
+    task, inner = setup.task, setup.task.problem
+
+    def outcome(progress: _Progress) -> tuple[Array, ...]:
+        run, history = progress
+        f, mask = method.estimate(task, run.state)
+        field = propagate(exit_waves(mask, f), inner.pattern_shape)
+        history = jnp.where(jnp.arange(plan.limit) < run.steps, history[: plan.limit], history[run.steps - 1])
+        return norm(misfit(task.target, field)) / task.norm, f, mask, field, run.steps, run.status, history
+
+    outcomes = _each_start(plan, outcome)(progress)
+    residuals, disagreement, free = jnp.atleast_1d(outcomes[0]), None, None
+    if plan.starts > 1:
+        first, second = jnp.argsort(residuals)[:2]  # NaN sorts last.
+        disagreement = relative_error(outcomes[1][second], outcomes[1][first])
+        outcomes = tuple(x[first] for x in outcomes)
+    residual, f, mask, field, steps, status, history = outcomes
+    if setup.withheld is not None:
+        target = roll(jnp.where(setup.withheld, inner.magnitudes, -1), inner.ndim)
+        free = ratio(norm(misfit(target, field)), norm(jnp.maximum(target, 0)))
+    white, pressed = lax.stop_gradient((evidence.whiteness(task, field), evidence.pressed(inner, f, mask)))
+
+    f, mask = scale(f, setup.object_unit), scale(mask, setup.mask_unit)
+    if problem.constraint == _FREE_MODULUS:
+        f, mask = project_object(problem, unit(f)), scale(mask, modulus(f)[None])
+    status = jnp.where(jnp.isfinite(residual) & jnp.isfinite(f).all(), status, Status.NON_FINITE)
+    return Result(
+        object=f,
+        mask=mask if problem.stacked else mask[0],
+        residual=residual,
+        iterations=steps,
+        status=status,
+        history=history,
+        verdict=evidence.judge(residual, white, pressed, free, disagreement),
+        pressed=pressed,
+        whiteness=white,
+        start_residuals=residuals,
+        disagreement=disagreement,
+        free_residual=free,
+    )

@@ -1,0 +1,136 @@
+"""How the joint method sets its dials: by a fixed schedule, or by watching the residual."""
+
+import enum
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from pumjax import checks
+from pumjax.problem import Problem
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stage:
+    """Some steps of the joint method at fixed settings. All but ``steps`` may be traced, and so learned."""
+
+    steps: int = field(metadata={"static": True})
+    beta: ArrayLike
+    """The relaxation: near 1 to search, near 0.5 to settle on noisy data."""
+    opening: ArrayLike = 1.0
+    """The share of the mask's bound that is in force."""
+    gain: ArrayLike = 1.0
+    """The overshoot on the projected waves. Only 1 has the solution as a fixed point."""
+
+    def check(self) -> None:
+        """Refuse settings out of range."""
+        checks.count("a stage's steps", self.steps)
+        for name, high in (("beta", 1), ("opening", 1), ("gain", 2)):
+            checks.between(f"a stage's {name}", getattr(self, name), 0, high)
+
+
+def scheduled(stages: tuple[Stage, ...], done: Array, dtype: jnp.dtype) -> Array:
+    """Return ``(beta, opening, gain)`` after ``done`` steps. The last stage goes on for ever."""
+    table = jnp.array([[jnp.asarray(x, dtype) for x in (s.beta, s.opening, s.gain)] for s in stages])
+    return table[jnp.sum(jnp.cumsum(jnp.array([s.steps for s in stages]))[:-1] <= done)]
+
+
+class Phase(enum.IntEnum):
+    """An attempt runs NARROW and WIDEN (but not the first), then SEARCH and SETTLE by turns, then COOL."""
+
+    NARROW = 0
+    WIDEN = 1
+    SEARCH = 2
+    SETTLE = 3
+    COOL = 4
+    OVER = 5
+
+
+class Pilot(NamedTuple):
+    """The automatic schedule's memory."""
+
+    phase: Array
+    age: Array
+    """Steps in this phase."""
+    mark: Array
+    """The residual at the last real gain in this phase."""
+    idle: Array
+    """Steps since then."""
+    cycle: Array
+    """How often this attempt has settled."""
+    settled: Array
+    """The lowest residual that it settled at."""
+    misses: Array
+    """Cycles in a row that did not lower that."""
+    attempt: Array
+
+
+import os
+P = dict(g0=1.0, b0=0.99, bs=0.96, bk=0.8, pat=100, spat=40, hold=400, widen=200, cool=100, gainc=0.8)
+P.update(eval(os.environ.get("P", "{}")))
+
+
+def launch(phase: Array | Phase, attempt: Array | int, dtype: jnp.dtype) -> Pilot:
+    """Return the pilot at the start of an attempt."""
+    zero, far = jnp.int32(0), jnp.asarray(jnp.inf, dtype)
+    return Pilot(jnp.int32(phase), zero, far, zero, zero, far, zero, jnp.int32(attempt))
+
+
+def dials(pilot: Pilot, problem: Problem) -> Array:
+    """Return ``(beta, opening, gain)`` for the next chunk."""
+    real = pilot.mark.dtype
+    age, cycle = pilot.age.astype(real), pilot.cycle.astype(real)
+    known = problem.delta.max() == 0
+    # A constraint with an axis anchors the phases, so it bears a wider opening and needs less overshoot.
+    opening, gain = (0.8, 1.3) if problem.constraint.axis else (0.5, 1.6)
+    closed = jnp.maximum(1 - age / P["widen"], 0)
+    settle = jnp.where(known & (pilot.cycle == 0), P["bk"], 1 - (1 - P["bs"]) * 0.7 ** jnp.minimum(cycle, 4))
+    cool = jnp.maximum(1 - 0.06 * 8 ** (age / (0.8 * P["cool"])), 0.5)
+    table = [
+        [0.99, opening, gain],
+        [0.99, 1 - (1 - opening) * closed, 1 + (gain - 1) * closed],
+        [1 - (1 - P["b0"]) * 0.3 ** jnp.minimum(cycle, 3), 1, 1],
+        [settle, 1, 1],
+        [cool, 1, 1],
+        [0.5, 1, 1],
+    ]
+    return jnp.array([[jnp.asarray(x, real) for x in row] for row in table])[pilot.phase]
+
+
+def steer(pilot: Pilot, residual: Array, elapsed: int, hurry: Array) -> Pilot:
+    """Take in the residual after ``elapsed`` more steps. ``hurry`` says that only time to cool is left."""
+    phase, age = pilot.phase, pilot.age + elapsed
+    gained = residual < pilot.mark * jnp.where(phase == Phase.SETTLE, 0.9, 0.93).astype(residual.dtype)
+    idle = jnp.where(gained, 0, pilot.idle + elapsed)
+    locked = residual < 0.02
+    patience = jnp.where(locked, 40, P["pat"]) * (1 + pilot.cycle + 2 * pilot.attempt)
+    ends = jnp.array(
+        [
+            age >= P["hold"] * pilot.attempt,
+            age >= P["widen"],
+            idle >= patience,
+            idle >= P["spat"] * (1 + pilot.cycle),
+            age >= P["cool"],
+            False,
+        ]
+    )[phase]
+    settles = ends & (phase == Phase.SETTLE)
+    misses = jnp.where(settles, jnp.where(residual < P["gainc"] * pilot.settled, 0, pilot.misses + 1), pilot.misses)
+    again = settles & (misses < jnp.where(locked, 2, 1)) & (locked | (residual < 0.05))
+    following = jnp.where(again, jnp.int32(Phase.SEARCH), phase + ends.astype(jnp.int32))
+    following = jnp.where(hurry, jnp.maximum(following, jnp.int32(Phase.COOL)), following)
+    moved = following != phase
+    return Pilot(
+        phase=following,
+        age=jnp.where(moved, 0, age),
+        mark=jnp.where(moved, jnp.inf, jnp.where(gained, residual, pilot.mark)),
+        idle=jnp.where(moved, 0, idle),
+        cycle=pilot.cycle + again.astype(jnp.int32),
+        settled=jnp.where(settles, jnp.minimum(residual, pilot.settled), pilot.settled),
+        misses=misses,
+        attempt=pilot.attempt,
+    )

@@ -1,0 +1,87 @@
+"""What the paper proves about uniqueness."""
+
+import math
+
+import numpy as np
+
+from pumjax import checks
+from pumjax.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector
+
+__all__ = ["log_failure_bound", "uncertainty_ratio", "uniqueness_probability"]
+
+
+class UniquenessWarning(UserWarning):
+    """The data cannot single out one object, so a perfect fit may still be a wrong image."""
+
+
+def uncertainty_ratio(delta: float, gamma: float = 1.0) -> float:
+    """Return the uncertainty-to-diversity ratio δ/γ, for mask phases uniform on ``[−γπ, γπ)``."""
+    checks.between("delta", delta, 0, 1)
+    checks.between("gamma", gamma, 0, 1)
+    return float(delta) / float(gamma) if gamma else math.inf
+
+
+def log_failure_bound(
+    constraint: Constraint, pixels: int, nonzero: int, delta: float, gamma: float = 1.0, patterns: int = 1
+) -> float:
+    """Return the natural logarithm of the paper's bound on the chance that the answer is not unique.
+
+    The bound is ``pixels · q^⌊nonzero/2⌋``, capped at 1. It underflows for any real image, hence the log.
+
+    ========================================  ==========================================
+    non-negative                              q = δ/γ (the remark on Theorem 1)
+    real                                      q = 2δ/γ (Theorem 1)
+    complex, with a second, known pattern     q = δ/γ (Theorem 2)
+    sector, one known mask with γ = 1         q = width/2π (Proposition 2)
+    anything else                             no guarantee: q = 1
+    ========================================  ==========================================
+    """
+    checks.count("pixels", pixels)
+    checks.count("patterns", patterns)
+    checks.count("nonzero", nonzero, 0)
+    checks.between("nonzero", nonzero, 0, pixels, "It counts the object's nonzero pixels.")
+    q = uncertainty_ratio(delta, gamma)
+    if patterns == 1 and not isinstance(constraint, NonNegative):
+        if isinstance(constraint, Real):
+            q *= 2
+        elif isinstance(constraint, Sector) and delta == 0 and gamma == 1:
+            q = constraint.width / math.tau
+        else:
+            q = 1
+    if q >= 1 or nonzero < 3:  # Fewer than three pixels lie on a line, which the theorems exclude.
+        return 0.0
+    return min(0.0, math.log(pixels) + nonzero // 2 * math.log(q)) if q else -math.inf
+
+
+def uniqueness_probability(
+    constraint: Constraint, pixels: int, nonzero: int, delta: float, gamma: float = 1.0, patterns: int = 1
+) -> float:
+    """Return the paper's lower bound on the chance of a unique answer. See `log_failure_bound`."""
+    return abs(math.expm1(log_failure_bound(constraint, pixels, nonzero, delta, gamma, patterns)))
+
+
+def ambiguity(constraint: Constraint, mask: np.ndarray, delta: np.ndarray, measured: int) -> str:
+    """Say why a problem has no unique answer and what would give it one, or return "".
+
+    ``mask`` and ``delta`` have shape (patterns, pixels in the support); ``measured`` counts detector pixels.
+    """
+    patterns, pixels = mask.shape
+    least = float(np.median(delta.min(axis=0)))
+    rays = len(constraint.rays)
+    fixed_modulus = constraint == PhaseOnly()
+    if rays and least * rays >= 1:
+        return f"delta must stay below {1 / rays:g} for this constraint. Add a pattern with a known mask."
+    if not rays and least > 0:
+        return (
+            "a complex object absorbs the mask's phase error unless one pattern's mask is known exactly. "
+            "Add such a pattern (one without a mask will do), or constrain the object to be real."
+        )
+    narrow = isinstance(constraint, Sector) and constraint.width < math.tau
+    if patterns == 1 and not (rays or narrow):
+        return "one pattern cannot tell this complex object from its twin. Add a pattern with another mask."
+    if np.allclose(mask, mask[:, :1], rtol=1e-5, atol=0):
+        return "uniform masks cannot tell the object from its twin or its shifts. Use a random mask."
+    unknowns = pixels * (1 if rays or fixed_modulus else 2) + np.count_nonzero(delta)
+    if measured < unknowns:
+        return f"{measured} measured pixels cannot fix {unknowns} unknowns. Sample finer, or add a support."
+    return ""

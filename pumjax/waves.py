@@ -1,0 +1,77 @@
+"""The joint projection: the nearest exit waves ``g_j = mask_j · f`` that object and masks allow.
+
+With ``w_j = g_j · conj(μ₀_j)``, each pixel minimises ``Σ_j |g_j − μ₀_j · e^{iθ_j} · f|²`` over ``|θ_j| ≤ δ_j·π``
+and allowed ``f``. Given ``f``, ``θ_j = clip(arg(w_j · conj(f)))``. Given θ, ``f = P_o(Σ e^{−iθ_j} w_j / Σ |μ₀_j|²)``.
+"""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pumjax.arithmetic import abs2, clip_phase, dot, negligible, ratio, scale
+from pumjax.constraints import Sector
+from pumjax.problem import Problem, stack_mask
+from pumjax.projectors import mask_edge
+
+
+def inverse_light(problem: Problem) -> Array:
+    """Return ``1/Σ_j |μ₀_j|²``, and 0 outside the support and where no light falls."""
+    light = _total(abs2(problem.mask))
+    inverse = ratio(jnp.ones_like(light), light)
+    return inverse if problem.support is None else jnp.where(problem.support, inverse, 0)
+
+
+def split_waves(problem: Problem, weight: Array, edge: Array, waves: Array) -> tuple[Array, Array]:
+    """Return the object ``f`` and the corrections ``e^{iθ}`` of the allowed waves nearest to ``waves``.
+
+    ``weight`` is `inverse_light`, and ``edge`` is ``exp(iδπ)`` for the bound in force.
+    """
+    w = waves * problem.mask.conj()
+    if problem.constraint.rays:
+        return _best_ray(problem.constraint.rays, w, weight, edge)
+
+    # Starting from the best-known masks makes one pass exact when only one mask is uncertain.
+    f = _total(jnp.where(problem.delta <= problem.delta.min(axis=0, keepdims=True), w, 0))
+    f = jnp.where(negligible(abs2(f)), _total(w), f)
+    for _ in range(2 if len(w) > 2 or isinstance(problem.constraint, Sector) else 1):
+        turn = clip_phase(w * f.conj()[None], edge)
+        f = problem.constraint.project(scale(_total(w * turn.conj()), weight))
+    return f if problem.support is None else jnp.where(problem.support, f, 0), turn
+
+
+def _best_ray(rays: tuple[complex, ...], w: Array, weight: Array, edge: Array) -> tuple[Array, Array]:
+    """Solve exactly on each half-line, and keep the one that reaches furthest."""
+    best = None
+    for ray in rays:
+        along = w if ray == 1 else w * complex(ray).conjugate()
+        turn = clip_phase(along, edge)
+        reach = jnp.maximum(_total(dot(along, turn)), 0) * weight
+        f = scale(jnp.asarray(ray, w.dtype), reach)
+        if best is not None:
+            better = reach > best[0]
+            reach, f, turn = (
+                jnp.where(better, reach, best[0]),
+                jnp.where(better, f, best[1]),
+                jnp.where(better[None], turn, best[2]),
+            )
+        best = reach, f, turn
+    return f, turn
+
+
+def _total(stack: Array) -> Array:
+    """Sum over patterns. A few slices fuse with their neighbours, which a reduction does not."""
+    return functools.reduce(operator.add, list(stack)) if len(stack) <= 4 else stack.sum(axis=0)
+
+
+@jax.jit
+def project_exit_waves(problem: Problem, waves: Array) -> tuple[Array, Array]:
+    """Return the object and mask whose product ``P_A g`` is nearest to ``waves``, shaped like the mask.
+
+    Exact for real and non-negative objects, and for unconstrained and phase-only ones with one uncertain mask.
+    Otherwise it is the result of one or two passes of alternating minimisation.
+    """
+    f, turn = split_waves(problem, inverse_light(problem), mask_edge(problem), stack_mask(problem, waves))
+    return f, (problem.mask * turn).reshape(waves.shape)
