@@ -10,6 +10,8 @@ from .constraints import Unconstrained as Unconstrained
 from .metrics import mask_error as mask_error
 from .metrics import relative_error as relative_error
 from .metrics import relative_residual as relative_residual
+from .montecarlo.study import sweep as sweep
+from .plotting import plot_result as plot_result
 from .problem import Problem as Problem
 from .projectors import clip_mask as clip_mask
 from .projectors import far_field as far_field
@@ -23,6 +25,7 @@ from .solvers.alternating import DRER as DRER
 from .solvers.alternating import aer_step as aer_step
 from .solvers.alternating import drer_step as drer_step
 from .solvers.driver import solve as solve
+from .solvers.gradient import Gradient as Gradient
 from .solvers.joint import Joint as Joint
 from .solvers.joint import joint_step as joint_step
 from .solvers.result import Result as Result

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pumjax.constraints import Constraint
 from pumjax.farfield import Shape
 
 AnyArray = Any  # A NumPy array when concrete, and a JAX tracer otherwise.
@@ -182,3 +183,22 @@ def key(value: Any) -> jax.Array:
     if getattr(value, "shape", None) != () or not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         raise ValueError("key is not one PRNG key. Pass jax.random.key(seed), and use vmap for a batch of keys.")
     return value
+
+
+def constraint(value: object) -> None:
+    """Require a constraint."""
+    if not isinstance(value, Constraint):
+        raise ValueError(f"constraint is {value!r}. Pass an instance, such as pumjax.NonNegative().")
+
+
+def picture(value: Any) -> AnyArray:
+    """Return an object to simulate: its modulus, or its complex values."""
+    result = array("picture", value)
+    if result.ndim not in (2, 3):
+        raise ValueError(f"picture has shape {result.shape}. Give a 2-D image or a 3-D volume.")
+    finite("picture", result)
+    if result.dtype.kind != "c":
+        between("picture", result, 0, np.inf, "Pass a signed object as a complex array.")
+    if concrete(result) and not result.any():
+        raise ValueError("picture is all zero, so it scatters no light. Give one with something in it.")
+    return result

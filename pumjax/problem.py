@@ -117,7 +117,9 @@ def normalize(problem: Problem) -> tuple[Problem, Array, Array]:
     mask_unit = peak(problem.mask)
     data_unit = mask_unit if problem.constraint == PhaseOnly() else _typical(problem.magnitudes)
     scaled = dataclasses.replace(
-        problem, magnitudes=problem.magnitudes / data_unit, mask=problem.mask / mask_unit.astype(problem.mask.dtype)
+        problem,
+        magnitudes=problem.magnitudes / data_unit,
+        mask=problem.mask / mask_unit.astype(problem.mask.dtype),
     )
     return scaled, data_unit / mask_unit, mask_unit
 
@@ -141,8 +143,7 @@ def _build(
 ) -> Problem:
     name = "y (the intensities)" if squared else "y (the magnitudes)"
     checks.choice("origin", origin, ("corner", "center"))
-    if not isinstance(constraint, Constraint):
-        raise ValueError(f"constraint is {constraint!r}. Pass an instance, such as pumjax.NonNegative().")
+    checks.constraint(constraint)
     y, mask = checks.array(name, y), checks.mask(mask)
     if y.dtype.kind == "c":
         raise ValueError(f"{name} is complex, but a detector records no phase. Pass abs(field) as magnitudes.")
@@ -169,7 +170,9 @@ def _build(
         y, valid = xp.fft.ifftshift(y, axes), None if valid is None else xp.fft.ifftshift(valid, axes)
     checks.representable(name, y, real)
     if checks.concrete(mask, delta, support, valid):
-        _warn_if_ambiguous(constraint, mask, delta, support, y.size if valid is None else int(valid.sum()))
+        flaws = theory.flaws(constraint, mask, delta, support, y.size if valid is None else valid.sum())
+        if reason := next((reason for reason, holds in flaws.items() if holds), None):
+            warnings.warn(f"This problem has no unique answer: {reason}", theory.UniquenessWarning, stacklevel=3)
 
     arrays = (y.astype(real), mask.astype(np.result_type(real, np.complex64)), delta.astype(real))
     problem = Problem(*jax.device_put((*arrays, support, valid)), constraint=constraint, stacked=stacked)  # type: ignore[misc]
@@ -188,12 +191,3 @@ def _without_gain(problem: Problem) -> Problem:
     share = 1 if problem.valid is None else jnp.mean(problem.valid, dtype=top.dtype)
     gain = _typical(problem.magnitudes) / top * root(math.prod(problem.magnitudes.shape) / share / light.sum())
     return dataclasses.replace(problem, magnitudes=problem.magnitudes / jnp.where(abs(gain - 1) < 0.1, 1, gain))
-
-
-def _warn_if_ambiguous(
-    constraint: Constraint, mask: np.ndarray, delta: np.ndarray, support: np.ndarray | None, measured: int
-) -> None:
-    inside = (mask != 0).any(axis=0) & (True if support is None else support)
-    reason = theory.ambiguity(constraint, mask[:, inside], np.broadcast_to(delta, mask.shape)[:, inside], measured)
-    if reason:
-        warnings.warn(f"This problem has no unique answer: {reason}", theory.UniquenessWarning, stacklevel=4)

@@ -1,10 +1,13 @@
 """What the paper proves about uniqueness."""
 
 import math
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from pumjax import checks
+from pumjax.checks import AnyArray
 from pumjax.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector
 
 __all__ = ["log_failure_bound", "uncertainty_ratio", "uniqueness_probability"]
@@ -60,28 +63,43 @@ def uniqueness_probability(
     return abs(math.expm1(log_failure_bound(constraint, pixels, nonzero, delta, gamma, patterns)))
 
 
-def ambiguity(constraint: Constraint, mask: np.ndarray, delta: np.ndarray, measured: int) -> str:
-    """Say why a problem has no unique answer and what would give it one, or return "".
+def flaws(
+    constraint: Constraint, mask: AnyArray, delta: AnyArray, support: AnyArray, measured: AnyArray
+) -> dict[str, Any]:
+    """Map each reason why a problem may have no unique answer to whether it holds, in NumPy or traced.
 
-    ``mask`` and ``delta`` have shape (patterns, pixels in the support); ``measured`` counts detector pixels.
+    ``mask`` and ``delta`` are stacks, ``support`` may be None, and ``measured`` counts detector pixels.
     """
-    patterns, pixels = mask.shape
-    least = float(np.median(delta.min(axis=0)))
-    rays = len(constraint.rays)
-    fixed_modulus = constraint == PhaseOnly()
-    if rays and least * rays >= 1:
-        return f"delta must stay below {1 / rays:g} for this constraint. Add a pattern with a known mask."
-    if not rays and least > 0:
-        return (
-            "a complex object absorbs the mask's phase error unless one pattern's mask is known exactly. "
-            "Add such a pattern (one without a mask will do), or constrain the object to be real."
-        )
+    xp = np if checks.concrete(mask, delta, support, measured) else jnp
+    inside = (mask != 0).any(axis=0) & (True if support is None else support)
+    least, rays = delta.min(axis=0), len(constraint.rays)
     narrow = isinstance(constraint, Sector) and constraint.width < math.tau
-    if patterns == 1 and not (rays or narrow):
-        return "one pattern cannot tell this complex object from its twin. Add a pattern with another mask."
-    if np.allclose(mask, mask[:, :1], rtol=1e-5, atol=0):
-        return "uniform masks cannot tell the object from its twin or its shifts. Use a random mask."
-    unknowns = pixels * (1 if rays or fixed_modulus else 2) + np.count_nonzero(delta)
-    if measured < unknowns:
-        return f"{measured} measured pixels cannot fix {unknowns} unknowns. Sample finer, or add a support."
-    return ""
+
+    def mostly(holds: AnyArray) -> AnyArray:
+        return 2 * (holds & inside).sum() > inside.sum()
+
+    first = mask.reshape(len(mask), -1)[:, xp.argmax(inside)].reshape(delta.shape[:1] + (1,) * inside.ndim)
+    return {
+        f"delta must stay below {1 / max(rays, 1):g} for this constraint. Add a pattern with a known mask.": (
+            mostly(least * rays >= 1)
+        ),
+        "a complex object absorbs the mask's phase error unless one pattern's mask is known exactly. "
+        "Add such a pattern (one without a mask will do), or constrain the object to be real.": (
+            mostly(least > 0) & (not rays)
+        ),
+        "one pattern cannot tell this complex object from its twin. Add a pattern with another mask.": (
+            len(mask) == 1 and not (rays or narrow)
+        ),
+        "uniform masks cannot tell the object from its twin or its shifts. Use a random mask.": (
+            ((abs(mask - first) <= 1e-5 * abs(first)) | ~inside[None]).all()
+        ),
+        "it has more unknowns than measured pixels. Sample finer, or add a support or a pattern.": (
+            measured < unknowns(constraint, delta, inside)
+        ),
+    }
+
+
+def unknowns(constraint: Constraint, delta: AnyArray, inside: AnyArray) -> AnyArray:
+    """Count the real numbers to be found, for an object that is nonzero at most ``inside``."""
+    parts = 1 if constraint.rays or constraint == PhaseOnly() else 2
+    return parts * inside.sum() + ((delta > 0) & inside[None]).sum()

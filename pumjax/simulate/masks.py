@@ -32,7 +32,7 @@ def draw_mask(
         return ones, ones
     design, psi = (_phases(part, shape, smooth=kind == "low") for part in jax.random.split(key))
     error = jnp.broadcast_to(delta, shape) * psi
-    phase = gamma * ((design + error + jnp.pi) % (2 * jnp.pi) - jnp.pi)
+    phase = jnp.asarray(gamma) * ((design + error + jnp.pi) % (2 * jnp.pi) - jnp.pi)
     return phasor(phase - error), phasor(phase)
 
 

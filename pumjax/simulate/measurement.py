@@ -51,12 +51,8 @@ def measure(
         noise, noise_kind: See `add_noise`. For "photons", ``noise`` counts photons per object pixel and pattern.
         pattern_shape: By default twice the object's sides.
     """
-    picture = checks.array("picture", picture)
-    if picture.ndim not in (2, 3):
-        raise ValueError(f"picture has shape {picture.shape}. Give a 2-D image or a 3-D volume.")
-    checks.finite("picture", picture)
-    if picture.dtype.kind != "c":
-        checks.between("picture", picture, 0, np.inf, "Pass a signed object as a complex array.")
+    picture = checks.picture(picture)
+    checks.constraint(constraint)
     checks.between("delta", delta, 0, 1)
     checks.between("gamma", gamma, 0, 1)
     checks.between("noise", noise, 0, np.inf)

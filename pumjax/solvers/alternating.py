@@ -14,7 +14,15 @@ from pumjax.constraints import Sector
 from pumjax.farfield import crop, pad
 from pumjax.metrics import residual_of
 from pumjax.problem import Problem, stack_mask
-from pumjax.projectors import as_iterate, bound_mask, divide_out, fit_object, mask_edge, project_object, targets
+from pumjax.projectors import (
+    as_iterate,
+    bound_mask,
+    divide_out,
+    fit_object,
+    mask_edge,
+    project_object,
+    targets,
+)
 from pumjax.solvers.method import Method, Task, anywhere, ending
 from pumjax.solvers.result import Status
 
@@ -180,7 +188,9 @@ class DRER(Method):
         residual, change = _measure(task, state.f, f, mask)
         rises = jnp.where(residual > state.residual, state.rises + 1, 0)
         patience = self.rises if self.rises is not None else 5 * isinstance(problem.constraint, Sector)
-        spent = state.age + 1 >= self.stage_steps + jnp.round(self.steps_per_delta * problem.delta.max()).astype(jnp.int32)
+        spent = state.age + 1 >= self.stage_steps + jnp.round(self.steps_per_delta * problem.delta.max()).astype(
+            jnp.int32
+        )
         switch = ~state.polishing & (spent | (change < self.change) | ((rises >= patience) & (patience > 0)))
         status = ending(
             (state.polishing & (change < self.aer_change), _at_rest(residual)),

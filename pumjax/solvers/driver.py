@@ -21,12 +21,13 @@ from pumjax.problem import Problem, normalize, stack_mask
 from pumjax.projectors import as_iterate, bound_mask, exit_waves, mask_edge, project_object
 from pumjax.solvers import evidence
 from pumjax.solvers.alternating import AER, DRER
+from pumjax.solvers.gradient import Gradient
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.loop import Loop, Run
 from pumjax.solvers.method import Method, Task, prepare, random_start
-from pumjax.solvers.result import Result, Status
+from pumjax.solvers.result import Result, Status, Verdict
 
-PRESETS: dict[str, Method] = {"joint": Joint(), "drer": DRER(), "aer": AER()}
+PRESETS: dict[str, Method] = {"joint": Joint(), "drer": DRER(), "aer": AER(), "gradient": Gradient()}
 _FREE_MODULUS = PhaseOnly(known_modulus=False)
 
 
@@ -62,7 +63,7 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem is a {type(problem).__name__}. Build one with Problem.from_magnitudes.")
-    method = as_method(method)
+    method = as_method(method) if steps is None else as_method(method).reversible()
     plan = _plan(method, starts, max_steps, steps, holdout)
     checks.between("tol", tol, 0, np.inf)
     key = checks.key(key)
@@ -179,11 +180,15 @@ def _loop(plan: _Plan, method: Method, setup: _Setup) -> Loop:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _advance(plan: _Plan, method: Method, setup: _Setup, progress: _Progress, until: Array) -> _Progress:
-    return _each_start(plan, lambda progress: _loop(plan, method, setup).advance(*progress, until))(progress)
+    return _each_start(plan, lambda progress: _loop(plan, method, setup).advance(progress[0], progress[1], until))(
+        progress
+    )
 
 
 def _watch(
-    advance: Callable[[_Progress, Any], _Progress], progress: _Progress, callback: Callable[[int, float], bool | None]
+    advance: Callable[[_Progress, Any], _Progress],
+    progress: _Progress,
+    callback: Callable[[int, float], bool | None],
 ) -> _Progress:
     """Advance in strides of about a quarter of a second, and report after each."""
     done, stride = 0, 1
@@ -207,7 +212,8 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
         f, mask = method.estimate(task, run.state)
         field = propagate(exit_waves(mask, f), inner.pattern_shape)
         history = jnp.where(jnp.arange(plan.limit) < run.steps, history[: plan.limit], history[run.steps - 1])
-        return norm(misfit(task.target, field)) / task.norm, f, mask, field, run.steps, run.status, history
+        residual = norm(misfit(task.target, field)) / task.norm
+        return residual, f, mask, field, run.steps, run.status, history, method.repeated(run.state)
 
     outcomes = _each_start(plan, outcome)(progress)
     residuals, disagreement, free = jnp.atleast_1d(outcomes[0]), None, None
@@ -215,7 +221,7 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
         first, second = jnp.argsort(residuals)[:2]  # NaN sorts last.
         disagreement = relative_error(outcomes[1][second], outcomes[1][first])
         outcomes = tuple(x[first] for x in outcomes)
-    residual, f, mask, field, steps, status, history = outcomes
+    residual, f, mask, field, steps, status, history, repeated = outcomes
     if setup.withheld is not None:
         target = roll(jnp.where(setup.withheld, inner.magnitudes, -1), inner.ndim)
         free = ratio(norm(misfit(target, field)), norm(jnp.maximum(target, 0)))
@@ -225,6 +231,7 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
     if problem.constraint == _FREE_MODULUS:
         f, mask = project_object(problem, unit(f)), scale(mask, modulus(f)[None])
     status = jnp.where(jnp.isfinite(residual) & jnp.isfinite(f).all(), status, Status.NON_FINITE)
+    verdict = evidence.judge(*lax.stop_gradient((task, residuals, white, repeated, free, disagreement)))
     return Result(
         object=f,
         mask=mask if problem.stacked else mask[0],
@@ -232,7 +239,7 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
         iterations=steps,
         status=status,
         history=history,
-        verdict=evidence.judge(residual, white, pressed, free, disagreement),
+        verdict=jnp.where(status == Status.NON_FINITE, Verdict.FAILED, verdict),
         pressed=pressed,
         whiteness=white,
         start_residuals=residuals,

@@ -2,11 +2,13 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pumjax.arithmetic import abs2, dot, ratio, unit
+from pumjax import theory
+from pumjax.arithmetic import abs2, modulus, ratio, root, unit
 from pumjax.farfield import backpropagate
 from pumjax.metrics import misfit
 from pumjax.problem import Problem
@@ -28,7 +30,8 @@ def whiteness(task: Task, field: Array) -> Array:
     for n, m in zip(problem.object_shape, problem.pattern_shape, strict=True):
         lag = np.arange(m)
         overlaps.append(jnp.asarray((np.maximum(n - lag, 0) + np.maximum(n - m + lag, 0)) / n, power.dtype))
-    weight = jnp.maximum(0.05 - functools.reduce(jnp.multiply, jnp.ix_(*overlaps)), 0)
+    overlap = functools.reduce(jnp.multiply, jnp.ix_(*overlaps))
+    weight = jnp.maximum(0.05 + overlap.min() - overlap, 0)
     return ratio(jnp.sum(weight * power), jnp.sum(weight) * jnp.mean(power))
 
 
@@ -40,10 +43,51 @@ def pressed(problem: Problem, f: Array, mask: Array) -> Array:
     return ratio(jnp.sum(jnp.where(gap < 1e-10, light, 0)), jnp.sum(light))
 
 
-def at_noise_floor(residual: Array, white: Array) -> Array:
-    """Tell whether noise alone explains the residual."""
-    return (white > 1.2) & (residual < 0.3)
+def judge(
+    task: Task,
+    residuals: Array,
+    white: Array,
+    repeated: Array | bool = False,
+    free: Array | None = None,
+    disagreement: Array | None = None,
+) -> Array:
+    """Return the `Verdict` on the fit with the lowest of ``residuals``. docs/methods.md gives the rules."""
+    problem, residual = task.problem, jnp.nanmin(residuals)
+    measured = jnp.sum(task.target >= 0)
+    flaws = theory.flaws(problem.constraint, problem.mask, problem.delta, problem.support, measured)
+    unique = ~functools.reduce(jnp.logical_or, flaws.values())
+    freedom = theory.unknowns(problem.constraint, problem.delta, task.weight > 0).astype(white.dtype) / measured.astype(
+        white.dtype
+    )
+    slack, weakness = _slack(task)
+
+    # A fit absorbs the smooth part of the noise, so the more unknowns it has, the whiter its misfit must be.
+    noise = white > 0.9 + 0.5 * freedom
+    # The looser the bound, the better a wrong image fits, and the less noise it takes to hide the difference.
+    bearable = (0.075 - 0.06 * weakness) * jnp.clip(jnp.sqrt(0.375 / freedom), 1, 3)
+    good = (residual < 0.02 * (1 - slack)) | (noise & (residual < bearable))
+    if disagreement is not None:
+        repeated |= disagreement < 0.1
+        unique &= (disagreement < 0.3) | (jnp.sort(residuals)[1] > jnp.maximum(1.2 * residual, 1e-4))
+    good |= repeated & (white > 0.7 + 0.6 * freedom) & (residual < 0.08)
+    if free is not None:
+        good &= free < 4 * residual + 0.02
+    plausible = (white > 0.7 + 0.9 * freedom) | (residual < 0.05 * (1 - slack) + 1e-3)
+    return jnp.select([good & unique, good | plausible], [Verdict.GOOD, Verdict.DOUBTFUL], Verdict.FAILED).astype(
+        jnp.int32
+    )
 
 
-def judge(residual, white, share, free, disagreement) -> Array:
-    return jnp.int32(Verdict.GOOD)
+def _slack(task: Task) -> tuple[Array, Array]:
+    """Return how much of the phase circle the bound leaves open, and how weak that makes the problem (0 to 1)."""
+    problem, inside = task.problem, task.weight > 0
+    ordered = jnp.sort(problem.delta, axis=0)
+    rays = len(problem.constraint.rays)
+    # A real object rests on its best-known mask, and a complex one on the next best too.
+    bound = rays * ordered[0] if rays else ordered[min(1, len(ordered) - 1)]
+    slack = jnp.minimum(jnp.mean(jnp.broadcast_to(bound, inside.shape), where=inside), 1)
+    if not rays:
+        return slack, slack**2
+    resultant = jax.vmap(lambda mask: modulus(jnp.mean(unit(mask), where=inside)))(problem.mask)
+    diversity = root(1 - resultant.min())  # About gamma.
+    return slack, jnp.clip(ratio(slack, diversity), slack, jnp.maximum(slack, 0.8))

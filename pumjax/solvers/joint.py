@@ -11,15 +11,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pumjax import checks
-from pumjax.arithmetic import abs2, norm, phasor, scale
+from pumjax.arithmetic import norm, phasor, scale
 from pumjax.farfield import backpropagate, propagate, roll, unroll
 from pumjax.metrics import misfit, relative_error
 from pumjax.problem import Problem
 from pumjax.projectors import exit_waves, impose, mask_edge
 from pumjax.solvers import evidence
 from pumjax.solvers.method import Method, Task, anywhere, ending, prepare, random_start
-from pumjax.solvers.result import Status
-from pumjax.solvers.schedule import Phase, Pilot, Stage, dials, launch, scheduled, steer
+from pumjax.solvers.result import Status, Verdict
+from pumjax.solvers.schedule import COOL_STEPS, Phase, Pilot, Stage, dials, launch, scheduled, steer
 from pumjax.waves import split_waves
 
 
@@ -60,13 +60,20 @@ def _better(first: _Fit, second: _Fit) -> _Fit:
     return jax.tree.map(lambda a, b: jnp.where(second.residual < first.residual, b, a), first, second)
 
 
+class _Rival(NamedTuple):
+    """The best of the earlier attempts."""
+
+    f: Array
+    residual: Array
+
+
 class _State(NamedTuple):
     x: Array
     last: _Fit
     best: _Fit
     """The best that a chunk ended on."""
-    rival: Array
-    """The object of the best earlier attempt."""
+    rival: _Rival
+    repeated: Array
     dials: Array
     edge: Array
     pilot: Pilot
@@ -106,7 +113,8 @@ class Joint(Method):
         fit = _Fit(f, mask, norm(misfit(task.target, x)) / task.norm)
         easy = (task.problem.delta.max() == 0) | warm
         pilot = launch(jnp.where(easy, Phase.SETTLE, Phase.SEARCH), 0, task.norm.dtype)
-        return _State(x, fit, fit, jnp.zeros_like(f), *self._set(task, pilot, jnp.int32(0)), pilot, key)
+        rival = _Rival(f, jnp.full_like(task.norm, jnp.inf))
+        return _State(x, fit, fit, rival, jnp.bool_(False), *self._set(task, pilot, jnp.int32(0)), pilot, key)
 
     def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
         x, fit = _raar(task, state.x, state.edge, state.dials[0], state.dials[2])
@@ -116,19 +124,21 @@ class Joint(Method):
     def review(self, task: Task, state: _State, done: Array, limit: int) -> tuple[_State, Array]:
         status = ending()
         if self.schedule is None:
-            hurry = limit - done <= min(100, limit // 5)
+            hurry = limit - done <= min(COOL_STEPS, limit // 5)
             pilot = steer(state.pilot, lax.stop_gradient(state.last.residual), self.chunk, hurry)
+            status = ending((pilot.settled < 64 * jnp.finfo(task.norm.dtype).eps, Status.CONVERGED))
             state = state._replace(best=_better(state.best, state.last), pilot=pilot)
             over = (pilot.phase == Phase.OVER) & ~hurry
-            state, status = lax.cond(
-                anywhere(over), lambda: self._conclude(task, state, over), lambda: (state, status)
-            )
+            state, status = lax.cond(anywhere(over), lambda: self._conclude(task, state, over), lambda: (state, status))
         settings, edge = self._set(task, state.pilot, done)
         return state._replace(dials=settings, edge=edge), status
 
     def estimate(self, task: Task, state: _State) -> tuple[Array, Array]:
         fit = _better(state.best, state.last) if self.schedule is None else state.last
         return fit.f, fit.mask
+
+    def repeated(self, state: _State) -> Array:
+        return state.repeated
 
     def _set(self, task: Task, pilot: Pilot, done: Array) -> tuple[Array, Array]:
         """Return the dials for the next chunk, and the edge of the bound that they open."""
@@ -140,19 +150,28 @@ class Joint(Method):
 
     def _conclude(self, task: Task, state: _State, over: Array) -> tuple[_State, Array]:
         """End an attempt where ``over`` is set: stop if nothing is left to gain, and start afresh otherwise."""
-        problem, best = task.problem, lax.stop_gradient(state.best)
-        field = propagate(exit_waves(best.mask, best.f), problem.pattern_shape)
-        twice = relative_error(state.rival, lax.stop_gradient(state.last.f)) < best.residual
-        finished = (best.residual < 3e-5) | twice | evidence.at_noise_floor(best.residual, evidence.whiteness(task, field))
+        task, best, last, rival = lax.stop_gradient((task, state.best, state.last, state.rival))
+        problem = task.problem
+        gap = jnp.where(rival.residual < 1.05 * best.residual, relative_error(rival.f, last.f), jnp.inf)
+        white = evidence.whiteness(task, propagate(exit_waves(best.mask, best.f), problem.pattern_shape))
+        verdict = evidence.judge(task, best.residual[None], white)
+        known = problem.delta.max() == 0
+        finished = (best.residual < 3e-4) | ((white > 0.9) & (verdict == Verdict.GOOD)) | (gap < 0.1)
+        # Known masks have no bound to narrow, so a third start would only repeat two that fit alike.
+        level = known & (verdict != Verdict.FAILED) & (jnp.abs(rival.residual - last.residual) < 0.01 * last.residual)
         attempt = state.pilot.attempt + 1
-        status = ending((over & finished, Status.CONVERGED), (over & (attempt >= self.attempts), Status.STALLED))
+        status = ending(
+            (over & finished, Status.CONVERGED), (over & (level | (attempt >= self.attempts)), Status.STALLED)
+        )
 
         f = random_start(task, jax.random.fold_in(state.key, attempt))
         fresh = (
             propagate(exit_waves(problem.mask, f), problem.pattern_shape),
-            best.f,
-            launch(Phase.NARROW, attempt, task.norm.dtype),
+            _Rival(best.f, best.residual),
+            launch(jnp.where(known, Phase.SEARCH, Phase.NARROW), attempt, task.norm.dtype),
         )
         restart = over & (status == Status.UNFINISHED)
-        x, rival, pilot = jax.tree.map(lambda a, b: jnp.where(restart, a, b), fresh, (state.x, state.rival, state.pilot))
-        return state._replace(x=x, rival=rival, pilot=pilot), status
+        x, rival, pilot = jax.tree.map(
+            lambda a, b: jnp.where(restart, a, b), fresh, (state.x, state.rival, state.pilot)
+        )
+        return state._replace(x=x, rival=rival, pilot=pilot, repeated=state.repeated | (over & (gap < 0.1))), status

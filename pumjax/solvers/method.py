@@ -47,6 +47,10 @@ class Method(abc.ABC):
         """The number of steps in one scan, after which the loop calls `review`."""
         return 10
 
+    def reversible(self) -> "Method":
+        """Return the form of this method that has a reverse mode."""
+        return self
+
     @abc.abstractmethod
     def init(self, task: Task, f: Array, mask: Array, key: Array, warm: bool) -> Any:
         """Return the first state. ``warm`` says that the caller gave ``f``, which is otherwise random."""
@@ -62,6 +66,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def estimate(self, task: Task, state: Any) -> tuple[Array, Array]:
         """Return an allowed object and mask stack."""
+
+    def repeated(self, state: Any) -> Array:
+        """Tell whether the method reached its estimate twice, from independent starts."""
+        return jnp.bool_(False)
 
 
 def ending(*rules: tuple[Array, Array | Status]) -> Array:

@@ -69,7 +69,7 @@ class Result:
         if self.disagreement is not None:
             count = len(self.start_residuals)
             lines.append(f"The best two of {count} starts differ by {float(self.disagreement):.3g}")
-        if self.pressed > 0:
+        if self.pressed > 0.001:
             lines.append(f"Mask pixels on their bound: {float(self.pressed):.1%}")
         verdict = Verdict(int(self.verdict))
         lines.append(f"Verdict: {verdict.name.lower()}. {_MEANING[verdict]}")

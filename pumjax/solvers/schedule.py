@@ -69,9 +69,8 @@ class Pilot(NamedTuple):
     attempt: Array
 
 
-import os
-P = dict(g0=1.0, b0=0.99, bs=0.96, bk=0.8, pat=100, spat=40, hold=400, widen=200, cool=100, gainc=0.8)
-P.update(eval(os.environ.get("P", "{}")))
+_WIDEN_STEPS = 200
+COOL_STEPS = 100
 
 
 def launch(phase: Array | Phase, attempt: Array | int, dtype: jnp.dtype) -> Pilot:
@@ -87,13 +86,13 @@ def dials(pilot: Pilot, problem: Problem) -> Array:
     known = problem.delta.max() == 0
     # A constraint with an axis anchors the phases, so it bears a wider opening and needs less overshoot.
     opening, gain = (0.8, 1.3) if problem.constraint.axis else (0.5, 1.6)
-    closed = jnp.maximum(1 - age / P["widen"], 0)
-    settle = jnp.where(known & (pilot.cycle == 0), P["bk"], 1 - (1 - P["bs"]) * 0.7 ** jnp.minimum(cycle, 4))
-    cool = jnp.maximum(1 - 0.06 * 8 ** (age / (0.8 * P["cool"])), 0.5)
-    table = [
+    closed = jnp.maximum(1 - age / _WIDEN_STEPS, 0)
+    settle = jnp.where(known & (pilot.cycle == 0), 0.8, 1 - 0.04 * 0.7 ** jnp.minimum(cycle, 4))
+    cool = jnp.maximum(1 - 0.06 * 8 ** (age / (0.8 * COOL_STEPS)), 0.5)
+    table: list[list[ArrayLike]] = [
         [0.99, opening, gain],
         [0.99, 1 - (1 - opening) * closed, 1 + (gain - 1) * closed],
-        [1 - (1 - P["b0"]) * 0.3 ** jnp.minimum(cycle, 3), 1, 1],
+        [1 - 0.01 * 0.3 ** jnp.minimum(cycle, 3), 1, 1],
         [settle, 1, 1],
         [cool, 1, 1],
         [0.5, 1, 1],
@@ -107,20 +106,20 @@ def steer(pilot: Pilot, residual: Array, elapsed: int, hurry: Array) -> Pilot:
     gained = residual < pilot.mark * jnp.where(phase == Phase.SETTLE, 0.9, 0.93).astype(residual.dtype)
     idle = jnp.where(gained, 0, pilot.idle + elapsed)
     locked = residual < 0.02
-    patience = jnp.where(locked, 40, P["pat"]) * (1 + pilot.cycle + 2 * pilot.attempt)
+    patience = jnp.where(locked, 40, 100) * (1 + pilot.cycle + 2 * pilot.attempt)
     ends = jnp.array(
         [
-            age >= P["hold"] * pilot.attempt,
-            age >= P["widen"],
+            age >= 400 * pilot.attempt,
+            age >= _WIDEN_STEPS,
             idle >= patience,
-            idle >= P["spat"] * (1 + pilot.cycle),
-            age >= P["cool"],
+            idle >= 40 * (1 + pilot.cycle),
+            age >= COOL_STEPS,
             False,
         ]
     )[phase]
     settles = ends & (phase == Phase.SETTLE)
-    misses = jnp.where(settles, jnp.where(residual < P["gainc"] * pilot.settled, 0, pilot.misses + 1), pilot.misses)
-    again = settles & (misses < jnp.where(locked, 2, 1)) & (locked | (residual < 0.05))
+    misses = jnp.where(settles, jnp.where(residual < 0.8 * pilot.settled, 0, pilot.misses + 1), pilot.misses)
+    again = settles & (misses < jnp.where(locked, 2, 1)) & (residual < 0.05)
     following = jnp.where(again, jnp.int32(Phase.SEARCH), phase + ends.astype(jnp.int32))
     following = jnp.where(hurry, jnp.maximum(following, jnp.int32(Phase.COOL)), following)
     moved = following != phase

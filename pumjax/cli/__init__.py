@@ -1,0 +1,29 @@
+"""The command line. Nothing heavy is imported until the arguments have been read."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+
+from pumjax.cli.arguments import parser
+from pumjax.cli.output import Exit, Report
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    args = parser().parse_args(argv)
+    report = Report(args.json)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: report.warn(str(message))
+            importlib.import_module("pumjax.cli.runtime").configure(cache=not args.no_cache)
+            status = importlib.import_module(f"pumjax.cli.{args.command}").run(args, report)
+    except (ValueError, OSError, MemoryError) as error:
+        print(f"pumjax: {error or 'Out of memory. Crop the patterns, or select fewer frames.'}", file=sys.stderr)
+        report.add(error=str(error))
+        status = Exit.BAD_INPUT
+    except KeyboardInterrupt:
+        print("pumjax: interrupted.", file=sys.stderr)
+        status = Exit.INTERRUPTED
+    report.finish(status)
+    return int(status)

@@ -1,0 +1,206 @@
+"""The commands and their flags."""
+
+import argparse
+import importlib.metadata
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from pumjax.cli.output import Exit
+
+_CONSTRAINTS = "unconstrained, real, nonnegative, sector:LO:HI (radians), phase or phase-free-modulus"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its start.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(Exit.BAD_INPUT, f"pumjax: {message}\nSee {self.prog} --help.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    """Return the parser of all commands."""
+    top = _Parser(prog="pumjax", description="Fourier phase retrieval with a roughly known mask.")
+    top.add_argument("--version", action="version", version=f"pumjax {importlib.metadata.version('pumjax')}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        sub.add_argument("--seed", type=_seed, default=0, help="seeds all that is random (default 0)")
+        sub.add_argument("--json", action="store_true", help="print one JSON object instead of the summary")
+        sub.add_argument("--no-cache", action="store_true", help="neither read nor store compiled programs")
+        if name != "diagnose":
+            sub.add_argument("--overwrite", action="store_true", help="replace files that exist")
+        return sub
+
+    demo = command("demo", "simulate a measurement, and reconstruct it with and without the mask update")
+    demo.add_argument("-o", "--output", type=Path, help="the picture (default: pumjax-demo.png, or the next free name)")
+    _method(demo)
+    _scene(demo, size=None, mask="low")
+
+    reconstruct = command("reconstruct", "recover object and mask from files")
+    _measurement(reconstruct)
+    group = reconstruct.add_argument_group("solving")
+    _method(group)
+    group.add_argument("--starts", type=int, default=1, help="keep the best of this many starts")
+    group.add_argument("--tol", type=float, default=0.0, help="stop at this relative residual")
+    group.add_argument("--max-steps", type=int, help="stop after this many steps")
+    group.add_argument(
+        "--holdout",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="withhold pixels for a free residual, such as 0.03",
+    )
+    group.add_argument("--no-mask-update", action="store_true", help="take the masks as exactly known")
+    group.add_argument("--resume", type=Path, metavar="RESULT", help="continue from a saved result")
+    group.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("result.npz"),
+        help=".npz or .cxi (default result.npz); the picture is the .png beside it",
+    )
+    group.add_argument("--no-picture", action="store_true", help="write no picture")
+
+    _measurement(command("diagnose", "try the usual mistakes on data that fit poorly"))
+
+    simulate = command("simulate", "write a sample measurement")
+    simulate.add_argument(
+        "-o", "--output", type=Path, default=Path("sample"), metavar="FOLDER", help="(default sample)"
+    )
+    simulate.add_argument("--constraint", default="nonnegative", help=f"{_CONSTRAINTS} (default nonnegative)")
+    simulate.add_argument("--photons", type=float, default=0.0, help="for each object pixel (default: no noise)")
+    _scene(simulate, size=128, mask="high")
+    return top
+
+
+def _method(group: Any) -> None:
+    group.add_argument(
+        "--method", default="joint", choices=("joint", "drer", "aer", "gradient"), help="(default joint)"
+    )
+
+
+def _scene(sub: argparse.ArgumentParser, size: int | None, mask: str) -> None:
+    sub.add_argument("--image", default="camera", choices=("camera", "phantom", "astronaut"), help="(default camera)")
+    sub.add_argument("--size", type=int, default=size, help=f"the object's side (default: {size or 'as in the paper'})")
+    sub.add_argument(
+        "--mask-kind", default=mask, choices=("high", "low"), help=f"the mask's resolution (default {mask})"
+    )
+    sub.add_argument("--delta", type=float, default=0.3, help="the mask's phase error, in units of pi (default 0.3)")
+
+
+def _measurement(sub: argparse.ArgumentParser) -> None:
+    """Add a flag for each field of `Setup`. One that is not given is left out, so that the field's default holds."""
+    sub.add_argument(
+        "patterns",
+        nargs="+",
+        metavar="PATTERN",
+        help="FILE, or FILE::NAME for one array in it; several form a stack in natural order",
+    )
+
+    def section(title: str) -> Callable[..., Any]:
+        return sub.add_argument_group(title, argument_default=argparse.SUPPRESS).add_argument
+
+    add = section("mask and object")
+    add(
+        "--mask",
+        action="append",
+        required=True,
+        metavar="FILE",
+        help="one for each pattern, or one stack; 'uniform' stands for no mask",
+    )
+    add(
+        "--mask-unit",
+        choices=("radians", "degrees", "waves", "grey", "transmission"),
+        help="what a real-valued mask file holds",
+    )
+    add("--grey-levels", type=float, metavar="N", help="the grey level that stands for 2 pi (default 256)")
+    add("--mask-transpose", action="store_true", help="swap the mask's rows and columns")
+    add(
+        "--mask-flip",
+        type=_numbers(int),
+        metavar="AXES",
+        help="then flip it: 0 up-down, 1 left-right, 0,1 both",
+    )
+    add("--mask-conjugate", action="store_true", help="negate the mask's phase")
+    add(
+        "--delta",
+        action="extend",
+        type=_bounds,
+        metavar="D",
+        help="phase error in units of pi: a number or a file, or one for each pattern, such as 0.3,0 (default 0)",
+    )
+    add("--constraint", help=f"{_CONSTRAINTS} (default unconstrained)")
+    add("--support", metavar="FILE", help="nonzero where the object may be")
+
+    add = section("detector")
+    add("--quantity", choices=("intensity", "magnitude"), help="(default: the file's word, or intensity)")
+    add(
+        "--origin",
+        choices=("center", "corner"),
+        help="where zero frequency lies (default: the file's word, or center)",
+    )
+    add("--center", type=_numbers(int), metavar="ROW,COL", help="the beam's pixel, counted from 0")
+    add("--crop", type=_numbers(int), metavar="ROWS[,COLS]", help="keep this window around the beam")
+    add("--dark", metavar="FILE", help="subtract this frame")
+    add("--offset", type=float, metavar="COUNTS", help="subtract this constant")
+    add(
+        "--exposure",
+        type=_exposures,
+        metavar="T1,T2",
+        help="each pattern's exposure, or 'auto' to match their total light",
+    )
+    add("--good-pixels", metavar="FILE", help="a pixel mask that is nonzero where the detector works")
+    add("--bad-pixels", metavar="FILE", help="a pixel mask that is nonzero where it does not")
+
+    add = section("reading")
+    add("--frames", type=_frames, metavar="WHICH", help="such as 3, 0,2,4 or 0:25:2, counted from 0")
+    add("--frames-last", action="store_true", help="stacks run along the last axis, as is usual in MATLAB")
+    add("--ndim", type=int, choices=(2, 3), help="3 for volumes (default 2)")
+    add("--max-bytes", type=_size, metavar="SIZE", help="refuse larger arrays, such as 8G (default 2G)")
+
+
+def _numbers(kind: type) -> Callable[[str], tuple[Any, ...]]:
+    def numbers(text: str) -> tuple[Any, ...]:
+        try:
+            return tuple(kind(part) for part in text.split(","))
+        except ValueError:
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a list of {'whole ' * (kind is int)}numbers with commas between"
+            ) from None
+
+    return numbers
+
+
+def _bounds(text: str) -> list[float | str]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        return [text]
+
+
+def _exposures(text: str) -> str | tuple[float, ...]:
+    return text if text == "auto" else _numbers(float)(text)
+
+
+def _frames(text: str) -> slice | tuple[int, ...]:
+    if re.fullmatch(r"(-?\d+)?(:(-?\d+)?){1,2}", text):
+        return slice(*(int(part) if part else None for part in text.split(":")))
+    return _numbers(int)(text)
+
+
+def _size(text: str) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*(?:E\d+)?)([KMGT]?)B?", text.upper())
+    if not match:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500M or 8G")
+    return int(float(match[1]) * 1024 ** " KMGT".index(match[2] or " "))
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2**32 - 1")
+    return int(text)

@@ -1,0 +1,94 @@
+"""Steps that several commands share."""
+
+import argparse
+import contextlib
+import dataclasses
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from pumjax.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector, Unconstrained
+from pumjax.io.atomic import writing
+from pumjax.io.setup import Setup
+from pumjax.problem import Problem
+from pumjax.solvers.driver import solve
+from pumjax.solvers.method import Method
+from pumjax.solvers.result import Result
+
+_CONSTRAINTS = {
+    "unconstrained": Unconstrained(),
+    "real": Real(),
+    "nonnegative": NonNegative(),
+    "phase": PhaseOnly(),
+    "phase-free-modulus": PhaseOnly(known_modulus=False),
+}
+
+
+def constraint_named(text: str) -> Constraint:
+    """Return the constraint that ``--constraint`` names."""
+    if text in _CONSTRAINTS:
+        return _CONSTRAINTS[text]
+    try:
+        name, *limits = text.split(":")
+        lo, hi = map(float, limits)
+    except ValueError:
+        name = ""
+    if name != "sector":
+        raise ValueError(
+            f"--constraint {text} is unknown. Choose from {', '.join(_CONSTRAINTS)}, or sector:LO:HI in radians."
+        )
+    return Sector(lo, hi)
+
+
+def setup_from(args: argparse.Namespace) -> Setup:
+    """Return the setup that the flags describe."""
+    given = {field.name: getattr(args, field.name) for field in dataclasses.fields(Setup) if field.name in args}
+    given["constraint"] = constraint_named(given.get("constraint", "unconstrained"))
+    return Setup(**given)
+
+
+def solve_with_bar(label: str, stop: threading.Event, problem: Problem, method: Method | str, **options: Any) -> Result:
+    """Solve under a progress bar, until done or until ``stop`` is set."""
+    layout = "{desc}: step {n}{postfix} [{elapsed}]"
+    with tqdm(desc=label, bar_format=layout, leave=False, mininterval=0.1 if sys.stderr.isatty() else 5) as bar:
+
+        def show(step: int, residual: float) -> bool:
+            bar.set_postfix_str(f"residual {residual:.2e}", refresh=False)
+            bar.update(step - bar.n)
+            return stop.is_set()
+
+        return solve(problem, method, callback=show, **options)
+
+
+@contextlib.contextmanager
+def deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C or SIGTERM into an event, so that the state can be saved. A second one ends the run."""
+    stop = threading.Event()
+
+    def handle(*_: object) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+
+    signals = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = {number: signal.signal(number, handle) for number in signals}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def save_picture(path: Path, overwrite: bool, problem: Problem, result: Result | Mapping[str, Result]) -> None:
+    """Write the picture of one result or several."""
+    from pumjax.plotting import plot_result, plt  # Slow to import, so it waits until the result is safe.
+
+    figure = plot_result(problem, result)
+    with writing(path, overwrite) as draft:
+        figure.savefig(draft, format="png", dpi=100)
+    plt.close(figure)

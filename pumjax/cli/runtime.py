@@ -1,0 +1,32 @@
+"""JAX settings that the command line owns. The library changes none."""
+
+import os
+import stat
+import warnings
+from pathlib import Path
+
+import jax
+import platformdirs
+
+
+def configure(cache: bool) -> None:
+    """Reuse compiled programs between runs, and draw without a screen."""
+    os.environ.setdefault("MPLBACKEND", "agg")
+    if cache and (folder := private_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def private_folder() -> Path | None:
+    """Return the cache folder, or None if others could write to it: what it holds is run as code."""
+    folder = Path(os.environ.get("PUMJAX_CACHE") or platformdirs.user_cache_dir("pumjax", appauthor=False))
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        info = folder.stat()
+    except OSError:
+        return None
+    if hasattr(os, "getuid") and (info.st_uid != os.getuid() or info.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
+        warnings.warn(f"Others can write to {folder}, so it is not used as a cache. Run chmod 700 on it.", stacklevel=1)
+        return None
+    return folder

@@ -1,0 +1,105 @@
+"""Running a chunk of draws on all devices."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from pumjax.constraints import Constraint
+from pumjax.metrics import mask_error, relative_error
+from pumjax.simulate import measure
+from pumjax.solvers.driver import solve
+from pumjax.solvers.method import Method
+
+COLUMNS = ("error", "mask_error", "residual", "steps", "status", "verdict")
+
+
+class Program(NamedTuple):
+    """The settings that shape the compiled program."""
+
+    constraint: Constraint
+    mask: str
+    noise_kind: str
+    starts: int
+    max_steps: int | None
+    lanes: int
+
+
+class Jobs(NamedTuple):
+    """The traced settings, with one entry for each run."""
+
+    update_mask: np.ndarray
+    delta: np.ndarray
+    gamma: np.ndarray
+    noise: np.ndarray
+    draw: np.ndarray
+    tol: np.ndarray
+
+
+def run_chunk(
+    program: Program, method: Method, mesh: Mesh, picture: np.ndarray, key: Array, jobs: Jobs, each: int
+) -> np.ndarray:
+    """Return the `COLUMNS` of up to ``each`` jobs for every device."""
+    count, size = len(jobs.draw), each * mesh.size
+    padded = Jobs(*(np.resize(column, size) for column in jobs))
+    padded.tol[count:] = np.inf  # Filler runs stop after one step.
+
+    def deal(column: np.ndarray) -> Array:
+        """Neighbours cost alike, so they go to different devices."""
+        dealt = column.reshape(each, mesh.size).T.ravel()
+        return jax.make_array_from_callback((size,), NamedSharding(mesh, PartitionSpec("runs")), dealt.__getitem__)
+
+    rows = _run(program, mesh, method, picture, np.asarray(jax.random.key_data(key)), jax.tree.map(deal, padded))
+    if jax.process_count() > 1:
+        rows = multihost_utils.process_allgather(rows.block_until_ready(), tiled=True)
+    return np.asarray(rows).reshape(mesh.size, each, -1).swapaxes(0, 1).reshape(size, -1)[:count]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _run(program: Program, mesh: Mesh, method: Method, picture: Array, key: Array, jobs: Jobs) -> Array:
+    def device(method: Method, picture: Array, key: Array, jobs: Jobs) -> Array:
+        one = functools.partial(_trial, program, method, picture, jax.random.wrap_key_data(key))
+        return lax.map(one, jobs, batch_size=program.lanes if program.lanes > 1 else None)
+
+    whole, split = PartitionSpec(), PartitionSpec("runs")
+    sharded = jax.shard_map(device, mesh=mesh, in_specs=(whole, whole, whole, split), out_specs=split, check_vma=False)
+    return sharded(method, picture, key, jobs)
+
+
+def _trial(program: Program, method: Method, picture: Array, key: Array, job: Jobs) -> Array:
+    world, search = jax.random.split(jax.random.fold_in(key, job.draw))
+    problem, truth = measure(
+        world,
+        picture,
+        constraint=program.constraint,
+        mask=program.mask,
+        delta=job.delta,
+        gamma=job.gamma,
+        noise=job.noise,
+        noise_kind=program.noise_kind,
+    )
+    result = solve(
+        problem,
+        method,
+        key=search,
+        starts=program.starts,
+        tol=job.tol,
+        max_steps=program.max_steps,
+        update_mask=job.update_mask,
+    )
+    masks = (x[0] if problem.stacked else x for x in (result.mask, truth.mask))
+    error = relative_error(result.object, truth.object)
+    row = (
+        error,
+        mask_error(*masks, truth.object),
+        result.residual,
+        result.iterations,
+        result.status,
+        result.verdict,
+    )
+    return jnp.stack([x.astype(error.dtype) for x in row])

@@ -1,0 +1,53 @@
+"""The axes of a sweep."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pumjax import checks
+from pumjax.simulate.masks import MASKS
+from pumjax.solvers.driver import as_method
+from pumjax.solvers.method import Method
+
+DEFAULTS: dict[str, Any] = {
+    "method": "joint",
+    "mask": "high",
+    "update_mask": True,
+    "delta": 0.0,
+    "gamma": 1.0,
+    "noise": 0.0,
+}
+"""In the order of the work: the first two axes compile a program for each value, and the others are traced."""
+
+
+def read_grid(grid: Mapping[str, Any]) -> tuple[dict[str, list[Any]], list[Method]]:
+    """Check a caller's grid. Return the labels on every axis, and the methods that the first axis names."""
+    if not isinstance(grid, Mapping):
+        raise ValueError(f"grid is {grid!r}. Give a dict of axes, such as {{'delta': [0.1, 0.3]}}.")
+    for name in grid:
+        checks.choice("a grid axis", name, DEFAULTS)
+    axes = {name: _labels(name, grid.get(name, default)) for name, default in DEFAULTS.items()}
+    for name, high in (("delta", 1), ("gamma", 1), ("noise", np.inf)):
+        checks.between(f"the grid's {name}", axes[name], 0, high)
+        axes[name] = [float(value) for value in axes[name]]
+    for name, options in (("mask", MASKS), ("update_mask", (True, False))):
+        for value in axes[name]:
+            checks.choice(f"the grid's {name}", value, options)
+    if not all(isinstance(label, str) for label in axes["method"]):
+        raise ValueError("The grid's methods need names. Give preset names, or a dict such as {'mine': DRER(...)}.")
+    named = grid.get("method")
+    methods = [as_method(named[label] if isinstance(named, Mapping) else label) for label in axes["method"]]
+    for method in methods:
+        checks.count("a method's steps", method.budget)
+    return axes, methods
+
+
+def _labels(name: str, values: Any) -> list[Any]:
+    table = np.array(list(values) if isinstance(values, Mapping | range) else values, dtype=object, ndmin=1)
+    if table.ndim > 1 or not table.size:
+        raise ValueError(f"The grid's {name} is empty or nested. Give a flat list with at least one value.")
+    labels = [value.item() if hasattr(value, "item") else value for value in table]
+    if any(label in labels[:index] for index, label in enumerate(labels)):
+        raise ValueError(f"The grid's {name} repeats a value. List each once, and raise draws for more runs.")
+    return labels

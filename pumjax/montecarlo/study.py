@@ -1,0 +1,160 @@
+"""`sweep`: from a grid to a table."""
+
+import hashlib
+import itertools
+import math
+import os
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+from scipy import stats
+from tqdm.auto import tqdm
+
+from pumjax import checks
+from pumjax.constraints import Constraint, NonNegative
+from pumjax.montecarlo import ledger
+from pumjax.montecarlo.batch import COLUMNS, Jobs, Program, run_chunk
+from pumjax.montecarlo.grid import DEFAULTS, read_grid
+from pumjax.simulate.noise import NOISES
+from pumjax.solvers.result import Status, Verdict
+
+_DEFAULT_CLASS = NonNegative()
+
+
+def sweep(
+    picture: Any,
+    grid: Mapping[str, Any],
+    *,
+    draws: int,
+    key: Array | None = None,
+    constraint: Constraint = _DEFAULT_CLASS,
+    noise_kind: str = "gaussian",
+    starts: int = 1,
+    tol: float = 0.0,
+    max_steps: int | None = None,
+    success: float = 0.05,
+    file: str | os.PathLike[str] | None = None,
+    chunk: int = 16,
+    lanes: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Simulate and solve ``draws`` measurements at every point of a grid, on all devices.
+
+    Draw ``i`` depends on ``key`` and ``i`` alone, so all grid points share their random numbers.
+
+    Args:
+        picture, constraint, noise_kind: See `simulate.measure`.
+        grid: Values for any of "delta", "gamma", "noise", "mask", "method" and "update_mask". Methods are preset
+            names, or a dict from labels to configured methods.
+        starts, tol, max_steps: See `solve`.
+        success: A run succeeds if its error is below this.
+        file: Finished runs are stored here, and the same call resumes from it.
+        chunk: The runs that each device takes between updates of the file and the progress bar.
+        lanes: How many of those ``vmap`` runs together. By default all, but 1 on a CPU, which gains nothing from
+            lanes and would wait for the slowest.
+        devices: By default all, of all processes.
+
+    Returns:
+        One row for each run, indexed by the grid's axes and "draw". The columns are error, mask_error, residual,
+        steps, status, verdict and success, and the grid point's success_rate with its 95% Wilson interval,
+        success_low and success_high.
+    """
+    axes, methods = read_grid(grid)
+    picture, key = checks.picture(picture), checks.key(key)
+    checks.constraint(constraint)
+    checks.choice("noise_kind", noise_kind, NOISES)
+    for name, value in (
+        ("draws", draws),
+        ("starts", starts),
+        ("chunk", chunk),
+        ("lanes", lanes),
+        ("max_steps", max_steps),
+    ):
+        checks.count(name, 1 if value is None and name in ("lanes", "max_steps") else value)
+    checks.between("tol", tol, 0, np.inf)
+    checks.between("success", success, 0, np.inf)
+    devices = jax.devices() if devices is None else devices
+    checks.count("the number of devices", len(devices))
+    mesh = Mesh(np.array(devices), ("runs",))
+    lanes = lanes or (1 if devices[0].platform == "cpu" else chunk)
+    each = -(-chunk // lanes) * lanes
+
+    shape = (*map(len, axes.values()), draws)
+    rows, done = np.zeros((math.prod(shape), len(COLUMNS))), 0
+    path, settings = None, {}
+    if file is not None:
+        settings = axes | {
+            "methods": [ledger.describe(method) for method in methods],
+            "picture": [picture.shape, hashlib.sha256(picture.astype("<c16").tobytes()).hexdigest()],
+            "key": np.asarray(jax.random.key_data(key)).tolist(),
+            "constraint": repr(constraint),
+            "noise_kind": noise_kind,
+            "draws": int(draws),
+            "starts": int(starts),
+            "tol": float(tol),
+            "max_steps": max_steps and int(max_steps),
+            "x64": jax.config.read("jax_enable_x64"),
+        }
+        path = Path(file) if jax.process_index() == 0 else None
+        rows, done = _resume(path, settings, rows)
+
+    block, saved = math.prod(shape[2:]), time.monotonic()
+    with tqdm(total=len(rows), initial=done, unit="run", disable=not progress or jax.process_index() > 0) as bar:
+        try:
+            while done < len(rows):
+                method, mask = list(itertools.product(methods, axes["mask"]))[done // block]
+                end = min(done + each * mesh.size, (done // block + 1) * block)
+                *cell, draw = np.unravel_index(np.arange(done, end), shape)[2:]
+                values = (np.array(labels)[index] for labels, index in zip(list(axes.values())[2:], cell, strict=True))
+                jobs = Jobs(*values, draw.astype(np.int32), np.full(len(draw), float(tol)))  # type: ignore[call-arg]
+                program = Program(constraint, mask, noise_kind, starts, max_steps, lanes)
+                rows[done:end] = run_chunk(program, method, mesh, picture, key, jobs, each)
+                done = end
+                if path and time.monotonic() - saved > 1:
+                    ledger.record(path, settings, rows[:done])
+                    saved = time.monotonic()
+                bar.update(len(draw))
+        finally:
+            if path and done:
+                ledger.record(path, settings, rows[:done])
+    return _table(axes, list(grid), draws, rows, success)
+
+
+def _resume(path: Path | None, settings: dict[str, Any], rows: np.ndarray) -> tuple[np.ndarray, int]:
+    """Fill in the stored rows. The first process reads them, and the others learn the outcome from it."""
+    done, refusal = 0, ValueError("file was refused. The first process gives the reason.")
+    try:
+        stored = None if path is None else ledger.resume(path, settings)
+        if stored is not None:
+            done = len(stored)
+            rows[:done] = stored
+    except ValueError as error:
+        done, refusal = -1, error
+    if jax.process_count() > 1:
+        rows, done = multihost_utils.broadcast_one_to_all((rows, done))
+    if done < 0:
+        raise refusal
+    return np.array(rows, float), int(done)
+
+
+def _table(axes: dict[str, list[Any]], named: list[str], draws: int, rows: np.ndarray, success: float) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product([*axes.values(), range(draws)], names=[*axes, "draw"])
+    table = pd.DataFrame(rows, index, COLUMNS).astype({"steps": int})
+    for column, codes in (("status", Status), ("verdict", Verdict)):
+        table[column] = [codes(int(code)).name.lower() for code in table[column]]
+    table["success"] = table["error"] < success
+    wins = table["success"].to_numpy().reshape(-1, draws).sum(axis=1)
+    intervals = {k: stats.binomtest(int(k), draws).proportion_ci(method="wilson") for k in set(wins)}
+    rates = np.repeat([(k / draws, *intervals[k]) for k in wins], draws, axis=0)
+    table[["success_rate", "success_low", "success_high"]] = rates
+    table = table.reorder_levels([*named, "draw", *(name for name in DEFAULTS if name not in named)])
+    return table.droplevel([name for name in DEFAULTS if name not in named]).sort_index()

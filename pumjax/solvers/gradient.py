@@ -1,0 +1,152 @@
+"""The baseline: descent on the residual, with any optax optimizer."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from pumjax import checks
+from pumjax.arithmetic import abs2, norm, phasor, ratio, root, scale
+from pumjax.farfield import propagate
+from pumjax.metrics import misfit
+from pumjax.projectors import exit_waves, project_object
+from pumjax.solvers.method import Method, Task, ending
+from pumjax.solvers.result import Status
+
+_LBFGS = optax.lbfgs()
+_ADAM = optax.adam(0.1, b2=0.99, eps_root=1e-12)  # Without eps_root, its own derivative is NaN at zero.
+
+
+class _Point(NamedTuple):
+    """The unknowns, as real arrays, which spares every optimizer the conjugation of complex gradients."""
+
+    parts: Array
+    """The object's real and imaginary parts before projection, in units of its root mean square."""
+    swing: Array
+    """The mask's correction is ``δπ·sin(swing)``, so it cannot leave its bound."""
+
+
+class _State(NamedTuple):
+    point: _Point
+    memory: Any
+    best: _Point
+    lowest: Array
+    """The loss at ``best``."""
+    mark: Array
+    """The lowest loss at the last real gain."""
+    idle: Array
+    """Steps since then."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, kw_only=True)
+class Gradient(Method):
+    """Minimises a loss over the object and the masks' phases, for up to 2000 steps, and keeps the best point.
+
+    Args:
+        optimizer: Any optax optimizer. The unknowns are scaled to about 1, and ``optax.adam(0.1, b2=0.99)`` suits
+            them. The default is L-BFGS, but that Adam under ``solve(steps=...)``: a line search has no reverse mode.
+        loss: "amplitude" for ``‖|ΦΛf| − Y‖²``, or "poisson" for the deviance of photon counts.
+        patience: Stop after this many steps in which the loss has not fallen by 1%.
+    """
+
+    optimizer: optax.GradientTransformation = _LBFGS
+    loss: str = "amplitude"
+    patience: int = 300
+
+    def __post_init__(self) -> None:
+        checks.choice("loss", self.loss, ("amplitude", "poisson"))
+        checks.count("patience", self.patience)
+        if not isinstance(self.optimizer, optax.GradientTransformation):
+            raise ValueError(f"optimizer is {self.optimizer!r}. Pass an instance, such as optax.adam(0.1).")
+
+    @property
+    def budget(self) -> int:
+        return 2000
+
+    def reversible(self) -> "Gradient":
+        return dataclasses.replace(self, optimizer=_ADAM) if self.optimizer is _LBFGS else self
+
+    def init(self, task: Task, f: Array, mask: Array, key: Array, warm: bool) -> _State:
+        problem = task.problem
+        swing = jnp.zeros(mask.shape, task.norm.dtype)
+        if warm:
+            # A swing of exactly ±π/2 has no gradient, and would stay on the bound.
+            share = ratio(jnp.angle(mask * problem.mask.conj()), jnp.pi * problem.delta)
+            swing = jnp.arcsin(jnp.clip(share, -0.99999, 0.99999))
+        point = _Point(jnp.stack([f.real, f.imag]) / _size(task), swing)
+        far = jnp.full_like(task.norm, jnp.inf)
+        memory = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), self.optimizer.init(point))
+        return _State(point, memory, point, far, far, jnp.int32(0))
+
+    def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
+        (value, residual), slope = jax.value_and_grad(self._loss, has_aux=True)(state.point, task)
+        updates, memory = optax.with_extra_args_support(self.optimizer).update(
+            slope,
+            state.memory,
+            state.point,
+            value=value,
+            grad=slope,
+            value_fn=lambda p: self._loss(p, task)[0],
+        )
+        memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
+        best = jax.tree.map(lambda new, old: jnp.where(value < state.lowest, new, old), state.point, state.best)
+        gained = value < 0.99 * state.mark
+        state = _State(
+            point=optax.apply_updates(state.point, updates),
+            memory=memory,
+            best=best,
+            lowest=jnp.minimum(value, state.lowest),
+            mark=jnp.where(gained, value, state.mark),
+            idle=jnp.where(gained, 0, state.idle + 1),
+        )
+        exact = residual < 16 * jnp.finfo(residual.dtype).eps
+        return (
+            state,
+            residual,
+            ending((exact, Status.CONVERGED), (state.idle >= self.patience, Status.STALLED)),
+        )
+
+    def estimate(self, task: Task, state: _State) -> tuple[Array, Array]:
+        return _decode(task, state.best)
+
+    def _loss(self, point: _Point, task: Task) -> tuple[Array, Array]:
+        """Return the loss, scaled so that its curvature is near 1, and the relative residual."""
+        f, mask = _decode(task, point)
+        field = propagate(exit_waves(mask, f), task.problem.pattern_shape)
+        error = misfit(task.target, field)
+        if self.loss == "amplitude":
+            terms = error**2
+        else:
+            # The deviance, with a small background on both sides that keeps the logarithm finite.
+            floor = 1e-4 * task.norm**2 / error.size
+            counts = task.target**2 + floor
+            excess = error * (error + 2 * task.target) / counts
+            series = excess**2 * (1 / 2 - excess / 3 + excess**2 / 4)
+            terms = (
+                counts
+                / 2
+                * jnp.where(jnp.abs(excess) < 0.01, series, excess - jnp.log1p(jnp.maximum(excess, 1e-6 - 1)))
+            )
+        return jnp.sum(terms) * f.size / (2 * task.norm**2), norm(error) / task.norm
+
+
+def _size(task: Task) -> Array:
+    """Return the root mean square of an object that would give the data's energy."""
+    light = jnp.where(task.weight[None] > 0, abs2(task.problem.mask), 0)
+    return task.norm / root(jnp.sum(light))
+
+
+def _decode(task: Task, point: _Point) -> tuple[Array, Array]:
+    problem = task.problem
+    z = scale(lax.complex(*point.parts), _size(task))
+    f = project_object(problem, z)
+    if problem.constraint.axis:
+        # A projected pixel beyond the edge of its set would get no gradient again. A mirrored one does.
+        f = project_object(problem, scale(f, 2) - z)
+    return f, problem.mask * phasor(math.pi * problem.delta * jnp.sin(point.swing))
