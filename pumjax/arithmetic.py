@@ -4,6 +4,7 @@
 here works from squares instead, so callers keep values near 1 or use `peak` to bring them there.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -92,3 +93,17 @@ def clip_phase(z: Array, edge: Array) -> Array:
         jnp.where(inside, direction.real, edge.real),
         jnp.where(inside, direction.imag, jnp.where(direction.imag < 0, -edge.imag, edge.imag)),
     )
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Array) -> Array:
+    """Tell whether a flag is set in any lane of the enclosing ``vmap``s.
+
+    A ``cond`` on a batched flag runs both branches. On this one it skips work that no lane needs.
+    """
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(flag)), False

@@ -170,7 +170,7 @@ def _build(
         y, valid = xp.fft.ifftshift(y, axes), None if valid is None else xp.fft.ifftshift(valid, axes)
     checks.representable(name, y, real)
     if checks.concrete(mask, delta, support, valid):
-        flaws = theory.flaws(constraint, mask, delta, support, y.size if valid is None else valid.sum())
+        flaws = theory.flaws(constraint, mask, delta.astype(float), support, y.size if valid is None else valid.sum())
         if reason := next((reason for reason, holds in flaws.items() if holds), None):
             warnings.warn(f"This problem has no unique answer: {reason}", theory.UniquenessWarning, stacklevel=3)
 

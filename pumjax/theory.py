@@ -76,7 +76,7 @@ def flaws(
     narrow = isinstance(constraint, Sector) and constraint.width < math.tau
 
     def mostly(holds: AnyArray) -> AnyArray:
-        return 2 * (holds & inside).sum() > inside.sum()
+        return 2 * (holds & inside).sum(dtype=delta.dtype) > inside.sum(dtype=delta.dtype)
 
     first = mask.reshape(len(mask), -1)[:, xp.argmax(inside)].reshape(delta.shape[:1] + (1,) * inside.ndim)
     return {
@@ -102,4 +102,4 @@ def flaws(
 def unknowns(constraint: Constraint, delta: AnyArray, inside: AnyArray) -> AnyArray:
     """Count the real numbers to be found, for an object that is nonzero at most ``inside``."""
     parts = 1 if constraint.rays or constraint == PhaseOnly() else 2
-    return parts * inside.sum() + ((delta > 0) & inside[None]).sum()
+    return parts * inside.sum(dtype=delta.dtype) + ((delta > 0) & inside[None]).sum(dtype=delta.dtype)

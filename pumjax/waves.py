@@ -9,9 +9,9 @@ import operator
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from pumjax.arithmetic import abs2, clip_phase, dot, negligible, ratio, scale
+from pumjax.arithmetic import abs2, anywhere, clip_phase, dot, negligible, ratio, scale
 from pumjax.constraints import Sector
 from pumjax.problem import Problem, stack_mask
 from pumjax.projectors import mask_edge
@@ -24,12 +24,30 @@ def inverse_light(problem: Problem) -> Array:
     return inverse if problem.support is None else jnp.where(problem.support, inverse, 0)
 
 
-def split_waves(problem: Problem, weight: Array, edge: Array, waves: Array) -> tuple[Array, Array]:
-    """Return the object ``f`` and the corrections ``e^{iθ}`` of the allowed waves nearest to ``waves``.
+def nearest_waves(problem: Problem, weight: Array, edge: Array, waves: Array) -> tuple[Array, Array]:
+    """Return the object and the masks of the allowed waves nearest to ``waves``.
 
     ``weight`` is `inverse_light`, and ``edge`` is ``exp(iδπ)`` for the bound in force.
     """
-    w = waves * problem.mask.conj()
+
+    def known() -> tuple[Array, Array]:
+        return _object(problem, weight, waves * problem.mask.conj()), problem.mask
+
+    def uncertain() -> tuple[Array, Array]:
+        f, turn = _split(problem, weight, edge, waves * problem.mask.conj())
+        return f, problem.mask * turn
+
+    # Besides sparing known masks the work, the branch keeps XLA from redoing it inside the padding that follows.
+    return lax.cond(anywhere(problem.delta.max() > 0), uncertain, known)
+
+
+def _object(problem: Problem, weight: Array, w: Array) -> Array:
+    f = problem.constraint.project(scale(_total(w), weight))
+    return f if problem.support is None else jnp.where(problem.support, f, 0)
+
+
+def _split(problem: Problem, weight: Array, edge: Array, w: Array) -> tuple[Array, Array]:
+    """Return ``f`` and the corrections ``e^{iθ}``."""
     if problem.constraint.rays:
         return _best_ray(problem.constraint.rays, w, weight, edge)
 
@@ -38,8 +56,8 @@ def split_waves(problem: Problem, weight: Array, edge: Array, waves: Array) -> t
     f = jnp.where(negligible(abs2(f)), _total(w), f)
     for _ in range(2 if len(w) > 2 or isinstance(problem.constraint, Sector) else 1):
         turn = clip_phase(w * f.conj()[None], edge)
-        f = problem.constraint.project(scale(_total(w * turn.conj()), weight))
-    return f if problem.support is None else jnp.where(problem.support, f, 0), turn
+        f = _object(problem, weight, w * turn.conj())
+    return f, turn
 
 
 def _best_ray(rays: tuple[complex, ...], w: Array, weight: Array, edge: Array) -> tuple[Array, Array]:
@@ -73,5 +91,5 @@ def project_exit_waves(problem: Problem, waves: Array) -> tuple[Array, Array]:
     Exact for real and non-negative objects, and for unconstrained and phase-only ones with one uncertain mask.
     Otherwise it is the result of one or two passes of alternating minimisation.
     """
-    f, turn = split_waves(problem, inverse_light(problem), mask_edge(problem), stack_mask(problem, waves))
-    return f, (problem.mask * turn).reshape(waves.shape)
+    f, mask = nearest_waves(problem, inverse_light(problem), mask_edge(problem), stack_mask(problem, waves))
+    return f, mask.reshape(waves.shape)

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from pumjax.constraints import Constraint
 from pumjax.metrics import mask_error, relative_error
 from pumjax.simulate import measure
-from pumjax.solvers.driver import solve
+from pumjax.solvers.driver import ONE_CORE, solve
 from pumjax.solvers.method import Method
 
 COLUMNS = ("error", "mask_error", "residual", "steps", "status", "verdict")
@@ -60,7 +60,7 @@ def run_chunk(
     return np.asarray(rows).reshape(mesh.size, each, -1).swapaxes(0, 1).reshape(size, -1)[:count]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1), compiler_options=ONE_CORE)
 def _run(program: Program, mesh: Mesh, method: Method, picture: Array, key: Array, jobs: Jobs) -> Array:
     def device(method: Method, picture: Array, key: Array, jobs: Jobs) -> Array:
         one = functools.partial(_trial, program, method, picture, jax.random.wrap_key_data(key))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pumjax import checks
-from pumjax.arithmetic import norm, ratio
+from pumjax.arithmetic import anywhere, norm, ratio
 from pumjax.constraints import Sector
 from pumjax.farfield import crop, pad
 from pumjax.metrics import residual_of
@@ -23,7 +23,7 @@ from pumjax.projectors import (
     project_object,
     targets,
 )
-from pumjax.solvers.method import Method, Task, anywhere, ending
+from pumjax.solvers.method import Method, Task, ending
 from pumjax.solvers.result import Status
 
 _RULES = (None, "clip", "reset")
@@ -127,7 +127,7 @@ class AER(Method):
     def budget(self) -> int:
         return 500
 
-    def init(self, task: Task, f: Array, mask: Array, key: Array, warm: bool) -> _State:
+    def init(self, task: Task, f: Array, mask: Array, warm: bool) -> _State:
         return _first_state(task, f, mask)
 
     def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
@@ -173,7 +173,7 @@ class DRER(Method):
     def budget(self) -> int:
         return 2 * (self.stage_steps + self.steps_per_delta)
 
-    def init(self, task: Task, f: Array, mask: Array, key: Array, warm: bool) -> _State:
+    def init(self, task: Task, f: Array, mask: Array, warm: bool) -> _State:
         return _first_state(task, pad(f, task.problem.pattern_shape), mask)
 
     def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:

@@ -28,6 +28,11 @@ from pumjax.solvers.method import Method, Task, prepare, random_start
 from pumjax.solvers.result import Result, Status, Verdict
 
 PRESETS: dict[str, Method] = {"joint": Joint(), "drer": DRER(), "aer": AER(), "gradient": Gradient()}
+ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+"""On a CPU the FFT runs on one core, and sharing the passes between FFTs only moves its data out of the cache.
+
+Only an outermost ``jit`` takes compiler options.
+"""
 _FREE_MODULUS = PhaseOnly(known_modulus=False)
 
 
@@ -72,10 +77,9 @@ def solve(
         raise ValueError("callback runs on the host. Leave it out with steps=, and under jit, vmap or grad.")
 
     setup, progress = _begin(plan, method, problem, key, start, tol, update_mask)
-    if callback is None:
-        progress = _advance(plan, method, setup, progress, np.int32(plan.limit))
-    else:
-        progress = _watch(functools.partial(_advance, plan, method, setup), progress, callback)
+    small = checks.concrete(method, setup, progress) and starts * problem.magnitudes.size < 2**20
+    advance = functools.partial(_advance_on_one_core if small else _advance, plan, method, setup)
+    progress = advance(progress, np.int32(plan.limit)) if callback is None else _watch(advance, progress, callback)
     return _finish(plan, method, problem, setup, progress)
 
 
@@ -147,7 +151,6 @@ def _begin(
     tol: ArrayLike,
     update_mask: ArrayLike,
 ) -> tuple[_Setup, _Progress]:
-    holdout_key, key = jax.random.split(key)
     inner = dataclasses.replace(problem, delta=jnp.where(update_mask, problem.delta, 0))
     if problem.constraint == _FREE_MODULUS:
         inner = dataclasses.replace(inner, constraint=Unconstrained())
@@ -157,19 +160,18 @@ def _begin(
     withheld = None
     if plan.holdout:
         valid = jnp.ones(inner.magnitudes.shape, bool) if inner.valid is None else inner.valid
-        withheld = valid & jax.random.bernoulli(holdout_key, plan.holdout, valid.shape)
+        withheld = valid & jax.random.bernoulli(jax.random.fold_in(key, 0), plan.holdout, valid.shape)
         inner = dataclasses.replace(inner, valid=valid & ~withheld)
     task = prepare(inner)
     setup = _Setup(task, object_unit, mask_unit, withheld, jnp.asarray(tol, task.norm.dtype))
 
     def begin(index: Array) -> _Progress:
-        own = jax.random.fold_in(key, index)
-        f, mask = random_start(task, own), inner.mask
+        f, mask = random_start(task, jax.random.fold_in(key, index + 1)), inner.mask
         if start is not None:
             given = project_object(inner, scale(start[0], 1 / object_unit))
             bounded = bound_mask(mask, mask_edge(inner), scale(start[1], 1 / mask_unit), "clip")
             f, mask = jnp.where(index == 0, given, f), jnp.where(index == 0, bounded, mask)
-        return _loop(plan, method, setup).begin(method.init(task, f, mask, own, start is not None))
+        return _loop(plan, method, setup).begin(method.init(task, f, mask, start is not None))
 
     return setup, _each_start(plan, begin)(jnp.arange(plan.starts) if plan.starts > 1 else jnp.int32(0))
 
@@ -178,11 +180,14 @@ def _loop(plan: _Plan, method: Method, setup: _Setup) -> Loop:
     return Loop(method, setup.task, setup.tol, plan.limit, plan.fixed)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _advance(plan: _Plan, method: Method, setup: _Setup, progress: _Progress, until: Array) -> _Progress:
+def _steps(plan: _Plan, method: Method, setup: _Setup, progress: _Progress, until: Array) -> _Progress:
     return _each_start(plan, lambda progress: _loop(plan, method, setup).advance(progress[0], progress[1], until))(
         progress
     )
+
+
+_advance = jax.jit(_steps, static_argnums=0)
+_advance_on_one_core = jax.jit(_steps, static_argnums=0, compiler_options=ONE_CORE)
 
 
 def _watch(
@@ -225,13 +230,17 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
     if setup.withheld is not None:
         target = roll(jnp.where(setup.withheld, inner.magnitudes, -1), inner.ndim)
         free = ratio(norm(misfit(target, field)), norm(jnp.maximum(target, 0)))
-    white, pressed = lax.stop_gradient((evidence.whiteness(task, field), evidence.pressed(inner, f, mask)))
+    white, pressed = lax.stop_gradient(
+        (evidence.whiteness(inner, misfit(task.target, field)), evidence.pressed(inner, f, mask))
+    )
 
     f, mask = scale(f, setup.object_unit), scale(mask, setup.mask_unit)
     if problem.constraint == _FREE_MODULUS:
         f, mask = project_object(problem, unit(f)), scale(mask, modulus(f)[None])
-    status = jnp.where(jnp.isfinite(residual) & jnp.isfinite(f).all(), status, Status.NON_FINITE)
-    verdict = evidence.judge(*lax.stop_gradient((task, residuals, white, repeated, free, disagreement)))
+    status = jnp.where(jnp.isfinite(residual * setup.object_unit), status, Status.NON_FINITE)
+    verdict = evidence.judge(
+        task.standards, jnp.sort(residuals) if plan.starts > 1 else residuals, white, repeated, free, disagreement
+    )
     return Result(
         object=f,
         mask=mask if problem.stacked else mask[0],

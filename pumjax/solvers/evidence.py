@@ -1,38 +1,46 @@
 """Judging a fit without the truth."""
 
 import functools
+import math
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pumjax import theory
-from pumjax.arithmetic import abs2, modulus, ratio, root, unit
+from pumjax.arithmetic import abs2, ratio, root, unit
 from pumjax.farfield import backpropagate
-from pumjax.metrics import misfit
 from pumjax.problem import Problem
 from pumjax.projectors import mask_edge
-from pumjax.solvers.method import Task
 from pumjax.solvers.result import Verdict
 
 
-def whiteness(task: Task, field: Array) -> Array:
-    """Return the misfit's mean power at the longest lags, over its mean power at all lags.
+class Standards(NamedTuple):
+    """What the verdict needs to know of a problem."""
+
+    unique: Array
+    freedom: Array
+    """Unknowns for each measured pixel."""
+    slack: Array
+    bearable: Array
+    """The largest residual at which a fit to noisy data can be trusted."""
+
+
+def whiteness(problem: Problem, error: Array) -> Array:
+    """Return the rolled misfit's mean power at the longest lags, over its mean power at all lags.
 
     A pattern is the transform of an autocorrelation, which fades towards lags as long as the object. So does
     the misfit of a wrong object. Detector noise is independent from pixel to pixel, and does not.
     """
-    problem = task.problem
-    error = misfit(task.target, field).astype(field.dtype)
-    power = jnp.mean(abs2(backpropagate(error, problem.pattern_shape)), axis=0)
+    power = abs2(backpropagate(error.astype(problem.mask.dtype), problem.pattern_shape))
     overlaps = []
     for n, m in zip(problem.object_shape, problem.pattern_shape, strict=True):
         lag = np.arange(m)
-        overlaps.append(jnp.asarray((np.maximum(n - lag, 0) + np.maximum(n - m + lag, 0)) / n, power.dtype))
-    overlap = functools.reduce(jnp.multiply, jnp.ix_(*overlaps))
-    weight = jnp.maximum(0.05 + overlap.min() - overlap, 0)
-    return ratio(jnp.sum(weight * power), jnp.sum(weight) * jnp.mean(power))
+        overlaps.append(((np.maximum(n - lag, 0) + np.maximum(n - m + lag, 0)) / n).astype(error.dtype))
+    least = math.prod(float(overlap.min()) for overlap in overlaps)
+    weight = jnp.maximum(0.05 + least - functools.reduce(jnp.multiply, np.ix_(*overlaps)), 0)[None]
+    return ratio(jnp.sum(weight * power) / len(power), jnp.sum(weight) * jnp.sum(error**2) / error.size)
 
 
 def pressed(problem: Problem, f: Array, mask: Array) -> Array:
@@ -43,51 +51,53 @@ def pressed(problem: Problem, f: Array, mask: Array) -> Array:
     return ratio(jnp.sum(jnp.where(gap < 1e-10, light, 0)), jnp.sum(light))
 
 
+def standards(problem: Problem, inside: Array) -> Standards:
+    """Return what a fit of this problem is held to. The object is nonzero at most ``inside``."""
+    real = problem.magnitudes.dtype
+    measured = problem.magnitudes.size if problem.valid is None else jnp.sum(problem.valid, dtype=real)
+    flaws = theory.flaws(problem.constraint, problem.mask, problem.delta, problem.support, measured)
+    freedom = theory.unknowns(problem.constraint, problem.delta, inside) / measured
+
+    def average(values: Array) -> Array:
+        return jnp.sum(jnp.where(inside, values, 0)) / jnp.sum(inside, dtype=real)
+
+    # The slack is the share of the phase circle that the bound leaves open. A real object rests on its
+    # best-known mask. A complex one has that mask for a reference, and rests on the others.
+    rays = len(problem.constraint.rays)
+    bound = rays * problem.delta.min(axis=0) if rays else problem.delta.max(axis=0)
+    slack = jnp.minimum(average(bound), 1)
+    weakness = slack**2
+    if rays:
+        phases = unit(problem.mask[0])
+        diversity = root(1 - root(average(phases.real) ** 2 + average(phases.imag) ** 2))  # About gamma.
+        weakness = jnp.clip(ratio(slack, diversity), slack, jnp.maximum(slack, 0.8))
+    # The weaker the problem, the better a wrong image fits, and the less noise it takes to hide the difference.
+    bearable = (0.075 - 0.06 * weakness) * jnp.clip(jnp.sqrt(0.375 / freedom), 1, 3)
+    return Standards(~functools.reduce(jnp.logical_or, flaws.values()), freedom, slack, bearable)
+
+
 def judge(
-    task: Task,
+    rules: Standards,
     residuals: Array,
     white: Array,
     repeated: Array | bool = False,
     free: Array | None = None,
     disagreement: Array | None = None,
 ) -> Array:
-    """Return the `Verdict` on the fit with the lowest of ``residuals``. docs/methods.md gives the rules."""
-    problem, residual = task.problem, jnp.nanmin(residuals)
-    measured = jnp.sum(task.target >= 0)
-    flaws = theory.flaws(problem.constraint, problem.mask, problem.delta, problem.support, measured)
-    unique = ~functools.reduce(jnp.logical_or, flaws.values())
-    freedom = theory.unknowns(problem.constraint, problem.delta, task.weight > 0).astype(white.dtype) / measured.astype(
-        white.dtype
-    )
-    slack, weakness = _slack(task)
-
+    """Return the `Verdict` on the first of the fits with these rising ``residuals``. See docs/methods.md."""
+    residual, unique = residuals[0], rules.unique
     # A fit absorbs the smooth part of the noise, so the more unknowns it has, the whiter its misfit must be.
-    noise = white > 0.9 + 0.5 * freedom
-    # The looser the bound, the better a wrong image fits, and the less noise it takes to hide the difference.
-    bearable = (0.075 - 0.06 * weakness) * jnp.clip(jnp.sqrt(0.375 / freedom), 1, 3)
-    good = (residual < 0.02 * (1 - slack)) | (noise & (residual < bearable))
+    noise = white > 0.9 + 0.5 * rules.freedom
+    good = (residual < 0.02 * (1 - rules.slack)) | (noise & (residual < rules.bearable))
     if disagreement is not None:
         repeated |= disagreement < 0.1
-        unique &= (disagreement < 0.3) | (jnp.sort(residuals)[1] > jnp.maximum(1.2 * residual, 1e-4))
-    good |= repeated & (white > 0.7 + 0.6 * freedom) & (residual < 0.08)
+        unique &= (disagreement < 0.3) | ~(residuals[1] < jnp.maximum(1.2 * residual, 1e-4))
+    good |= repeated & (white > 0.7 + 0.6 * rules.freedom) & (residual < 0.08)
     if free is not None:
         good &= free < 4 * residual + 0.02
-    plausible = (white > 0.7 + 0.9 * freedom) | (residual < 0.05 * (1 - slack) + 1e-3)
-    return jnp.select([good & unique, good | plausible], [Verdict.GOOD, Verdict.DOUBTFUL], Verdict.FAILED).astype(
-        jnp.int32
+    plausible = (white > 0.7 + 0.9 * rules.freedom) | (residual < 0.05 * (1 - rules.slack) + 1e-3)
+    return jnp.where(
+        good & unique,
+        jnp.int32(Verdict.GOOD),
+        jnp.where(good | plausible, jnp.int32(Verdict.DOUBTFUL), jnp.int32(Verdict.FAILED)),
     )
-
-
-def _slack(task: Task) -> tuple[Array, Array]:
-    """Return how much of the phase circle the bound leaves open, and how weak that makes the problem (0 to 1)."""
-    problem, inside = task.problem, task.weight > 0
-    ordered = jnp.sort(problem.delta, axis=0)
-    rays = len(problem.constraint.rays)
-    # A real object rests on its best-known mask, and a complex one on the next best too.
-    bound = rays * ordered[0] if rays else ordered[min(1, len(ordered) - 1)]
-    slack = jnp.minimum(jnp.mean(jnp.broadcast_to(bound, inside.shape), where=inside), 1)
-    if not rays:
-        return slack, slack**2
-    resultant = jax.vmap(lambda mask: modulus(jnp.mean(unit(mask), where=inside)))(problem.mask)
-    diversity = root(1 - resultant.min())  # About gamma.
-    return slack, jnp.clip(ratio(slack, diversity), slack, jnp.maximum(slack, 0.8))

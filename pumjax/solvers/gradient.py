@@ -72,7 +72,7 @@ class Gradient(Method):
     def reversible(self) -> "Gradient":
         return dataclasses.replace(self, optimizer=_ADAM) if self.optimizer is _LBFGS else self
 
-    def init(self, task: Task, f: Array, mask: Array, key: Array, warm: bool) -> _State:
+    def init(self, task: Task, f: Array, mask: Array, warm: bool) -> _State:
         problem = task.problem
         swing = jnp.zeros(mask.shape, task.norm.dtype)
         if warm:

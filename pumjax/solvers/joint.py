@@ -11,16 +11,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pumjax import checks
-from pumjax.arithmetic import norm, phasor, scale
+from pumjax.arithmetic import anywhere, norm, phasor, scale
 from pumjax.farfield import backpropagate, propagate, roll, unroll
 from pumjax.metrics import misfit, relative_error
 from pumjax.problem import Problem
 from pumjax.projectors import exit_waves, impose, mask_edge
 from pumjax.solvers import evidence
-from pumjax.solvers.method import Method, Task, anywhere, ending, prepare, random_start
+from pumjax.solvers.method import Method, Task, ending, prepare
 from pumjax.solvers.result import Status, Verdict
 from pumjax.solvers.schedule import COOL_STEPS, Phase, Pilot, Stage, dials, launch, scheduled, steer
-from pumjax.waves import split_waves
+from pumjax.waves import nearest_waves
 
 
 @jax.jit
@@ -46,12 +46,11 @@ class _Fit(NamedTuple):
 def _raar(task: Task, x: Array, edge: Array, beta: Array, gain: ArrayLike) -> tuple[Array, _Fit]:
     """Step the rolled far field ``x``. The fit's residual comes from a transform that the step needs anyway."""
     problem = task.problem
-    p = impose(task.target, x)
-    waves = backpropagate(scale(p, 2) - x, problem.object_shape)
-    f, turn = split_waves(problem, task.weight, edge, waves)
-    mask = problem.mask * turn
+    reflected = scale(impose(task.target, x), 2) - x
+    f, mask = nearest_waves(problem, task.weight, edge, backpropagate(reflected, problem.object_shape))
     a = propagate(exit_waves(mask, f), problem.pattern_shape)
-    x = scale(x, beta) + scale(a, beta * gain) + scale(p, 1 - 2 * beta)
+    # This is the step with p = (reflected + x)/2, so p is never stored.
+    x = scale(x, 0.5) + scale(reflected, 0.5 - beta) + scale(a, beta * gain)
     return x, _Fit(f, mask, norm(misfit(task.target, a)) / task.norm)
 
 
@@ -77,7 +76,6 @@ class _State(NamedTuple):
     dials: Array
     edge: Array
     pilot: Pilot
-    key: Array
 
 
 @jax.tree_util.register_dataclass
@@ -108,13 +106,13 @@ class Joint(Method):
     def chunk(self) -> int:
         return math.gcd(10, *(stage.steps for stage in self.schedule or ()))
 
-    def init(self, task: Task, f: Array, mask: Array, key: Array, warm: bool) -> _State:
+    def init(self, task: Task, f: Array, mask: Array, warm: bool) -> _State:
         x = propagate(exit_waves(mask, f), task.problem.pattern_shape)
         fit = _Fit(f, mask, norm(misfit(task.target, x)) / task.norm)
         easy = (task.problem.delta.max() == 0) | warm
         pilot = launch(jnp.where(easy, Phase.SETTLE, Phase.SEARCH), 0, task.norm.dtype)
         rival = _Rival(f, jnp.full_like(task.norm, jnp.inf))
-        return _State(x, fit, fit, rival, jnp.bool_(False), *self._set(task, pilot, jnp.int32(0)), pilot, key)
+        return _State(x, fit, fit, rival, jnp.bool_(False), *self._set(task, pilot, jnp.int32(0)), pilot)
 
     def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
         x, fit = _raar(task, state.x, state.edge, state.dials[0], state.dials[2])
@@ -153,8 +151,9 @@ class Joint(Method):
         task, best, last, rival = lax.stop_gradient((task, state.best, state.last, state.rival))
         problem = task.problem
         gap = jnp.where(rival.residual < 1.05 * best.residual, relative_error(rival.f, last.f), jnp.inf)
-        white = evidence.whiteness(task, propagate(exit_waves(best.mask, best.f), problem.pattern_shape))
-        verdict = evidence.judge(task, best.residual[None], white)
+        field = propagate(exit_waves(best.mask, best.f), problem.pattern_shape)
+        white = evidence.whiteness(problem, misfit(task.target, field))
+        verdict = evidence.judge(task.standards, best.residual[None], white)
         known = problem.delta.max() == 0
         finished = (best.residual < 3e-4) | ((white > 0.9) & (verdict == Verdict.GOOD)) | (gap < 0.1)
         # Known masks have no bound to narrow, so a third start would only repeat two that fit alike.
@@ -164,9 +163,10 @@ class Joint(Method):
             (over & finished, Status.CONVERGED), (over & (level | (attempt >= self.attempts)), Status.STALLED)
         )
 
-        f = random_start(task, jax.random.fold_in(state.key, attempt))
+        # Phases from a third of the way across the detector are as good as random, and need no transform.
+        elsewhere = jnp.roll(state.x, state.x.shape[-1] // 3, axis=-1)
         fresh = (
-            propagate(exit_waves(problem.mask, f), problem.pattern_shape),
+            impose(task.target, elsewhere),
             _Rival(best.f, best.residual),
             launch(jnp.where(known, Phase.SEARCH, Phase.NARROW), attempt, task.norm.dtype),
         )

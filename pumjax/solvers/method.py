@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from pumjax.arithmetic import abs2, norm, ratio, root, scale
 from pumjax.constraints import PhaseOnly
 from pumjax.metrics import data_norm
 from pumjax.problem import Problem
 from pumjax.projectors import project_object, targets
+from pumjax.solvers.evidence import Standards, standards
 from pumjax.solvers.result import Status
 from pumjax.waves import inverse_light
 
@@ -26,12 +27,13 @@ class Task(NamedTuple):
     """``‖Y‖``."""
     weight: Array
     """`inverse_light`."""
+    standards: Standards
 
 
 def prepare(problem: Problem) -> Task:
     """Compute the tables."""
-    target = targets(problem)
-    return Task(problem, target, data_norm(target), inverse_light(problem))
+    target, weight = targets(problem), inverse_light(problem)
+    return Task(problem, target, data_norm(target), weight, standards(lax.stop_gradient(problem), weight > 0))
 
 
 class Method(abc.ABC):
@@ -52,7 +54,7 @@ class Method(abc.ABC):
         return self
 
     @abc.abstractmethod
-    def init(self, task: Task, f: Array, mask: Array, key: Array, warm: bool) -> Any:
+    def init(self, task: Task, f: Array, mask: Array, warm: bool) -> Any:
         """Return the first state. ``warm`` says that the caller gave ``f``, which is otherwise random."""
 
     @abc.abstractmethod
@@ -85,22 +87,8 @@ def random_start(task: Task, key: Array) -> Array:
     problem = task.problem
     axis = problem.constraint.axis
     real, imaginary = jax.random.uniform(key, (2, *problem.object_shape), task.norm.dtype, -1, 1)
-    f = project_object(problem, jax.lax.complex(real, imaginary) * (0.6 if axis else 1) + axis)
+    f = project_object(problem, lax.complex(real, imaginary) * (0.6 if axis else 1) + axis)
     if isinstance(problem.constraint, PhaseOnly):
         return f
     f = jnp.where(task.weight > 0, f, 0)
     return scale(f, ratio(task.norm, norm(root(jnp.sum(abs2(problem.mask), axis=0) * abs2(f)))))
-
-
-@jax.custom_batching.custom_vmap
-def anywhere(flag: Array) -> Array:
-    """Tell whether a flag is set in any lane of the enclosing ``vmap``s.
-
-    A ``cond`` on a batched flag runs both branches. On this one it skips work that no lane needs.
-    """
-    return flag
-
-
-@anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return anywhere(jnp.any(flag)), False

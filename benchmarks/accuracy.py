@@ -1,0 +1,160 @@
+"""Accuracy on simulated data, with default settings in float32. All sections take about an hour on one core."""
+
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from common import CLASSES, PAPER_CLASSES, header, main, row
+from mistakes import MISTAKES, finds, plant
+
+import pumjax as pj
+
+SEED = 2013  # No default was tuned on draws from this key.
+IMAGES = ("camera", "phantom", "astronaut")
+
+
+def runs(
+    image: Any, size: int | None, kind: str, draws: int = 5, noise_kind: str = "gaussian", **grid: Any
+) -> pd.DataFrame:
+    picture = pj.simulate.image(image, size) if isinstance(image, str) else image
+    options = {"constraint": CLASSES[kind], "noise_kind": noise_kind, "chunk": draws, "progress": False}
+    return pj.sweep(picture, grid, draws=draws, key=jax.random.key(SEED), **options)
+
+
+def paper() -> None:
+    """the paper's methods at its sizes, low-resolution mask, delta 0.3, 5 draws"""
+    header("method", "class", "image", "median error", "best", "under 10%", "median steps")
+    for method, kind in (*(("drer", kind) for kind in PAPER_CLASSES), ("aer", "nonnegative")):
+        for image in IMAGES[:2]:
+            table = runs(image, None, kind, method=method, mask="low", delta=0.3)
+            error = table.error
+            row(
+                method,
+                kind,
+                image,
+                f"{error.median():.2%}",
+                f"{error.min():.2%}",
+                (error < 0.1).sum(),
+                int(table.steps.median()),
+            )
+
+
+def _joint(size: int | None) -> None:
+    header("class", "delta", *IMAGES)
+    for kind, delta in (*((kind, 0.3) for kind in PAPER_CLASSES), *[("real", 0.2)] * bool(size)):
+        tables = [runs(image, size, kind, mask="low", delta=delta) for image in IMAGES]
+        row(kind, delta, *(f"{table.error.median():.1e} ({table.steps.median():.0f})" for table in tables))
+
+
+def joint() -> None:
+    """median error (steps) of 5 draws, low-resolution mask, 128x128"""
+    _joint(128)
+
+
+def full() -> None:
+    """median error (steps) of 5 draws, low-resolution mask, the paper's sizes"""
+    _joint(None)
+
+
+def reach() -> None:
+    """median error (draws of 5 under 1e-2), high-resolution mask, 128x128"""
+    header("class", "image", "delta: error")
+    ladders = {
+        ("unconstrained", "camera"): [0.6, 0.65, 0.7],
+        ("unconstrained", "phantom"): [0.6, 0.65, 0.7],
+        ("sector", "camera"): [0.7, 0.75, 0.8],
+        ("sector", "phantom"): [0.8, 0.9],
+        ("nonnegative", "camera"): [0.7, 0.8, 0.9],
+        ("nonnegative", "phantom"): [0.6, 0.7, 0.8],
+    }
+    for (kind, image), deltas in ladders.items():
+        errors = runs(image, 128, kind, delta=deltas).error
+        row(kind, image, *(f"{d}: {errors[d].median():.1e} ({(errors[d] < 1e-2).sum()})" for d in deltas))
+
+
+def noise() -> None:
+    """median error of 5 draws, high-resolution mask, delta 0.3, 128x128"""
+    header("class", "image", "10% Gaussian", "drer", "draws worse than drer", "1e2 photons", "1e3", "1e4")
+    for kind in PAPER_CLASSES:
+        for image in IMAGES[:2]:
+            gauss = runs(image, 128, kind, method=["joint", "drer"], delta=0.3, noise=0.1).error
+            counted = runs(image, 128, kind, noise_kind="photons", noise=[1e2, 1e3, 1e4], delta=0.3).error
+            medians = [f"{x:.2%}" for x in (gauss["joint"].median(), gauss["drer"].median())]
+            worse = (gauss["joint"] > gauss["drer"]).sum()
+            row(kind, image, *medians, worse, *(f"{x:.2%}" for x in counted.groupby("noise").median()))
+
+
+def reliability() -> None:
+    """draws of 100 with an error under 1e-3, unconstrained objects, delta 0.3, 64x64"""
+    header("image", "high-resolution mask", "low-resolution mask")
+    for image in IMAGES[:2]:
+        errors = runs(image, 64, "unconstrained", draws=100, mask=["high", "low"], delta=0.3).error
+        row(image, (errors["high"] < 1e-3).sum(), (errors["low"] < 1e-3).sum())
+
+
+def volume() -> None:
+    """a non-negative 48x48x48 object of random blobs, delta 0.3, 5 draws"""
+    rng, grid = np.random.default_rng(SEED), np.moveaxis(np.indices((48,) * 3), 0, -1)
+    blobs = sum(
+        rng.random() * (np.linalg.norm(grid - rng.uniform(12, 36, 3), axis=-1) < rng.uniform(4, 12)) for _ in range(12)
+    )
+    table = runs(np.float32(blobs), None, "nonnegative", delta=0.3)
+    header("median error", "worst", "median steps")
+    row(table.error.median(), table.error.max(), int(table.steps.median()))
+
+
+def verdict() -> None:
+    """verdicts on 300 draws of random class, image, mask, delta, gamma, noise and method, 64x64"""
+    rng, rows = np.random.default_rng(SEED), []
+    pictures = [pj.simulate.image(image, 64) for image in IMAGES]
+    for key in jax.random.split(jax.random.key(SEED), 300):
+        kind = rng.choice(["nonnegative", *CLASSES])
+        problem, truth = pj.simulate.measure(
+            key,
+            pictures[rng.integers(3)],
+            constraint=CLASSES[kind],
+            mask=str(rng.choice(["high", "low"])),
+            delta=rng.uniform(0.05, 0.49 if kind == "real" else 0.95),
+            gamma=rng.choice([1, rng.uniform(0.15, 1)]),
+            noise=rng.choice([0, 0, 0, 0.02, 0.05, 0.1, 0.2]),
+        )
+        result = pj.solve(problem, str(rng.choice(["joint"] * 4 + ["drer"])), key=jax.random.fold_in(key, 1))
+        rows.append((float(pj.relative_error(result.object, truth.object)), int(result.verdict)))
+    errors, verdicts = np.array(rows).T
+    header("error", "good", "doubtful", "failed")
+    for label, low, high in (("under 10%", 0, 0.1), ("10 to 30%", 0.1, 0.3), ("over 30%", 0.3, np.inf)):
+        row(label, *(np.sum((errors >= low) & (errors < high) & (verdicts == v)) for v in (2, 1, 0)))
+
+
+def diagnose() -> None:
+    """planted mistakes ranked first, 128x128, in three scenes"""
+    scenes = [
+        ("camera", "nonnegative", "high", 0.0),
+        ("phantom", "sector", "low", 0.0),
+        ("astronaut", "nonnegative", "low", 0.05),
+    ]
+    header("scene", "found", "missed", "longest (s)")
+    for index, (image, kind, mask, level) in enumerate(scenes):
+        missed, seconds = [], []
+        for number, mistake in enumerate(MISTAKES):
+            key = jax.random.fold_in(jax.random.key(SEED), 100 * index + number)
+            picture = pj.simulate.image(image, 128)
+            problem, _ = pj.simulate.measure(key, picture, constraint=CLASSES[kind], mask=mask, delta=0.3, noise=level)
+            with tempfile.TemporaryDirectory() as folder:
+                setup, fix = plant(Path(folder), problem, mistake, np.random.default_rng([SEED, index, number]))
+                began = time.perf_counter()
+                findings = pj.io.diagnose(setup)
+                seconds.append(time.perf_counter() - began)
+            missed += [f"{mistake} (as {findings[0].name})"] * (not finds(findings, fix))
+        found = f"{len(MISTAKES) - len(missed)} of {len(MISTAKES)}"
+        row(f"{image}, {kind}, {mask} mask, noise {level:g}", found, ", ".join(missed) or "none", max(seconds))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pj.UniquenessWarning)
+    main(__doc__, (paper, joint, full, reach, noise, reliability, volume, verdict, diagnose))
