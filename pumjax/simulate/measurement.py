@@ -58,6 +58,7 @@ def measure(
     checks.between("noise", noise, 0, np.inf)
     shape = tuple(2 * n for n in picture.shape) if pattern_shape is None else tuple(pattern_shape)
     checks.stack_shapes("pattern_shape", shape, picture.shape, picture.ndim)
+    delta, gamma, noise = (checks.array("a level", x) * 1.0 for x in (delta, gamma, noise))
     y, estimate, bound, truth = _draw(key, picture, delta, gamma, noise, constraint, mask, noise_kind, shape)
     problem = Problem.from_magnitudes(
         y, estimate, origin="corner", delta=bound, constraint=constraint, ndim=picture.ndim

@@ -71,7 +71,9 @@ def solve(
     method = as_method(method) if steps is None else as_method(method).reversible()
     plan = _plan(method, starts, max_steps, steps, holdout)
     checks.between("tol", tol, 0, np.inf)
-    key = checks.key(key)
+    # One type for each value, however it was written, so that none causes a new compilation.
+    key, tol = checks.key(key), checks.array("tol", tol).astype(problem.magnitudes.dtype)
+    update_mask = checks.array("update_mask", update_mask).astype(bool)
     start = _as_start(problem, start)
     if callback is not None and (plan.fixed or not checks.concrete(problem, method, key, start, tol)):
         raise ValueError("callback runs on the host. Leave it out with steps=, and under jit, vmap or grad.")
@@ -163,7 +165,7 @@ def _begin(
         withheld = valid & jax.random.bernoulli(jax.random.fold_in(key, 0), plan.holdout, valid.shape)
         inner = dataclasses.replace(inner, valid=valid & ~withheld)
     task = prepare(inner)
-    setup = _Setup(task, object_unit, mask_unit, withheld, jnp.asarray(tol, task.norm.dtype))
+    setup = _Setup(task, object_unit, mask_unit, withheld, jnp.asarray(tol))
 
     def begin(index: Array) -> _Progress:
         f, mask = random_start(task, jax.random.fold_in(key, index + 1)), inner.mask

@@ -1,0 +1,70 @@
+"""The gradient baseline, and differentiating through `solve`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import error, magnitudes, phases, scene
+
+import pumjax as pj
+
+
+@pytest.mark.parametrize("method", ["gradient", pj.Gradient(optimizer=optax.adam(0.1), loss="poisson")])
+def test_baseline_solves_a_known_mask(method):
+    problem, truth = scene(delta=0.0)
+    result = pj.solve(problem, method)
+    assert error(result, truth) < 1e-2 and (result.object.real >= 0).all()
+
+
+def test_baseline_polishes_drer():
+    problem, truth = scene()
+    rough = pj.solve(problem, "drer")
+    polished = pj.solve(problem, "gradient", start=rough)
+    assert error(polished, truth) < 0.7 * error(rough, truth) and polished.residual < 0.5 * rough.residual
+    assert abs(np.angle(polished.mask / problem.mask[0])).max() <= 0.3 * np.pi + 1e-5
+
+
+def inputs():
+    rng = np.random.default_rng(0)
+    truth, mask = np.pad(rng.random((4, 4)), 1), phases(rng, 6, 6)
+    return magnitudes(mask * phases(rng, 6, 6, spread=0.2) * truth, (12, 12)), mask, 0.2, truth
+
+
+def loss(method, steps, truth, start=None):
+    def run(y, mask, delta):
+        problem = pj.Problem.from_magnitudes(y, mask, origin="corner", delta=delta, constraint=pj.NonNegative())
+        result = pj.solve(problem, method, steps=steps, start=start)
+        return pj.relative_error(result.object, truth) + result.residual
+
+    return run
+
+
+@pytest.mark.parametrize("method", ["joint", "drer", "gradient"])
+def test_gradients_agree_with_finite_differences(method, x64):
+    *point, truth = inputs()
+    function, rng = jax.jit(jax.value_and_grad(loss(method, 12, truth), (0, 1, 2))), np.random.default_rng(1)
+    for index, slope in enumerate(function(*point)[1]):
+        direction = rng.normal(size=slope.shape) * (phases(rng, 6, 6) if index == 1 else 1)
+        ends = [
+            function(*(x + h * direction if i == index else x for i, x in enumerate(point)))[0] for h in (1e-8, -1e-8)
+        ]
+        assert jnp.sum(slope * direction).real == pytest.approx((ends[0] - ends[1]) / 2e-8, rel=1e-3, abs=1e-6)
+        assert abs(slope).max() > 0
+
+
+@pytest.mark.parametrize("method", ["joint", "aer"])
+def test_gradients_are_finite_where_object_and_field_are_zero(method):
+    y, mask, delta, truth = inputs()
+    y[:2], mask[0] = 0, 0
+    slopes = jax.jit(jax.grad(loss(method, 12, truth, start=np.zeros((6, 6))), (0, 1, 2)))(y, mask, delta)
+    assert all(np.isfinite(slope).all() for slope in slopes)
+
+
+def test_memory_grows_no_faster_than_the_root_of_the_steps():
+    def memory(steps):
+        shapes = (jax.ShapeDtypeStruct((64, 64), np.float32), jax.ShapeDtypeStruct((32, 32), np.complex64), 0.2)
+        gradient = jax.jit(jax.grad(loss("aer", steps, np.ones((32, 32))), (0, 1, 2)))
+        return gradient.lower(*shapes).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(1600) <= 4 * memory(100)

@@ -1,0 +1,64 @@
+"""Result files."""
+
+import dataclasses
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pumjax as pj
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.mark.parametrize("suffix", ["npz", "cxi"])
+def test_version_1_opens_whole(suffix):
+    path = DATA / f"result-v1.{suffix}"
+    result = pj.io.load_result(path)
+    with np.load(DATA / "result-v1.npz") as raw:
+        for name in set(raw) - {"format", "version", "settings"}:
+            np.testing.assert_array_equal(getattr(result, name), raw[name], strict=True)
+    assert result.object.shape == (8, 8) and result.start_residuals.shape == (2,) and result.free_residual > 0
+    assert pj.io.load_settings(path)["seed"] == 7 and pj.io.load_settings(path)["delta"] == [0.1]
+    assert "Verdict" in result.summary()
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.NPZ", "a.cxi"])
+def test_round_trip_and_no_overwriting_unasked(name, tmp_path):
+    result = pj.io.load_result(DATA / "result-v1.npz")
+    result = dataclasses.replace(result, object=result.object.astype(complex), free_residual=None)
+    pj.io.save_result(tmp_path / name, result, settings={"note": "é"}, seed=3)
+    with pytest.raises(ValueError, match="exists already"):
+        pj.io.save_result(tmp_path / name, result)
+    loaded = pj.io.load_result(tmp_path / name)
+    np.testing.assert_equal(dataclasses.asdict(loaded), dataclasses.asdict(result))
+    assert loaded.object.dtype == complex and pj.io.load_settings(tmp_path / name) == {"note": "é", "seed": 3}
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+def test_foreign_and_future_files_are_refused(tmp_path):
+    np.savez(tmp_path / "a.npz", object=np.ones(3))
+    with pytest.raises(ValueError, match="not a pumjax result"):
+        pj.io.load_result(tmp_path / "a.npz")
+    np.savez(tmp_path / "a.npz", format="pumjax-result", version=2)
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        pj.io.load_result(tmp_path / "a.npz")
+
+
+def test_a_run_killed_while_writing_leaves_the_earlier_result(tmp_path):
+    path, before = tmp_path / "a.npz", (DATA / "result-v1.npz").read_bytes()
+    path.write_bytes(before)
+    script = """
+import os, signal, sys, numpy, pumjax as pj
+def die(file, **_):
+    file.write(b"half a file")
+    file.flush()
+    os.kill(os.getpid(), signal.SIGKILL)
+numpy.savez = die
+pj.io.save_result(sys.argv[1], pj.io.load_result(sys.argv[1]), overwrite=True)
+"""
+    assert subprocess.run([sys.executable, "-c", script, path]).returncode == -signal.SIGKILL
+    assert path.read_bytes() == before
