@@ -49,7 +49,7 @@ def test_gradients_agree_with_finite_differences(method, x64):
         ends = [
             function(*(x + h * direction if i == index else x for i, x in enumerate(point)))[0] for h in (1e-8, -1e-8)
         ]
-        assert jnp.sum(slope * direction).real == pytest.approx((ends[0] - ends[1]) / 2e-8, rel=1e-3, abs=1e-6)
+        assert jnp.sum(slope * direction).real == pytest.approx(float(ends[0] - ends[1]) / 2e-8, rel=1e-3, abs=1e-6)
         assert abs(slope).max() > 0
 
 

@@ -85,14 +85,17 @@ class Gradient(Method):
         return _State(point, memory, point, far, far, jnp.int32(0))
 
     def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
-        (value, residual), slope = jax.value_and_grad(self._loss, has_aux=True)(state.point, task)
+        def loss(point: _Point) -> Array:
+            return self._loss(point, task)[0]
+
+        if self.loss == "amplitude" and optax.tree.get(state.memory, "grad") is not None:
+            # A line search has been at this point already, and the amplitude loss gives the residual.
+            value, slope = optax.value_and_grad_from_state(loss)(state.point, state=state.memory)
+            residual = root(2 * value / task.weight.size)
+        else:
+            (value, residual), slope = jax.value_and_grad(self._loss, has_aux=True)(state.point, task)
         updates, memory = optax.with_extra_args_support(self.optimizer).update(
-            slope,
-            state.memory,
-            state.point,
-            value=value,
-            grad=slope,
-            value_fn=lambda p: self._loss(p, task)[0],
+            slope, state.memory, state.point, value=value, grad=slope, value_fn=loss
         )
         memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
         best = jax.tree.map(lambda new, old: jnp.where(value < state.lowest, new, old), state.point, state.best)

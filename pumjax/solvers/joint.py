@@ -19,7 +19,7 @@ from pumjax.projectors import exit_waves, impose, mask_edge
 from pumjax.solvers import evidence
 from pumjax.solvers.method import Method, Task, ending, prepare
 from pumjax.solvers.result import Status, Verdict
-from pumjax.solvers.schedule import COOL_STEPS, Phase, Pilot, Stage, dials, launch, scheduled, steer
+from pumjax.solvers.schedule import COOL_STEPS, Dials, Phase, Pilot, Stage, automatic, launch, raar, scheduled, steer
 from pumjax.waves import nearest_waves
 
 
@@ -33,7 +33,7 @@ def joint_step(problem: Problem, field: Array, beta: ArrayLike = 0.98) -> tuple[
     checks.shaped("field", field, problem.magnitudes.shape)
     task = prepare(problem)
     x = roll(field.astype(problem.mask.dtype), problem.ndim)
-    x, fit = _raar(task, x, mask_edge(problem), jnp.asarray(beta, task.norm.dtype), 1)
+    x, fit = _step(task, x, mask_edge(problem), raar(jnp.asarray(beta, task.norm.dtype)))
     return unroll(x, problem.ndim), fit.f, fit.mask if problem.stacked else fit.mask[0]
 
 
@@ -43,14 +43,13 @@ class _Fit(NamedTuple):
     residual: Array
 
 
-def _raar(task: Task, x: Array, edge: Array, beta: Array, gain: ArrayLike) -> tuple[Array, _Fit]:
+def _step(task: Task, x: Array, edge: Array, dials: Dials) -> tuple[Array, _Fit]:
     """Step the rolled far field ``x``. The fit's residual comes from a transform that the step needs anyway."""
     problem = task.problem
-    reflected = scale(impose(task.target, x), 2) - x
+    reflected = x + scale(impose(task.target, x) - x, dials.reach)
     f, mask = nearest_waves(problem, task.weight, edge, backpropagate(reflected, problem.object_shape))
     a = propagate(exit_waves(mask, f), problem.pattern_shape)
-    # This is the step with p = (reflected + x)/2, so p is never stored.
-    x = scale(x, 0.5) + scale(reflected, 0.5 - beta) + scale(a, beta * gain)
+    x = scale(x, dials.keep) + scale(reflected, dials.mirror) + scale(a, dials.pull)
     return x, _Fit(f, mask, norm(misfit(task.target, a)) / task.norm)
 
 
@@ -115,7 +114,7 @@ class Joint(Method):
         return _State(x, fit, fit, rival, jnp.bool_(False), *self._set(task, pilot, jnp.int32(0)), pilot)
 
     def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
-        x, fit = _raar(task, state.x, state.edge, state.dials[0], state.dials[2])
+        x, fit = _step(task, state.x, state.edge, Dials(*state.dials))
         exact = fit.residual < 16 * jnp.finfo(task.norm.dtype).eps
         return state._replace(x=x, last=fit), fit.residual, ending((exact, Status.CONVERGED))
 
@@ -141,10 +140,10 @@ class Joint(Method):
     def _set(self, task: Task, pilot: Pilot, done: Array) -> tuple[Array, Array]:
         """Return the dials for the next chunk, and the edge of the bound that they open."""
         if self.schedule is None:
-            settings = dials(pilot, task.problem)
+            settings = automatic(pilot, task.problem)
         else:
             settings = scheduled(tuple(self.schedule), done, task.norm.dtype)
-        return settings, phasor(jnp.pi * settings[1] * task.problem.delta)
+        return settings, phasor(jnp.pi * Dials(*settings).opening * task.problem.delta)
 
     def _conclude(self, task: Task, state: _State, over: Array) -> tuple[_State, Array]:
         """End an attempt where ``over`` is set: stop if nothing is left to gain, and start afresh otherwise."""

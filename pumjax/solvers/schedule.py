@@ -33,10 +33,34 @@ class Stage:
             checks.between(f"a stage's {name}", getattr(self, name), 0, high)
 
 
+class Dials(NamedTuple):
+    """The step ``r = x + reach·(P_data x − x)``, ``x' = keep·x + mirror·r + pull·P_A r``, and the bound's opening."""
+
+    reach: ArrayLike
+    keep: ArrayLike
+    mirror: ArrayLike
+    pull: ArrayLike
+    opening: ArrayLike
+
+
+def raar(beta: ArrayLike, opening: ArrayLike = 1.0, gain: ArrayLike = 1.0) -> Dials:
+    """Return RAAR, written with ``P_data x = (r + x)/2`` so that this projection is never stored."""
+    return Dials(2.0, 0.5, 0.5 - beta, beta * gain, opening)
+
+
+def _over_relaxed(alpha: float) -> Dials:
+    """Return alternating projections that each go ``alpha`` times as far."""
+    return Dials(alpha, 0.0, 1 - alpha, alpha, 1.0)
+
+
+def _pick(options: list[Dials], index: Array, dtype: jnp.dtype) -> Array:
+    return jnp.array([[jnp.asarray(x, dtype) for x in option] for option in options])[index]
+
+
 def scheduled(stages: tuple[Stage, ...], done: Array, dtype: jnp.dtype) -> Array:
-    """Return ``(beta, opening, gain)`` after ``done`` steps. The last stage goes on for ever."""
-    table = jnp.array([[jnp.asarray(x, dtype) for x in (s.beta, s.opening, s.gain)] for s in stages])
-    return table[jnp.sum(jnp.cumsum(jnp.array([s.steps for s in stages]))[:-1] <= done)]
+    """Return the `Dials` after ``done`` steps, as one array. The last stage goes on for ever."""
+    index = jnp.sum(jnp.cumsum(jnp.array([s.steps for s in stages]))[:-1] <= done)
+    return _pick([raar(s.beta, s.opening, s.gain) for s in stages], index, dtype)
 
 
 class Phase(enum.IntEnum):
@@ -79,25 +103,24 @@ def launch(phase: Array | Phase, attempt: Array | int, dtype: jnp.dtype) -> Pilo
     return Pilot(jnp.int32(phase), zero, far, zero, zero, far, zero, jnp.int32(attempt))
 
 
-def dials(pilot: Pilot, problem: Problem) -> Array:
-    """Return ``(beta, opening, gain)`` for the next chunk."""
+def automatic(pilot: Pilot, problem: Problem) -> Array:
+    """Return the `Dials` for the next chunk, as one array."""
     real = pilot.mark.dtype
     age, cycle = pilot.age.astype(real), pilot.cycle.astype(real)
-    known = problem.delta.max() == 0
     # A constraint with an axis anchors the phases, so it bears a wider opening and needs less overshoot.
     opening, gain = (0.8, 1.3) if problem.constraint.axis else (0.5, 1.6)
     closed = jnp.maximum(1 - age / _WIDEN_STEPS, 0)
-    settle = jnp.where(known & (pilot.cycle == 0), 0.8, 1 - 0.04 * 0.7 ** jnp.minimum(cycle, 4))
-    cool = jnp.maximum(1 - 0.06 * 8 ** (age / (0.8 * COOL_STEPS)), 0.5)
-    table: list[list[ArrayLike]] = [
-        [0.99, opening, gain],
-        [0.99, 1 - (1 - opening) * closed, 1 + (gain - 1) * closed],
-        [1 - 0.01 * 0.3 ** jnp.minimum(cycle, 3), 1, 1],
-        [settle, 1, 1],
-        [cool, 1, 1],
-        [0.5, 1, 1],
+    phases = [
+        raar(0.99, opening, gain),
+        raar(0.99, 1 - (1 - opening) * closed, 1 + (gain - 1) * closed),
+        raar(1 - 0.01 * 0.3 ** jnp.minimum(cycle, 3)),
+        raar(1 - 0.04 * 0.7 ** jnp.minimum(cycle, 4)),
+        raar(jnp.maximum(1 - 0.06 * 8 ** (age / (0.8 * COOL_STEPS)), 0.5)),
+        raar(0.5),
     ]
-    return jnp.array([[jnp.asarray(x, real) for x in row] for row in table])[pilot.phase]
+    # Known masks make the problem well conditioned, and over-relaxed projections then need half of RAAR's steps.
+    sprint = (problem.delta.max() == 0) & (pilot.phase == Phase.SETTLE) & (pilot.cycle + pilot.attempt == 0)
+    return _pick([*phases, _over_relaxed(1.5)], jnp.where(sprint, len(phases), pilot.phase), real)
 
 
 def steer(pilot: Pilot, residual: Array, elapsed: int, hurry: Array) -> Pilot:

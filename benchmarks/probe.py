@@ -1,0 +1,70 @@
+"""Measurements that need a process of their own. speed.py calls this, and reads one JSON object. Linux only."""
+
+import ctypes
+import gc
+import json
+import re
+import sys
+from pathlib import Path
+
+import jax
+
+if sys.argv[1] == "sweep":
+    jax.config.update("jax_num_cpu_devices", 2)
+
+from speed import KEY, race, scene, seconds
+
+import pumjax as pj
+
+
+def resident(field: str) -> int:
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def compile_time(kind: str) -> dict[str, float]:
+    problem, _ = jax.block_until_ready(scene(282, kind))
+    solve = pj.solve
+    first, second = (seconds(lambda: solve(problem, tol=9.0)) for _ in range(2))
+    return {"s": first - second}
+
+
+def memory(size: str, steps: str) -> dict[str, float]:
+    """Count the problem's own arrays, and all that the solve adds to a process that has compiled it."""
+    problem = jax.block_until_ready(scene(int(size))[0])
+    copy, held = 8 * problem.magnitudes.size, sum(leaf.nbytes for leaf in jax.tree.leaves(problem))
+    plan = jax.jit(lambda p: pj.solve(p, max_steps=int(steps))).lower(problem).compile().memory_analysis()
+    jax.block_until_ready(pj.solve(problem, max_steps=int(steps), tol=9.0))
+    gc.collect()
+    ctypes.CDLL("libc.so.6").malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    before = resident("VmRSS")
+    jax.block_until_ready(pj.solve(problem, max_steps=int(steps)))
+    buffers = plan.temp_size_in_bytes + plan.output_size_in_bytes + held
+    return {"buffers": buffers / copy, "process": (resident("VmHWM") - before + held) / copy}
+
+
+def sweep(draws: str) -> dict[str, float]:
+    picture = pj.simulate.image("camera", 64)
+
+    def run(devices: int, lanes: int | None = None) -> object:
+        options = {"draws": int(draws), "key": KEY, "devices": jax.devices()[:devices], "progress": False}
+        return pj.sweep(picture, {"delta": 0.3}, lanes=lanes, **options)
+
+    def loop() -> None:
+        for draw in range(int(draws)):
+            world, search = jax.random.split(jax.random.fold_in(KEY, draw))
+            problem, truth = pj.simulate.measure(world, picture, delta=0.3)
+            float(pj.relative_error(pj.solve(problem, key=search).object, truth.object))
+
+    times = race(lambda: run(2), lambda: run(1), loop, lambda: run(2, 8), repeats=3)
+    return dict(zip(("two devices", "one device", "Python loop", "two devices, lanes=8"), times, strict=True))
+
+
+def draws(count: str) -> dict[str, float]:
+    pj.sweep(pj.simulate.image("camera", 64), {"delta": 0.3}, draws=int(count), max_steps=100, progress=False)
+    return {"MB": resident("VmHWM") / 1e6}
+
+
+if __name__ == "__main__":
+    probes = {"compile": compile_time, "memory": memory, "sweep": sweep, "draws": draws}
+    print(json.dumps(probes[sys.argv[1]](*sys.argv[2:])))
