@@ -14,16 +14,17 @@ from mistakes import MISTAKES, finds, plant
 
 import pumjax as pj
 
-SEED = 2013  # No default was tuned on draws from this key.
+SEED = 1221  # No default was tuned on draws from this key.
+PAPER_SEED = 2013  # The paper's methods have no defaults of ours to tune.
 IMAGES = ("camera", "phantom", "astronaut")
 
 
 def runs(
-    image: Any, size: int | None, kind: str, draws: int = 5, noise_kind: str = "gaussian", **grid: Any
+    image: Any, size: int | None, kind: str, draws: int = 5, noise_kind: str = "gaussian", seed: int = SEED, **grid: Any
 ) -> pd.DataFrame:
     picture = pj.simulate.image(image, size) if isinstance(image, str) else image
     options = {"constraint": CLASSES[kind], "noise_kind": noise_kind, "chunk": draws, "progress": False}
-    return pj.sweep(picture, grid, draws=draws, key=jax.random.key(SEED), **options)
+    return pj.sweep(picture, grid, draws=draws, key=jax.random.key(seed), **options)
 
 
 def paper() -> None:
@@ -31,7 +32,7 @@ def paper() -> None:
     header("method", "class", "image", "median error", "best", "under 10%", "median steps")
     for method, kind in (*(("drer", kind) for kind in PAPER_CLASSES), ("aer", "nonnegative")):
         for image in IMAGES[:2]:
-            table = runs(image, None, kind, method=method, mask="low", delta=0.3)
+            table = runs(image, None, kind, seed=PAPER_SEED, method=method, mask="low", delta=0.3)
             error = table.error
             row(
                 method,

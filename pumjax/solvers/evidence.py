@@ -76,6 +76,11 @@ def standards(problem: Problem, inside: Array) -> Standards:
     return Standards(~functools.reduce(jnp.logical_or, flaws.values()), freedom, slack, bearable)
 
 
+def is_noise(rules: Standards, white: Array) -> Array:
+    """Tell whether a misfit is noise. A fit absorbs its smooth part, so more unknowns must leave it whiter."""
+    return white > 0.9 + 0.5 * rules.freedom
+
+
 def judge(
     rules: Standards,
     residuals: Array,
@@ -86,13 +91,12 @@ def judge(
 ) -> Array:
     """Return the `Verdict` on the first of the fits with these rising ``residuals``. See docs/methods.md."""
     residual, unique = residuals[0], rules.unique
-    # A fit absorbs the smooth part of the noise, so the more unknowns it has, the whiter its misfit must be.
-    noise = white > 0.9 + 0.5 * rules.freedom
-    good = (residual < 0.02 * (1 - rules.slack)) | (noise & (residual < rules.bearable))
+    good = (residual < 0.02 * (1 - rules.slack)) | (is_noise(rules, white) & (residual < rules.bearable))
     if disagreement is not None:
         repeated |= disagreement < 0.1
         unique &= (disagreement < 0.3) | ~(residuals[1] < jnp.maximum(1.2 * residual, 1e-4))
-    good |= repeated & (white > 0.7 + 0.6 * rules.freedom) & (residual < 0.08)
+    # Under a loose bound the twin image nearly fits, and two starts can agree on it.
+    good |= repeated & (rules.slack < 0.7) & (white > 0.7 + 0.6 * rules.freedom) & (residual < 0.08)
     if free is not None:
         good &= free < 4 * residual + 0.02
     plausible = (white > 0.7 + 0.9 * rules.freedom) | (residual < 0.05 * (1 - rules.slack) + 1e-3)

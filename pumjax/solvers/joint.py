@@ -146,7 +146,7 @@ class Joint(Method):
         return settings, phasor(jnp.pi * Dials(*settings).opening * task.problem.delta)
 
     def _conclude(self, task: Task, state: _State, over: Array) -> tuple[_State, Array]:
-        """End an attempt where ``over`` is set: stop if nothing is left to gain, and start afresh otherwise."""
+        """End an attempt where ``over`` is set: stop if nothing is left to gain, and begin another otherwise."""
         task, best, last, rival = lax.stop_gradient((task, state.best, state.last, state.rival))
         problem = task.problem
         gap = jnp.where(rival.residual < 1.05 * best.residual, relative_error(rival.f, last.f), jnp.inf)
@@ -154,7 +154,10 @@ class Joint(Method):
         white = evidence.whiteness(problem, misfit(task.target, field))
         verdict = evidence.judge(task.standards, best.residual[None], white)
         known = problem.delta.max() == 0
-        finished = (best.residual < 3e-4) | ((white > 0.9) & (verdict == Verdict.GOOD)) | (gap < 0.1)
+        noise = evidence.is_noise(task.standards, white) & (verdict == Verdict.GOOD)
+        finished = (best.residual < 1e-5) | noise | (gap < 0.1)
+        # A close fit has only a few defects left. More search removes them, and a new start would make others.
+        close = last.residual < 1e-3
         # Known masks have no bound to narrow, so a third start would only repeat two that fit alike.
         level = known & (verdict != Verdict.FAILED) & (jnp.abs(rival.residual - last.residual) < 0.01 * last.residual)
         attempt = state.pilot.attempt + 1
@@ -165,9 +168,9 @@ class Joint(Method):
         # Phases from a third of the way across the detector are as good as random, and need no transform.
         elsewhere = jnp.roll(state.x, state.x.shape[-1] // 3, axis=-1)
         fresh = (
-            impose(task.target, elsewhere),
-            _Rival(best.f, best.residual),
-            launch(jnp.where(known, Phase.SEARCH, Phase.NARROW), attempt, task.norm.dtype),
+            jnp.where(close, state.x, impose(task.target, elsewhere)),
+            _Rival(best.f, jnp.where(close, jnp.inf, best.residual)),
+            launch(jnp.where(known | close, Phase.SEARCH, Phase.NARROW), attempt, task.norm.dtype),
         )
         restart = over & (status == Status.UNFINISHED)
         x, rival, pilot = jax.tree.map(
