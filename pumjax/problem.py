@@ -115,7 +115,7 @@ def normalize(problem: Problem) -> tuple[Problem, Array, Array]:
     Returns the scaled problem, and the factors that take its object and its mask back to the caller's units.
     """
     mask_unit = peak(problem.mask)
-    data_unit = mask_unit if problem.constraint == PhaseOnly() else _typical(problem.magnitudes)
+    data_unit = mask_unit if isinstance(problem.constraint, PhaseOnly) else _typical(problem.magnitudes)
     scaled = dataclasses.replace(
         problem,
         magnitudes=problem.magnitudes / data_unit,

@@ -159,6 +159,7 @@ def test_text_as_people_save_it(content, tmp_path):
         ("1,x,3\n4,5,6\n", "'x' in line 1"),
         ("1,234;17\n5;12,000\n", "thousands or decimals"),
         ("0,1,2\n5,7,1\n4,4,2\n", "column labels"),
+        ("1,2,3\n4,(5),6\n", r"'\(5\)' in line 2"),
         ("only words\n", "no table"),
     ],
 )

@@ -117,8 +117,8 @@ def test_phase_object_behind_a_general_mask(known):
     )
     mask, gain = (estimate * modulus, 1e4) if known else (estimate, 1)
     constraint = pj.PhaseOnly(known_modulus=known)
-    result = pj.solve(
-        pj.Problem.from_magnitudes(gain * y, mask, origin="corner", delta=[0.2, 0], constraint=constraint)
-    )
+    problem = pj.Problem.from_magnitudes(gain * y, mask, origin="corner", delta=[0.2, 0], constraint=constraint)
+    result = pj.solve(problem)
+    assert pj.relative_residual(problem, result.object, result.mask) < 1e-3
     assert error(result, truth) < 1e-3
     np.testing.assert_allclose(abs(result.mask[0]), modulus, atol=1e-3)

@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
-from pumjax.io.setup import Files, Setup, assemble, read_files
+from pumjax.io.assembly import assemble
+from pumjax.io.gathering import Files, read_files
+from pumjax.io.setup import Setup
 from pumjax.solvers.driver import solve
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.result import Verdict

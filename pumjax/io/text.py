@@ -86,7 +86,11 @@ def _number(cell: str) -> float | complex | None:
         return float(cell)
     except ValueError:
         try:
-            return complex(re.sub(r"(?<=[\d.])i\b", "j", cell.replace("+-", "-"))) if re.search(r"\d", cell) else None
+            return (
+                complex(re.sub(r"(?<=[\d.])i\b", "j", cell.replace("+-", "-")))
+                if re.search(r"[\d.][ij]", cell)
+                else None
+            )
         except ValueError:
             return None
 

@@ -1,0 +1,46 @@
+"""The examples in the README and the docs run, and the interface page lists what is public."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import pumjax as pj
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_resolve(page, cli):
+    """A page's Python blocks and pumjax commands run in order, in one folder. Blocks marked "py" are sketches."""
+    text, names = page.read_text(), {}
+    for language, block in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(block, names)
+        for command, printed in re.findall(
+            r"^\$ pumjax (.*)\n((?:[^$].*\n)*)", block.replace("\\\n", ""), re.MULTILINE
+        ):
+            status, out, _ = cli(*shlex.split(command))
+            assert status == (3 if "Verdict: failed" in printed else 0), command
+            for line in re.findall(r"^(?:Verdict|Best reading|Wrote|Values|Unmeasured).*", printed, re.MULTILINE):
+                assert line in out
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_every_public_name_is_documented():
+    text = (ROOT / "docs/interface.md").read_text()
+    names = [name for module in (pj, pj.simulate, pj.theory, pj.io) for name in module.__all__]
+    assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", text)] == []
+
+
+def test_every_flag_is_documented(cli):
+    text = (ROOT / "docs/files.md").read_text()
+    flags = {
+        flag
+        for name in ("demo", "simulate", "reconstruct")
+        for flag in re.findall(r"--[a-z-]+[a-z]", cli(name, "-h")[1])
+    }
+    assert {flag for flag in flags if not re.search(rf"{flag}(?![\w-])", text)} <= {"--help"}
