@@ -1,11 +1,27 @@
 """Execute notebooks: ``run.py [--quick] [NOTEBOOK ...]``. Only a run at full size is saved."""
 
 import argparse
+import base64
+import io
 import os
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from PIL import Image
+
+
+def save(notebook: nbformat.NotebookNode, path: Path) -> None:
+    """Write a notebook without its warnings, which name local paths, and with 256 colours in each picture."""
+    for cell in notebook.cells:
+        if "outputs" in cell:
+            cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+            for data in (output.data for output in cell.outputs if "image/png" in output.get("data", {})):
+                picture, packed = Image.open(io.BytesIO(base64.b64decode(data["image/png"]))), io.BytesIO()
+                picture.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(packed, "png", optimize=True)
+                data["image/png"] = base64.b64encode(packed.getvalue()).decode()
+    nbformat.write(notebook, path)
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -21,9 +37,6 @@ if __name__ == "__main__":
             print(f"Skipped {path.name}: it needs PUMJAX_DATA, as its first cell explains.")
             continue
         NotebookClient(notebook, timeout=None, record_timing=False).execute()
-        for cell in notebook.cells:
-            if "outputs" in cell:  # Warnings name local paths.
-                cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
         if not args.quick:
-            nbformat.write(notebook, path)
+            save(notebook, path)
         print(f"Ran {path.name}", flush=True)
