@@ -143,7 +143,7 @@ class Joint(Method):
             settings = automatic(pilot, task.problem)
         else:
             settings = scheduled(tuple(self.schedule), done, task.norm.dtype)
-        return settings, phasor(jnp.pi * Dials(*settings).opening * task.problem.delta)
+        return settings, phasor(jnp.pi * task.problem.delta * Dials(*settings).opening)
 
     def _conclude(self, task: Task, state: _State, over: Array) -> tuple[_State, Array]:
         """End an attempt where ``over`` is set: stop if nothing is left to gain, and begin another otherwise."""
