@@ -71,10 +71,10 @@ class Paper:
         fields = [np.fft.fftn(self.padded(values, 1) * f, norm="ortho") for values in [mask, *self.estimate[1:]]]
         return float(np.linalg.norm(np.abs(fields) - self.y) / np.linalg.norm(self.y))
 
-    def solve(self, start: np.ndarray) -> tuple[np.ndarray, list[float]]:
-        """Run DRER and then AER by the paper's stopping rules. Return the object and the residual curve."""
+    def solve(self, start: np.ndarray, drer: bool = True) -> tuple[np.ndarray, list[float]]:
+        """Run DRER and then AER, or AER alone, by the paper's stopping rules. Return the object and the residual curve."""
         f, mask, history = self.padded(start, 0), self.estimate[0], []
-        for step, least in ((self.drer, 1e-2), (self.aer, 5e-4)):
+        for step, least in ((self.drer, 1e-2), (self.aer, 5e-4))[not drer :]:
             for _ in range(500):
                 old, (f, mask) = f, step(f, mask)
                 history.append(self.residual(f, mask))

@@ -28,6 +28,18 @@ def compile_time(kind: str) -> dict[str, float]:
     return {"s": first - second}
 
 
+def steps(kind: str) -> dict[str, float]:
+    """Time a step of a fixed schedule, as the least of many turns."""
+    times = {}
+    for size, count in ((64, 400), (200, 50), (512, 10)):
+        problem, method = scene(size, kind)[0], pj.Joint(schedule=[pj.Stage(count + 10, 0.99)])
+        long, short = (
+            min(seconds(lambda p=problem, m=method, t=tol: pj.solve(p, m, tol=t)) for _ in range(6)) for tol in (0, 9)
+        )
+        times[str(size)] = (long - short) / (count + 9)
+    return times
+
+
 def memory(size: str, steps: str) -> dict[str, float]:
     """Count the problem's own arrays, and all that the solve adds to a process that has compiled it."""
     problem = jax.block_until_ready(scene(int(size))[0])
@@ -66,5 +78,5 @@ def draws(count: str) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    probes = {"compile": compile_time, "memory": memory, "sweep": sweep, "draws": draws}
+    probes = {"compile": compile_time, "steps": steps, "memory": memory, "sweep": sweep, "draws": draws}
     print(json.dumps(probes[sys.argv[1]](*sys.argv[2:])))

@@ -1,5 +1,6 @@
 """Speed beside the alternatives. Rivals take turns within one run, and compilation is reported apart."""
 
+import contextlib
 import importlib.util
 import json
 import os
@@ -7,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from numpy_paper import Paper
 import pumjax as pj
 
 KEY = jax.random.key(2013)
+ROOT, RELEASE = Path(__file__).parent.parent, "11fc239"
 
 
 def scene(size: int, kind: str = "nonnegative", **options: Any) -> tuple[pj.Problem, Any]:
@@ -120,9 +122,28 @@ def deepinv() -> None:
         row(setting, count, theirs, steps, ours, theirs / ours)
 
 
-def _probe(*args: object) -> dict[str, float]:
+@contextlib.contextmanager
+def released_tree() -> Iterator[str]:
+    """Unpack the first release from the git history."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", RELEASE, "pumjax"], cwd=ROOT, check=True, stdout=subprocess.PIPE)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield folder
+
+
+def _probe(*args: object, tree: str | None = None) -> dict[str, float]:
     command = [sys.executable, str(Path(__file__).with_name("probe.py")), *map(str, args)]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    env = os.environ | {"PYTHONPATH": tree or str(ROOT)}
+    return json.loads(subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def release() -> None:
+    """a joint step with the plain FFT over the release's, by object side"""
+    with released_tree() as tree:
+        header("class", 64, 200, 512)
+        for kind in PAPER_CLASSES:
+            turns = [[_probe("steps", kind, tree=where) for where in (None, tree)] for _ in range(3)]
+            row(kind, *(np.median([ours[n] / theirs[n] for ours, theirs in turns]) for n in turns[0][0]))
 
 
 def scaling() -> None:
@@ -202,4 +223,4 @@ def gradient() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, (numpy, drer, deepinv, floor, scaling, startup, sweep, gradient))
+    main(__doc__, (numpy, drer, deepinv, floor, release, scaling, startup, sweep, gradient))

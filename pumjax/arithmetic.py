@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+Shape = tuple[int, ...]
+
 
 def abs2(z: Array) -> Array:
     """Return ``|z|²``."""

@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pumjax.constraints import Constraint
-from pumjax.farfield import Shape
+from pumjax.arithmetic import Shape
 
 AnyArray = Any  # A NumPy array when concrete, and a JAX tracer otherwise.
 
@@ -21,6 +20,11 @@ AnyArray = Any  # A NumPy array when concrete, and a JAX tracer otherwise.
 def concrete(*values: object) -> bool:
     """Tell whether no value is being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def namespace(*values: object) -> Any:
+    """Return NumPy if all values are concrete, and ``jax.numpy`` otherwise."""
+    return np if concrete(*values) else jnp
 
 
 def array(name: str, value: Any) -> AnyArray:
@@ -86,11 +90,6 @@ def stack_shapes(name: str, data: Shape, mask: Shape, ndim: int) -> None:
             f"mask has shape {mask}, which disagrees with the shape {data} of {name}. "
             "Give one mask for each pattern, stacked in the same way."
         )
-    if any(m < n for m, n in zip(data[-ndim:], mask[-ndim:], strict=True)):
-        raise ValueError(
-            f"{name}: the pattern {data[-ndim:]} is smaller than the object {mask[-ndim:]} that mask sets. "
-            "Crop the mask to the object, or check that the two were not swapped."
-        )
 
 
 def mask(value: Any) -> AnyArray:
@@ -121,7 +120,7 @@ def delta(value: Any, stack: Shape) -> AnyArray:
     """Return the bound with shape ``(J, 1, ...)``, or that of the mask stack if it varies by pixel."""
     result = array("delta", value)
     between("delta", result, 0, 1, "It bounds the phase error in units of π: divide radians by π.")
-    xp = np if concrete(result) else jnp
+    xp = namespace(result)
     compact = stack[:1] + (1,) * (len(stack) - 1)
     if result.shape in ((), stack[:1]):
         return xp.broadcast_to(result, stack[:1]).reshape(compact)
@@ -185,10 +184,10 @@ def key(value: Any) -> jax.Array:
     return value
 
 
-def constraint(value: object) -> None:
-    """Require a constraint."""
-    if not isinstance(value, Constraint):
-        raise ValueError(f"constraint is {value!r}. Pass an instance, such as pumjax.NonNegative().")
+def instance(name: str, value: object, kind: type, example: str) -> None:
+    """Require an object of one of our classes."""
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} is {value!r}. Pass an instance, such as pumjax.{example}.")
 
 
 def picture(value: Any) -> AnyArray:

@@ -1,63 +1,130 @@
 """Pictures of results."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
+from pumjax.evidence.result import Result
+from pumjax.optics.physical import PhysicalOptics
 from pumjax.problem import Problem, stack_mask
-from pumjax.solvers.result import Result
+from pumjax.projections.paper import far_field
+from pumjax.units import unit_for
+
+_PANEL_INCHES = (3.5, 3.1)
+_DARK = 0.01  # Phases mean nothing where the modulus is below this share of its peak.
+_BRIGHTEST = 99.9  # The percentile that ends a colour scale, so that a few pixels do not set it.
 
 
 def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figure:
-    """Draw the object's modulus and phase, the mask's correction and the residual curve, and return the figure.
+    """Draw the object, the mask's correction, a measured beside a fitted pattern, and the residual curve.
 
-    A dict of results gives one labelled row each. Volumes show their middle slice, and stacks their least-known mask.
+    Panels with nothing to say are left out. A dict of results gives one labelled row each. Volumes show their middle
+    slice, stacks their least-known mask, and an object with a margin the detector's view. Returns the figure.
     """
     results = result if isinstance(result, Mapping) else {"": result}
-    figure, rows = plt.subplots(len(results), 4, figsize=(13, 3.1 * len(results)), layout="constrained", squeeze=False)
-    delta = np.asarray(problem.delta).reshape(len(problem.delta), -1).max(axis=1)
-    pattern, bound = int(delta.argmax()), np.pi * (delta.max() or 1)
-    for axes, (label, one) in zip(rows, jax.device_get(list(results.items())), strict=True):
-        if one.object.shape != problem.object_shape:
-            raise ValueError(
-                f"result has shape {one.object.shape}, not {problem.object_shape}. Pass one result of this problem."
-            )
-        f = one.object
-        turn = np.asarray(stack_mask(problem, one.mask))[pattern] * np.conj(problem.mask)[pattern]
-        dark = np.abs(f) <= 0.01 * np.abs(f).max()  # Phases mean nothing where no light passes.
-        _show(axes[0], np.abs(f), "modulus", cmap="gray", vmin=0)
-        _show(
-            axes[1],
-            np.ma.array(np.angle(f), mask=dark),
-            "phase (rad)",
-            cmap="twilight_shifted",
-            vmin=-np.pi,
-            vmax=np.pi,
-        )
-        _show(
-            axes[2],
-            np.ma.array(np.angle(turn), mask=dark),
-            "mask correction (rad)",
-            cmap="coolwarm",
-            vmin=-bound,
-            vmax=bound,
-        )
-        steps = int(one.iterations)
-        axes[3].semilogy(np.arange(1, steps + 1), one.history[:steps])
-        axes[3].set(title=f"residual: {one.residual:.2g}", xlabel="step")
-        axes[0].set_ylabel(str(label), fontsize="large")
-    for axis in rows[1:, 3]:
-        axis.sharey(rows[0, 3])
+    views = [_View(problem, one) for one in jax.device_get(list(results.values()))]
+    panels: list[Callable[[_View, Axes], None]] = [
+        *[_View.modulus] * (not problem.constraint.fixes_modulus),
+        *[_View.phase] * (len(problem.constraint.rays) != 1),
+        *[_View.correction] * any(np.any(np.abs(view.turn) > 1e-5) for view in views),
+    ]
+    if len(views) == 1:
+        rows = [[(views[0], panel) for panel in row] for row in (panels, (_View.measured, _View.fitted, _View.curve))]
+        rows = rows if len(panels) > 1 else [rows[0] + rows[1]]
+    else:
+        rows = [[(view, panel) for panel in (*panels, _View.measured, _View.fitted, _View.curve)] for view in views]
+    shape = (len(rows), max(map(len, rows)))
+    figure = plt.figure(figsize=np.multiply(shape[::-1], _PANEL_INCHES).tolist(), layout="constrained")
+    grid, curves = figure.add_gridspec(*shape), list[Axes]()
+    for index, row in enumerate(rows):
+        axes = [figure.add_subplot(grid[index, column]) for column in range(len(row))]
+        for axis, (view, panel) in zip(axes, row, strict=True):
+            panel(view, axis)
+        if index < len(views) and (label := str(list(results)[index])):
+            axes[0].set_ylabel(label, fontsize="large")
+        curves += axes[-1:] * (len(views) > 1)
+    for axis in curves[1:]:
+        axis.sharey(curves[0])
         axis.autoscale()
     return figure
 
 
-def _show(axis: Axes, values: np.ndarray, title: str, **style: Any) -> None:
-    image = axis.imshow(values[len(values) // 2] if values.ndim == 3 else values, interpolation="nearest", **style)
-    axis.set(title=title, xticks=[], yticks=[])
-    plt.colorbar(image, ax=axis, shrink=0.85)
+class _View:
+    """One result, and a method for each panel."""
+
+    def __init__(self, problem: Problem, result: Result) -> None:
+        if result.object.shape != problem.object_shape:
+            raise ValueError(
+                f"result has shape {result.object.shape}, not {problem.object_shape}. Pass one result of this problem."
+            )
+        self.problem, self.result = problem, result
+        optics = jax.device_get(problem.optics)
+        self.pixel = self.detector_pixel = None
+        if isinstance(optics, PhysicalOptics):
+            self.pixel = optics.pixel
+            self.detector_pixel = optics.pixel if optics.detector_pixel is None else optics.detector_pixel
+        seen = np.broadcast_to(
+            optics.sampling(problem.object_shape, problem.pattern_shape).in_view, result.object.shape
+        )
+        self.window = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(seen))
+        self.f = np.asarray(result.object)[self.window]
+        self.dark = np.abs(self.f) <= _DARK * np.abs(self.f).max()
+        self.pattern = int(np.asarray(problem.delta).reshape(len(problem.delta), -1).max(axis=1).argmax())
+        mask, estimate = (np.asarray(x)[self.pattern] for x in (stack_mask(problem, result.mask), problem.mask))
+        self.turn = np.angle(mask * estimate.conj())[self.window]
+        self.magnitudes = np.asarray(problem.magnitudes)[self.pattern]
+
+    def modulus(self, axis: Axes) -> None:
+        _show(axis, np.abs(self.f), "modulus", self.pixel, cmap="gray", vmin=0)
+
+    def phase(self, axis: Axes) -> None:
+        constraint = self.problem.constraint
+        anchored = constraint.rays or constraint.axis
+        phase = np.angle(self.f if anchored else self.f * np.exp(-1j * np.angle(self.f.sum())))
+        span = np.percentile(np.abs(phase[~self.dark]), _BRIGHTEST) if not self.dark.all() else np.pi
+        style = {"cmap": "twilight_shifted", "vmin": -np.pi, "vmax": np.pi} if span > 2.5 else {"cmap": "viridis"}
+        _show(axis, np.ma.array(phase, mask=self.dark), "phase (rad)", self.pixel, **style)
+
+    def correction(self, axis: Axes) -> None:
+        bound = np.pi * (np.asarray(self.problem.delta).max() or 1)
+        turn = np.ma.array(self.turn, mask=self.dark)
+        _show(axis, turn, "mask correction (rad)", self.pixel, cmap="coolwarm", vmin=-bound, vmax=bound)
+
+    def measured(self, axis: Axes) -> None:
+        valid = True if self.problem.valid is None else np.asarray(self.problem.valid)[self.pattern]
+        self._pattern(axis, np.where(valid, self.magnitudes, np.nan), "measured")
+
+    def fitted(self, axis: Axes) -> None:
+        field = np.asarray(far_field(self.problem, self.result.object, self.result.mask))
+        self._pattern(axis, np.abs(field[self.pattern]), "fitted")
+
+    def _pattern(self, axis: Axes, magnitudes: np.ndarray, title: str) -> None:
+        """Show magnitudes, on a scale that is compressed further if a few pixels hold most of the light."""
+        top = np.percentile(self.magnitudes, _BRIGHTEST) or self.magnitudes.max()
+        norm = PowerNorm(1 if np.mean(self.magnitudes) > 0.1 * top else 0.5, 0, top)
+        title = f"{title} magnitude" + f", pattern {self.pattern}" * (len(self.problem.magnitudes) > 1)
+        _show(axis, np.fft.fftshift(magnitudes), title, self.detector_pixel, cmap="magma", norm=norm)
+
+    def curve(self, axis: Axes) -> None:
+        steps = int(self.result.iterations)
+        axis.semilogy(np.arange(1, steps + 1), self.result.history[:steps])
+        axis.set(title=f"residual: {self.result.residual:.2g}", xlabel="step")
+
+
+def _show(axis: Axes, values: np.ndarray, title: str, pixel: np.ndarray | None, **style: Any) -> None:
+    values = values[len(values) // 2] if values.ndim == 3 else values
+    if pixel is None:
+        axis.set(xticks=[], yticks=[])
+    else:
+        half = pixel * np.array(values.shape) / 2
+        unit, size = unit_for(half.max())
+        style["extent"] = np.array([-half[1], half[1], half[0], -half[0]]) / size
+        axis.set(xlabel=unit, ylabel=unit)
+    axis.set_title(title)
+    plt.colorbar(axis.imshow(values, interpolation="nearest", **style), ax=axis, shrink=0.85)

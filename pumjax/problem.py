@@ -12,9 +12,11 @@ import numpy as np
 from jax import Array
 
 from pumjax import checks, theory
-from pumjax.arithmetic import abs2, peak, root
-from pumjax.constraints import Constraint, PhaseOnly, Unconstrained
-from pumjax.farfield import Shape
+from pumjax.arithmetic import Shape, abs2, peak, root
+from pumjax.optics.fft import FFT
+from pumjax.optics.interface import Optics, Propagator, Sampling
+from pumjax.optics.near_field import NearField
+from pumjax.priors.constraints import Constraint, Unconstrained, check_constraint
 
 Origin = Literal["corner", "center"]
 _ANY_OBJECT = Unconstrained()
@@ -23,13 +25,13 @@ _ANY_OBJECT = Unconstrained()
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """The model ``Y_j = |FFT(zero_pad(mask_j · f))|`` with the unitary FFT, for patterns j = 1…J.
+    """The model ``Y_j = |optics_j(mask_j · f)|`` for patterns j = 1…J. The default optics are a padded, unitary FFT.
 
     Build one with `from_magnitudes` or `from_intensities`. The fields always carry the pattern axis.
     """
 
     magnitudes: Array
-    """``Y``, shape (J, *M), with zero frequency at the corner and 0 in unmeasured pixels."""
+    """``Y``, shape (J, *M), with the origin at the corner and 0 in unmeasured pixels."""
     mask: Array
     """The complex estimate ``μ₀``, shape (J, *N)."""
     delta: Array
@@ -41,6 +43,7 @@ class Problem:
     constraint: Constraint = field(metadata={"static": True})
     stacked: bool = field(metadata={"static": True})
     """Whether the caller's arrays had the pattern axis. Results follow suit."""
+    optics: Optics = FFT()  # noqa: RUF009
 
     @classmethod
     def from_magnitudes(
@@ -54,21 +57,25 @@ class Problem:
         support: Any = None,
         valid: Any = None,
         ndim: int = 2,
+        optics: Optics | None = None,
     ) -> "Problem":
         """Check the input and build a problem.
 
         Args:
-            y: Far-field magnitudes, shape M or (J, *M).
-            mask: The complex mask estimate, shape N or (J, *N), with N ≤ M.
+            y: The magnitudes on the detector, shape M or (J, *M).
+            mask: The complex mask estimate, shape N or (J, *N). In the near field, None stands for no mask, and
+                gives the object a margin around the detector's field of view.
             origin: Where zero frequency lies in ``y`` and ``valid``: "corner", or "center" (index M // 2).
+                Near-field patterns as a camera records them are "center".
             delta: The mask's phase is right to within ±delta·π. A number, one for each pattern, or an array
                 that broadcasts to the mask.
             constraint: The values that the object may take.
             support: Boolean, shape N. The object is zero where it is False.
             valid: Boolean, shape M or (J, *M). False marks a pixel that was not measured.
             ndim: 2 or 3. Three axes are a stack of 2-D patterns unless this is 3.
+            optics: A `FarField` or `NearField`. The default is a plain FFT, which needs N ≤ M.
         """
-        return _build(y, False, mask, origin, delta, constraint, support, valid, ndim)
+        return _build(y, False, mask, origin, delta, constraint, support, valid, ndim, optics)
 
     @classmethod
     def from_intensities(
@@ -82,9 +89,10 @@ class Problem:
         support: Any = None,
         valid: Any = None,
         ndim: int = 2,
+        optics: Optics | None = None,
     ) -> "Problem":
         """Like `from_magnitudes`, for squared magnitudes. Negative intensities count as zero."""
-        return _build(y, True, mask, origin, delta, constraint, support, valid, ndim)
+        return _build(y, True, mask, origin, delta, constraint, support, valid, ndim, optics)
 
     @property
     def object_shape(self) -> Shape:
@@ -101,6 +109,19 @@ class Problem:
         """The number of spatial axes."""
         return self.mask.ndim - 1
 
+    @property
+    def masks_known(self) -> Array:
+        """Whether every mask is known exactly."""
+        return self.delta.max() == 0
+
+    def propagator(self) -> Propagator:
+        """Compute the tables of the optics."""
+        return self.optics.propagator(self.object_shape, self.pattern_shape)
+
+    def sampling(self) -> Sampling:
+        """Tell what the geometry lets the data say."""
+        return self.optics.sampling(self.object_shape, self.pattern_shape)
+
 
 def stack_mask(problem: Problem, mask: Any) -> Array:
     """Return a caller's mask with the pattern axis, in the problem's precision."""
@@ -115,7 +136,7 @@ def normalize(problem: Problem) -> tuple[Problem, Array, Array]:
     Returns the scaled problem, and the factors that take its object and its mask back to the caller's units.
     """
     mask_unit = peak(problem.mask)
-    data_unit = mask_unit if isinstance(problem.constraint, PhaseOnly) else _typical(problem.magnitudes)
+    data_unit = mask_unit if problem.constraint.fixes_modulus else _typical(problem.magnitudes)
     scaled = dataclasses.replace(
         problem,
         magnitudes=problem.magnitudes / data_unit,
@@ -140,21 +161,26 @@ def _build(
     support: Any,
     valid: Any,
     ndim: int,
+    optics: Optics | None,
 ) -> Problem:
     name = "y (the intensities)" if squared else "y (the magnitudes)"
     checks.choice("origin", origin, ("corner", "center"))
-    checks.constraint(constraint)
-    y, mask = checks.array(name, y), checks.mask(mask)
+    check_constraint(constraint)
+    optics = as_optics(optics)
+    y = checks.array(name, y)
     if y.dtype.kind == "c":
         raise ValueError(f"{name} is complex, but a detector records no phase. Pass abs(field) as magnitudes.")
+    mask = checks.mask(_no_mask(y.shape, support, optics) if mask is None else mask)
     checks.stack_shapes(name, y.shape, mask.shape, ndim)
     double = y.dtype == np.float64 or mask.dtype == np.complex128
     real = jax.dtypes.canonicalize_dtype(np.float64 if double else np.float32)
-    xp = np if checks.concrete(y, valid) else jnp
+    xp = checks.namespace(y, valid)
 
     stacked = y.ndim > ndim
     y, mask = (y, mask) if stacked else (y[None], mask[None])
     y = y.astype(np.float64 if xp is np else real)
+    optics = optics.checked(mask.shape, real)
+    optics.check_shapes(name, mask.shape[1:], y.shape[1:])
     delta = checks.delta(delta, mask.shape)
     if support is not None:
         support = checks.flags("support", support, mask.shape[1:])
@@ -169,25 +195,58 @@ def _build(
         axes = tuple(range(1, ndim + 1))
         y, valid = xp.fft.ifftshift(y, axes), None if valid is None else xp.fft.ifftshift(valid, axes)
     checks.representable(name, y, real)
-    if checks.concrete(mask, delta, support, valid):
-        flaws = theory.flaws(constraint, mask, delta.astype(float), support, y.size if valid is None else valid.sum())
-        if reason := next((reason for reason, holds in flaws.items() if holds), None):
-            warnings.warn(f"This problem has no unique answer: {reason}", theory.UniquenessWarning, stacklevel=3)
+    if checks.concrete(mask, delta, support, valid, optics):
+        _warn(constraint, mask, delta, support, y.size if valid is None else valid.sum(), optics, y.shape[1:])
 
     arrays = (y.astype(real), mask.astype(np.result_type(real, np.complex64)), delta.astype(real))
-    problem = Problem(*jax.device_put((*arrays, support, valid)), constraint=constraint, stacked=stacked)  # type: ignore[misc]
-    return _without_gain(problem) if constraint == PhaseOnly() else problem
+    *arrays, optics = jax.device_put((*arrays, support, valid, optics))
+    problem = Problem(*arrays, constraint=constraint, stacked=stacked, optics=optics)  # type: ignore[misc]
+    return _without_gain(problem) if constraint.relaxed.fixes_modulus else problem
+
+
+def as_optics(optics: Optics | None) -> Optics:
+    """Return a caller's optics, or the plain FFT for None."""
+    optics = FFT() if optics is None else optics
+    checks.instance("optics", optics, Optics, "FarField(wavelength, distance, pixel, detector_pixel)")
+    return optics
+
+
+def _no_mask(data: Shape, support: Any, optics: Optics) -> np.ndarray:
+    """Return masks of ones, for an object as large as its support or as all that lights the detector."""
+    if support is not None:
+        shape = checks.array("support", support).shape
+    elif isinstance(optics, NearField) and len(data) in (2, 3):
+        shape = optics.checked((1, *data)[-3:], np.dtype(float)).lit_shape(data[-2:])
+    else:
+        raise ValueError("With no mask, the object's size is unknown. Give a support, or a mask of ones.")
+    return np.ones(data[: -len(shape)] + shape, np.complex64)
+
+
+def _warn(
+    constraint: Constraint, mask: Any, delta: Any, support: Any, measured: int, optics: Optics, pattern_shape: Shape
+) -> None:
+    """Warn of a geometry that loses information, and of the first reason why the answer is not unique."""
+    sampling = optics.sampling(mask.shape[1:], pattern_shape)
+    flaws = theory.flaws(constraint, mask, delta.astype(float), support, measured, sampling)
+    messages = optics.shortcomings(mask if support is None else mask * support, pattern_shape, flaws[theory.TOO_FEW])
+    if reason := next((reason for reason, holds in flaws.items() if holds), None):
+        message = " ".join([f"This problem has no unique answer: {reason}", *messages])
+        warnings.warn(message, theory.UniquenessWarning, stacklevel=4)
+    elif messages:
+        warnings.warn(" ".join(messages), stacklevel=4)
 
 
 @jax.jit
 def _without_gain(problem: Problem) -> Problem:
-    """Put the data in the units of an object of modulus 1, by Parseval's theorem.
+    """Put the data in the units of an object of modulus 1, from the light that a flat one would send.
 
     Noise and unmeasured pixels bias that estimate of the gain, so data within 10% of it stay as they are.
     """
     top = peak(problem.mask)
-    light = abs2(problem.mask / top.astype(problem.mask.dtype))
-    light = light if problem.support is None else jnp.where(problem.support[None], light, 0)
+    waves = problem.mask / top.astype(problem.mask.dtype)
+    waves = waves if problem.support is None else jnp.where(problem.support[None], waves, 0)
+    propagator = problem.propagator()
+    light = jnp.sum(abs2(waves if propagator.unitary else propagator.forward(waves)))
     share = 1 if problem.valid is None else jnp.mean(problem.valid, dtype=top.dtype)
-    gain = _typical(problem.magnitudes) / top * root(math.prod(problem.magnitudes.shape) / share / light.sum())
+    gain = _typical(problem.magnitudes) / top * root(math.prod(problem.magnitudes.shape) / share / light)
     return dataclasses.replace(problem, magnitudes=problem.magnitudes / jnp.where(abs(gain - 1) < 0.1, 1, gain))

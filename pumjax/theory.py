@@ -3,12 +3,10 @@
 import math
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
 from pumjax import checks
 from pumjax.checks import AnyArray
-from pumjax.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector
+from pumjax.optics.interface import Sampling
+from pumjax.priors.constraints import Constraint
 
 __all__ = ["log_failure_bound", "uncertainty_ratio", "uniqueness_probability"]
 
@@ -44,13 +42,11 @@ def log_failure_bound(
     checks.count("nonzero", nonzero, 0)
     checks.between("nonzero", nonzero, 0, pixels, "It counts the object's nonzero pixels.")
     q = uncertainty_ratio(delta, gamma)
-    if patterns == 1 and not isinstance(constraint, NonNegative):
-        if isinstance(constraint, Real):
-            q *= 2
-        elif isinstance(constraint, Sector) and delta == 0 and gamma == 1:
-            q = constraint.width / math.tau
+    if patterns == 1:
+        if constraint.arc is not None and delta == 0 and gamma == 1:
+            q = constraint.arc
         else:
-            q = 1
+            q = q * len(constraint.rays) if constraint.rays else 1
     if q >= 1 or nonzero < 3:  # Fewer than three pixels lie on a line, which the theorems exclude.
         return 0.0
     return min(0.0, math.log(pixels) + nonzero // 2 * math.log(q)) if q else -math.inf
@@ -63,22 +59,25 @@ def uniqueness_probability(
     return abs(math.expm1(log_failure_bound(constraint, pixels, nonzero, delta, gamma, patterns)))
 
 
+TOO_FEW = "it has more unknowns than measured pixels. Sample finer, or add a support or a pattern."
+
+
 def flaws(
-    constraint: Constraint, mask: AnyArray, delta: AnyArray, support: AnyArray, measured: AnyArray
+    constraint: Constraint, mask: AnyArray, delta: AnyArray, support: AnyArray, measured: AnyArray, sampling: Sampling
 ) -> dict[str, Any]:
     """Map each reason why a problem may have no unique answer to whether it holds, in NumPy or traced.
 
     ``mask`` and ``delta`` are stacks, ``support`` may be None, and ``measured`` counts detector pixels.
     """
-    xp = np if checks.concrete(mask, delta, support, measured) else jnp
-    inside = (mask != 0).any(axis=0) & (True if support is None else support)
+    xp = checks.namespace(mask, delta, support, measured, sampling)
+    inside = (mask != 0).any(axis=0) & (True if support is None else support) & sampling.in_view
     least, rays = delta.min(axis=0), len(constraint.rays)
-    narrow = isinstance(constraint, Sector) and constraint.width < math.tau
 
     def mostly(holds: AnyArray) -> AnyArray:
         return 2 * (holds & inside).sum(dtype=delta.dtype) > inside.sum(dtype=delta.dtype)
 
-    first = mask.reshape(len(mask), -1)[:, xp.argmax(inside)].reshape(delta.shape[:1] + (1,) * inside.ndim)
+    first = xp.asarray(mask).reshape(len(mask), -1)[:, xp.argmax(inside)].reshape(-1, *[1] * inside.ndim)
+    uniform = ((abs(mask - first) <= 1e-5 * abs(first)) | ~inside[None]).all()
     return {
         f"delta must stay below {1 / max(rays, 1):g} for this constraint. Add a pattern with a known mask.": (
             mostly(least * rays >= 1)
@@ -87,19 +86,16 @@ def flaws(
         "Add such a pattern (one without a mask will do), or constrain the object to be real.": (
             mostly(least > 0) & (not rays)
         ),
-        "one pattern cannot tell this complex object from its twin. Add a pattern with another mask.": (
-            len(mask) == 1 and not (rays or narrow)
+        "one pattern cannot tell this complex object from its twin. Add a pattern with another mask or distance.": (
+            len(mask) == 1 and not constraint.excludes_twin
         ),
-        "uniform masks cannot tell the object from its twin or its shifts. Use a random mask.": (
-            ((abs(mask - first) <= 1e-5 * abs(first)) | ~inside[None]).all()
+        "uniform masks cannot tell the object from its twin or its shifts. Use a random mask, or several distances.": (
+            uniform & xp.logical_not(sampling.varied) & (not (sampling.curved and constraint.excludes_twin))
         ),
-        "it has more unknowns than measured pixels. Sample finer, or add a support or a pattern.": (
-            measured < unknowns(constraint, delta, inside)
-        ),
+        TOO_FEW: measured * sampling.independent < unknowns(constraint, delta, inside),
     }
 
 
 def unknowns(constraint: Constraint, delta: AnyArray, inside: AnyArray) -> AnyArray:
     """Count the real numbers to be found, for an object that is nonzero at most ``inside``."""
-    parts = 1 if constraint.rays or constraint == PhaseOnly() else 2
-    return parts * inside.sum(dtype=delta.dtype) + ((delta > 0) & inside[None]).sum(dtype=delta.dtype)
+    return constraint.unknowns * inside.sum(dtype=delta.dtype) + ((delta > 0) & inside[None]).sum(dtype=delta.dtype)

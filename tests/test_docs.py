@@ -43,4 +43,6 @@ def test_every_flag_is_documented(cli):
         for name in ("demo", "simulate", "reconstruct")
         for flag in re.findall(r"--[a-z-]+[a-z]", cli(name, "-h")[1])
     }
-    assert {flag for flag in flags if not re.search(rf"{flag}(?![\w-])", text)} <= {"--help"}
+    assert {flag for flag in flags if not re.search(rf"--(no-)?{flag[2:].removeprefix('no-')}(?![\w-])", text)} <= {
+        "--help"
+    }

@@ -68,6 +68,43 @@ def test_drer_hands_over_and_stops_where_the_paper_does(kind, patterns):
     assert result.object.dtype == np.complex128
 
 
+@pytest.mark.parametrize("factor", [1, 0.999, 0.3, 40])
+def test_the_presets_follow_the_public_steps_at_any_scale(factor):
+    rng = np.random.default_rng(1)
+    estimate, truth = phases(rng, 1, 12, 12), np.abs(normal(rng, 12, 12))
+    y, start = (
+        magnitudes(estimate * phases(rng, 1, 12, 12, spread=0.05) * truth, (24, 24)),
+        truth + rng.random((12, 12)),
+    )
+    options = {"origin": "corner", "delta": [0.05], "constraint": pj.NonNegative()}
+    problem = pj.Problem.from_magnitudes(factor * y, factor * estimate, **options)
+    f, mask, steps = np.pad(start, (0, 12)), problem.mask, 0
+    for step, least in ((pj.drer_step, 1e-2), (pj.aer_step, 5e-4)):
+        for _ in range(500):
+            old, (f, mask), steps = f, step(problem, f, mask), steps + 1
+            f = np.pad(f, (0, 24 - len(f)))
+            if np.linalg.norm(f - old) < least * np.linalg.norm(old):
+                break
+        f = pj.project_object(problem, f)
+    result = pj.solve(problem, "drer", start=start)
+    assert result.iterations == steps == len(Paper(y, estimate, 0.05, "nonnegative").solve(start)[1])
+    np.testing.assert_allclose(result.object, f[:12, :12], atol=1e-5)
+
+
+def test_aer_alone_stops_where_the_paper_does():
+    rng = np.random.default_rng(2)
+    estimate, truth = phases(rng, 1, 12, 12), np.abs(normal(rng, 12, 12))
+    y, start = (
+        magnitudes(estimate * phases(rng, 1, 12, 12, spread=0.05) * truth, (24, 24)),
+        truth + rng.random((12, 12)),
+    )
+    expected, history = Paper(y, estimate, 0.05, "nonnegative").solve(start, drer=False)
+    problem = pj.Problem.from_magnitudes(y, estimate, origin="corner", delta=[0.05], constraint=pj.NonNegative())
+    result = pj.solve(problem, "aer", start=start)
+    assert result.iterations == len(history) < 500
+    np.testing.assert_allclose(result.object, expected, atol=1e-8)
+
+
 def test_joint_step_is_raar():
     problem, paper, _, _ = case("nonnegative", 1)
     x = normal(np.random.default_rng(2), 1, *M)

@@ -43,8 +43,8 @@ def test_foreign_and_future_files_are_refused(tmp_path):
     np.savez(tmp_path / "a.npz", object=np.ones(3))
     with pytest.raises(ValueError, match="not a pumjax result"):
         pj.io.load_result(tmp_path / "a.npz")
-    np.savez(tmp_path / "a.npz", format="pumjax-result", version=2)
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    np.savez(tmp_path / "a.npz", format="pumjax-result", version=3)
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         pj.io.load_result(tmp_path / "a.npz")
 
 

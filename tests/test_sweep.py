@@ -15,7 +15,7 @@ from helpers import compilations
 from sweep_worker import small_sweep
 
 import pumjax as pj
-from pumjax.montecarlo import ledger, study
+from pumjax.montecarlo import checkpoint, study
 
 HERE = Path(__file__).parent
 
@@ -85,7 +85,7 @@ def test_a_version_1_file_resumes_with_no_work(tmp_path, monkeypatch):
 
 
 def test_optimizers_are_told_apart_by_what_they_do():
-    first, same, other = (ledger.describe(pj.Gradient(optimizer=optax.adam(rate))) for rate in (0.1, 0.1, 0.2))
+    first, same, other = (checkpoint.describe(pj.Gradient(optimizer=optax.adam(rate))) for rate in (0.1, 0.1, 0.2))
     assert first == same != other
 
 

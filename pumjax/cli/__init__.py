@@ -5,15 +5,17 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from pumjax.cli.arguments import parser
+from pumjax.cli.arguments import parse, with_config
 from pumjax.cli.output import Exit, Report
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    args = parser().parse_args(argv)
+    args = parse(argv)
     report = Report(args.json)
     try:
+        args = with_config(args, argv)
+        report.as_json = args.json
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: report.warn(str(message))
             importlib.import_module("pumjax.cli.runtime").configure(cache=not args.no_cache)

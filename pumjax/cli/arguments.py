@@ -2,14 +2,16 @@
 
 import argparse
 import importlib.metadata
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from pumjax.cli import values
+from pumjax.cli.config import read_config
 from pumjax.cli.output import Exit
 
 _CONSTRAINTS = "unconstrained, real, nonnegative, sector:LO:HI (radians), phase or phase-free-modulus"
+_SWITCH = argparse.BooleanOptionalAction  # Its "no" form overrides a set-up file.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,15 +23,36 @@ class _Parser(argparse.ArgumentParser):
         self.exit(Exit.BAD_INPUT, f"pumjax: {message}\nSee {self.prog} --help.\n")
 
 
-def parser() -> argparse.ArgumentParser:
-    """Return the parser of all commands."""
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the flags alone."""
+    return _parsers()[0].parse_args(argv)
+
+
+def with_config(args: argparse.Namespace, argv: Sequence[str] | None) -> argparse.Namespace:
+    """Add the settings of ``--config`` that no flag overrides."""
+    if getattr(args, "config", None):
+        top, commands = _parsers()
+        settings = read_config(args.config, commands["reconstruct"])
+        for action in commands[args.command]._actions:
+            action.default = argparse.SUPPRESS
+        given = vars(top.parse_args(argv))
+        if given.keys() & {"origin", "center"}:  # Either places the beam.
+            settings = {name: value for name, value in settings.items() if name not in ("origin", "center")}
+        args = argparse.Namespace(**vars(args) | settings | given)
+    if args.command in ("reconstruct", "diagnose") and not args.patterns:
+        raise ValueError(f"No patterns are named. Give their files, or --config. See pumjax {args.command} --help.")
+    return args
+
+
+def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
+    """Return the top parser, and each command's."""
     top = _Parser(prog="pumjax", description="Fourier phase retrieval with a roughly known mask.")
     top.add_argument("--version", action="version", version=f"pumjax {importlib.metadata.version('pumjax')}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-        sub.add_argument("--seed", type=_seed, default=0, help="seeds all that is random (default 0)")
+        sub.add_argument("--seed", type=values.seed, default=0, help="seeds all that is random (default 0)")
         sub.add_argument("--json", action="store_true", help="print one JSON object instead of the summary")
         sub.add_argument("--no-cache", action="store_true", help="neither read nor store compiled programs")
         if name != "diagnose":
@@ -75,7 +98,10 @@ def parser() -> argparse.ArgumentParser:
     simulate.add_argument("--constraint", default="nonnegative", help=f"{_CONSTRAINTS} (default nonnegative)")
     simulate.add_argument("--photons", type=float, default=0.0, help="for each object pixel (default: no noise)")
     _scene(simulate, size=128, mask="high")
-    return top
+    _optics(
+        simulate.add_argument_group("optics (default: a plain FFT)", argument_default=argparse.SUPPRESS).add_argument
+    )
+    return top, commands.choices
 
 
 def _method(group: Any) -> None:
@@ -97,9 +123,12 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     """Add a flag for each field of `Setup`. One that is not given is left out, so that the field's default holds."""
     sub.add_argument(
         "patterns",
-        nargs="+",
+        nargs="*",
         metavar="PATTERN",
         help="FILE, or FILE::NAME for one array in it; several form a stack in natural order",
+    )
+    sub.add_argument(
+        "--config", type=Path, metavar="FILE", help="a TOML file whose keys are these flags, which override it"
     )
 
     def section(title: str) -> Callable[..., Any]:
@@ -109,9 +138,8 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     add(
         "--mask",
         action="append",
-        required=True,
         metavar="FILE",
-        help="one for each pattern, or one stack; 'uniform' stands for no mask",
+        help="one for each pattern, or one stack; 'uniform' stands for no mask (the default)",
     )
     add(
         "--mask-unit",
@@ -119,23 +147,35 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
         help="what a real-valued mask file holds",
     )
     add("--grey-levels", type=float, metavar="N", help="the grey level that stands for 2 pi (default 256)")
-    add("--mask-transpose", action="store_true", help="swap the mask's rows and columns")
+    add(
+        "--mask-crop",
+        type=values.window,
+        metavar="WINDOW",
+        help="a side around the middle, or ranges such as 100:164,200:264",
+    )
+    add("--mask-bin", type=int, metavar="N", help="then merge its NxN superpixels")
+    add("--mask-transpose", action=_SWITCH, help="then swap the mask's rows and columns")
     add(
         "--mask-flip",
-        type=_numbers(int),
+        type=values.numbers(int),
         metavar="AXES",
         help="then flip it: 0 up-down, 1 left-right, 0,1 both",
     )
-    add("--mask-conjugate", action="store_true", help="negate the mask's phase")
+    add("--mask-conjugate", action=_SWITCH, help="negate the mask's phase")
     add(
         "--delta",
         action="extend",
-        type=_bounds,
+        type=values.bounds,
         metavar="D",
         help="phase error in units of pi: a number or a file, or one for each pattern, such as 0.3,0 (default 0)",
     )
     add("--constraint", help=f"{_CONSTRAINTS} (default unconstrained)")
     add("--support", metavar="FILE", help="nonzero where the object may be")
+    add("--object-size", type=values.numbers(int), metavar="ROWS[,COLS]", help="where no mask or support sets it")
+
+    add = section("optics (default: a plain FFT); a length that is left out comes from the files")
+    _optics(add)
+    add("--focus-distance", type=values.length, metavar="LENGTH", help="from a cone beam's focus to the object")
 
     add = section("detector")
     add("--quantity", choices=("intensity", "magnitude"), help="(default: the file's word, or intensity)")
@@ -144,13 +184,13 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
         choices=("center", "corner"),
         help="where zero frequency lies (default: the file's word, or center)",
     )
-    add("--center", type=_numbers(int), metavar="ROW,COL", help="the beam's pixel, counted from 0")
-    add("--crop", type=_numbers(int), metavar="ROWS[,COLS]", help="keep this window around the beam")
+    add("--center", type=values.numbers(int), metavar="ROW,COL", help="the beam's pixel, counted from 0")
+    add("--crop", type=values.numbers(int), metavar="ROWS[,COLS]", help="keep this window around the beam")
     add("--dark", metavar="FILE", help="subtract this frame")
     add("--offset", type=float, metavar="COUNTS", help="subtract this constant")
     add(
         "--exposure",
-        type=_exposures,
+        type=values.exposures,
         metavar="T1,T2",
         help="each pattern's exposure, or 'auto' to match their total light",
     )
@@ -158,49 +198,23 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     add("--bad-pixels", metavar="FILE", help="a pixel mask that is nonzero where it does not")
 
     add = section("reading")
-    add("--frames", type=_frames, metavar="WHICH", help="such as 3, 0,2,4 or 0:25:2, counted from 0")
-    add("--frames-last", action="store_true", help="stacks run along the last axis, as is usual in MATLAB")
+    add("--frames", type=values.frames, metavar="WHICH", help="such as 3, 0,2,4 or 0:25:2, counted from 0")
+    add("--frames-last", action=_SWITCH, help="stacks run along the last axis, as is usual in MATLAB")
     add("--ndim", type=int, choices=(2, 3), help="3 for volumes (default 2)")
-    add("--max-bytes", type=_size, metavar="SIZE", help="refuse larger arrays, such as 8G (default 2G)")
+    add("--max-bytes", type=values.size, metavar="SIZE", help="refuse larger arrays, such as 8G (default 2G)")
 
 
-def _numbers(kind: type) -> Callable[[str], tuple[Any, ...]]:
-    def numbers(text: str) -> tuple[Any, ...]:
-        try:
-            return tuple(kind(part) for part in text.split(","))
-        except ValueError:
-            raise argparse.ArgumentTypeError(
-                f"{text!r} is not a list of {'whole ' * (kind is int)}numbers with commas between"
-            ) from None
-
-    return numbers
-
-
-def _bounds(text: str) -> list[float | str]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        return [text]
-
-
-def _exposures(text: str) -> str | tuple[float, ...]:
-    return text if text == "auto" else _numbers(float)(text)
-
-
-def _frames(text: str) -> slice | tuple[int, ...]:
-    if re.fullmatch(r"(-?\d+)?(:(-?\d+)?){1,2}", text):
-        return slice(*(int(part) if part else None for part in text.split(":")))
-    return _numbers(int)(text)
-
-
-def _size(text: str) -> int:
-    match = re.fullmatch(r"(\d+\.?\d*(?:E\d+)?)([KMGT]?)B?", text.upper())
-    if not match:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500M or 8G")
-    return int(float(match[1]) * 1024 ** " KMGT".index(match[2] or " "))
-
-
-def _seed(text: str) -> int:
-    if not text.isdecimal() or int(text) >= 2**32:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2**32 - 1")
-    return int(text)
+def _optics(add: Callable[..., Any]) -> None:
+    add("--wavelength", type=values.wavelength, metavar="LENGTH", help="such as 633nm")
+    add("--energy", dest="wavelength", type=values.energy, metavar="E", help="or the photon energy, such as 12.4keV")
+    add(
+        "--distance",
+        type=values.distances,
+        metavar="LENGTH",
+        help="the lens's focal length, or from mask to detector; in the near field also a list or a file",
+    )
+    add("--pixel", type=values.lengths, metavar="LENGTH", help="the pitch of the mask file, such as 8um")
+    add("--detector-pixel", type=values.lengths, metavar="LENGTH", help="the detector's pitch, such as 3.45um")
+    add("--near-field", action=_SWITCH, help="free space over any distance (default: the far field)")
+    add("--pixelated", action=_SWITCH, help="flat mask pixels, and detector pixels that sum their light")
+    add("--lens", action=_SWITCH, help="whether a lens makes the far field (default: yes)")

@@ -12,13 +12,13 @@ from typing import Any
 
 from tqdm import tqdm
 
-from pumjax.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector, Unconstrained
-from pumjax.io.atomic import writing
-from pumjax.io.setup import Setup
+from pumjax.evidence.result import Result
+from pumjax.formats.atomic import writing
+from pumjax.measurement.setup import Setup
+from pumjax.priors.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector, Unconstrained
 from pumjax.problem import Problem
 from pumjax.solvers.driver import solve
 from pumjax.solvers.method import Method
-from pumjax.solvers.result import Result
 
 _CONSTRAINTS = {
     "unconstrained": Unconstrained(),

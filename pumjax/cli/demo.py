@@ -10,8 +10,8 @@ import jax
 from pumjax import simulate
 from pumjax.cli.common import save_picture, solve_with_bar
 from pumjax.cli.output import Exit, Report
-from pumjax.io.atomic import check_writable
-from pumjax.metrics import relative_error
+from pumjax.evidence.metrics import relative_error
+from pumjax.formats.atomic import check_writable
 from pumjax.solvers.joint import Joint
 
 

@@ -8,9 +8,9 @@ import jax
 
 from pumjax.cli.common import deferred_interrupt, save_picture, setup_from, solve_with_bar
 from pumjax.cli.output import Exit, Report
-from pumjax.io.atomic import check_writable
-from pumjax.io.results import check_output, load_result, save_result
-from pumjax.solvers.result import Status, Verdict
+from pumjax.evidence.result import Status, Verdict
+from pumjax.formats.atomic import check_writable
+from pumjax.measurement.results import check_output, load_result, save_result
 
 
 def run(args: argparse.Namespace, report: Report) -> Exit:
@@ -69,8 +69,8 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
 
 def _spare_inputs(args: argparse.Namespace, outputs: list[Path]) -> None:
     """Refuse to replace a measurement, even under ``--overwrite``."""
-    names = [*args.patterns, *args.mask, *getattr(args, "delta", [])]
-    names += [getattr(args, name, None) for name in ("support", "dark", "good_pixels", "bad_pixels")]
+    names = [*args.patterns, *getattr(args, "mask", []), *getattr(args, "delta", [])]
+    names += [getattr(args, name, None) for name in ("support", "dark", "good_pixels", "bad_pixels", "distance")]
     inputs = {Path(name.split("::")[0]).resolve() for name in names if isinstance(name, str)}
     for path in outputs:
         if path.resolve() in inputs:

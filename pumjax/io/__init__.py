@@ -1,5 +1,8 @@
-"""Detector files in, result files out."""
+"""Detector files in, result files out: the public face of ``formats`` and ``measurement``."""
 
-import lazy_loader
+from pumjax.formats.reading import read_array
+from pumjax.measurement.diagnosis import Finding, diagnose
+from pumjax.measurement.results import load_result, load_settings, save_result
+from pumjax.measurement.setup import Setup
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = ["Finding", "Setup", "diagnose", "load_result", "load_settings", "read_array", "save_result"]

@@ -1,7 +1,7 @@
 """Running a chunk of draws on all devices."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,10 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pumjax.constraints import Constraint
-from pumjax.metrics import mask_error, relative_error
+from pumjax.arithmetic import Shape
+from pumjax.evidence.metrics import mask_error, relative_error
+from pumjax.optics.interface import Optics
+from pumjax.priors.constraints import Constraint
 from pumjax.simulate import measure
 from pumjax.solvers.driver import ONE_CORE, solve
 from pumjax.solvers.method import Method
@@ -28,6 +30,17 @@ class Program(NamedTuple):
     starts: int
     max_steps: int | None
     lanes: int
+    pattern_shape: Shape
+
+
+class Shared(NamedTuple):
+    """The traced settings that all runs share."""
+
+    method: Method
+    optics: Optics
+    picture: Any
+    key: Any
+    """The key's data."""
 
 
 class Jobs(NamedTuple):
@@ -41,9 +54,7 @@ class Jobs(NamedTuple):
     tol: np.ndarray
 
 
-def run_chunk(
-    program: Program, method: Method, mesh: Mesh, picture: np.ndarray, key: Array, jobs: Jobs, each: int
-) -> np.ndarray:
+def run_chunk(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs, each: int) -> np.ndarray:
     """Return the `COLUMNS` of up to ``each`` jobs for every device."""
     count, size = len(jobs.draw), each * mesh.size
     padded = Jobs(*(np.resize(column, size) for column in jobs))
@@ -54,38 +65,39 @@ def run_chunk(
         dealt = column.reshape(each, mesh.size).T.ravel()
         return jax.make_array_from_callback((size,), NamedSharding(mesh, PartitionSpec("runs")), dealt.__getitem__)
 
-    rows = _run(program, mesh, method, picture, np.asarray(jax.random.key_data(key)), jax.tree.map(deal, padded))
+    rows = _run(program, mesh, shared, jax.tree.map(deal, padded))
     if jax.process_count() > 1:
         rows = multihost_utils.process_allgather(rows.block_until_ready(), tiled=True)
     return np.asarray(rows).reshape(mesh.size, each, -1).swapaxes(0, 1).reshape(size, -1)[:count]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), compiler_options=ONE_CORE)
-def _run(program: Program, mesh: Mesh, method: Method, picture: Array, key: Array, jobs: Jobs) -> Array:
-    def device(method: Method, picture: Array, key: Array, jobs: Jobs) -> Array:
-        one = functools.partial(_trial, program, method, picture, jax.random.wrap_key_data(key))
+def _run(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs) -> Array:
+    def device(shared: Shared, jobs: Jobs) -> Array:
+        one = functools.partial(_trial, program, shared)
         return lax.map(one, jobs, batch_size=program.lanes if program.lanes > 1 else None)
 
     whole, split = PartitionSpec(), PartitionSpec("runs")
-    sharded = jax.shard_map(device, mesh=mesh, in_specs=(whole, whole, whole, split), out_specs=split, check_vma=False)
-    return sharded(method, picture, key, jobs)
+    return jax.shard_map(device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)(shared, jobs)
 
 
-def _trial(program: Program, method: Method, picture: Array, key: Array, job: Jobs) -> Array:
-    world, search = jax.random.split(jax.random.fold_in(key, job.draw))
+def _trial(program: Program, shared: Shared, job: Jobs) -> Array:
+    world, search = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(shared.key), job.draw))
     problem, truth = measure(
         world,
-        picture,
+        shared.picture,
         constraint=program.constraint,
         mask=program.mask,
         delta=job.delta,
         gamma=job.gamma,
         noise=job.noise,
         noise_kind=program.noise_kind,
+        pattern_shape=program.pattern_shape,
+        optics=shared.optics,
     )
     result = solve(
         problem,
-        method,
+        shared.method,
         key=search,
         starts=program.starts,
         tol=job.tol,

@@ -19,12 +19,16 @@ from scipy import stats
 from tqdm.auto import tqdm
 
 from pumjax import checks
-from pumjax.constraints import Constraint, NonNegative
-from pumjax.montecarlo import ledger
-from pumjax.montecarlo.batch import COLUMNS, Jobs, Program, run_chunk
+from pumjax.arithmetic import Shape
+from pumjax.evidence.result import Status, Verdict
+from pumjax.montecarlo import checkpoint
+from pumjax.montecarlo.batch import COLUMNS, Jobs, Program, Shared, run_chunk
 from pumjax.montecarlo.grid import DEFAULTS, read_grid
+from pumjax.optics.interface import Optics
+from pumjax.optics.records import describe_optics
+from pumjax.priors.constraints import Constraint, NonNegative, check_constraint
+from pumjax.simulate.measurement import arrange_bench
 from pumjax.simulate.noise import NOISES
-from pumjax.solvers.result import Status, Verdict
 
 _DEFAULT_CLASS = NonNegative()
 
@@ -46,13 +50,15 @@ def sweep(
     lanes: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
+    optics: Optics | None = None,
+    pattern_shape: Shape | None = None,
 ) -> pd.DataFrame:
     """Simulate and solve ``draws`` measurements at every point of a grid, on all devices.
 
     Draw ``i`` depends on ``key`` and ``i`` alone, so all grid points share their random numbers.
 
     Args:
-        picture, constraint, noise_kind: See `simulate.measure`.
+        picture, constraint, noise_kind, optics, pattern_shape: See `simulate.measure`.
         grid: Values for any of "delta", "gamma", "noise", "mask", "method" and "update_mask". Methods are preset
             names, or a dict from labels to configured methods.
         starts, tol, max_steps: See `solve`.
@@ -70,7 +76,9 @@ def sweep(
     """
     axes, methods = read_grid(grid)
     picture, key = checks.picture(picture), checks.key(key)
-    checks.constraint(constraint)
+    check_constraint(constraint)
+    bench, _, detector = arrange_bench(picture.shape, constraint, optics, pattern_shape)
+    key_data = np.asarray(jax.random.key_data(key))
     checks.choice("noise_kind", noise_kind, NOISES)
     for name, value in (
         ("draws", draws),
@@ -93,15 +101,17 @@ def sweep(
     path, settings = None, {}
     if file is not None:
         settings = axes | {
-            "methods": [ledger.describe(method) for method in methods],
+            "methods": [checkpoint.describe(method) for method in methods],
             "picture": [picture.shape, hashlib.sha256(picture.astype("<c16").tobytes()).hexdigest()],
-            "key": np.asarray(jax.random.key_data(key)).tolist(),
+            "key": key_data.tolist(),
             "constraint": repr(constraint),
             "noise_kind": noise_kind,
             "draws": int(draws),
             "starts": int(starts),
             "tol": float(tol),
             "max_steps": max_steps and int(max_steps),
+            "optics": describe_optics(bench),
+            "pattern_shape": pattern_shape and list(map(int, detector)),
             "x64": jax.config.read("jax_enable_x64"),
         }
         path = Path(file) if jax.process_index() == 0 else None
@@ -116,16 +126,16 @@ def sweep(
                 *cell, draw = np.unravel_index(np.arange(done, end), shape)[2:]
                 values = (np.array(labels)[index] for labels, index in zip(list(axes.values())[2:], cell, strict=True))
                 jobs = Jobs(*values, draw.astype(np.int32), np.full(len(draw), float(tol)))  # type: ignore[call-arg]
-                program = Program(constraint, mask, noise_kind, starts, max_steps, lanes)
-                rows[done:end] = run_chunk(program, method, mesh, picture, key, jobs, each)
+                program = Program(constraint, mask, noise_kind, starts, max_steps, lanes, detector)
+                rows[done:end] = run_chunk(program, mesh, Shared(method, bench, picture, key_data), jobs, each)
                 done = end
                 if path and time.monotonic() - saved > 1:
-                    ledger.record(path, settings, rows[:done])
+                    checkpoint.record(path, settings, rows[:done])
                     saved = time.monotonic()
                 bar.update(len(draw))
         finally:
             if path and done:
-                ledger.record(path, settings, rows[:done])
+                checkpoint.record(path, settings, rows[:done])
     return _table(axes, list(grid), draws, rows, success)
 
 
@@ -133,7 +143,7 @@ def _resume(path: Path | None, settings: dict[str, Any], rows: np.ndarray) -> tu
     """Fill in the stored rows. The first process reads them, and the others learn the outcome from it."""
     done, refusal = 0, ValueError("file was refused. The first process gives the reason.")
     try:
-        stored = None if path is None else ledger.resume(path, settings)
+        stored = None if path is None else checkpoint.resume(path, settings)
         if stored is not None:
             done = len(stored)
             rows[:done] = stored

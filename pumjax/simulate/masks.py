@@ -8,8 +8,7 @@ from jax.scipy.signal import fftconvolve
 from jax.typing import ArrayLike
 
 from pumjax import checks
-from pumjax.arithmetic import phasor
-from pumjax.farfield import Shape
+from pumjax.arithmetic import Shape, phasor
 
 MASKS = ("uniform", "high", "low")
 _RADIUS = 5  # The paper's c, which gives a correlation length of about 10 pixels.

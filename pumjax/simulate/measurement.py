@@ -10,9 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pumjax import checks
-from pumjax.constraints import Constraint, NonNegative
-from pumjax.farfield import Shape, propagate, unroll
-from pumjax.problem import Problem
+from pumjax.arithmetic import Shape
+from pumjax.optics.interface import Optics
+from pumjax.priors.constraints import Constraint, NonNegative, check_constraint
+from pumjax.problem import Problem, as_optics
 from pumjax.simulate.masks import draw_mask
 from pumjax.simulate.noise import add_noise
 from pumjax.simulate.objects import draw_object
@@ -38,10 +39,12 @@ def measure(
     noise: ArrayLike = 0.0,
     noise_kind: str = "gaussian",
     pattern_shape: Shape | None = None,
+    optics: Optics | None = None,
 ) -> tuple[Problem, Truth]:
     """Simulate the paper's experiment, and return the problem and its truth.
 
-    A real object gets one pattern. A complex one gets a second, through a known uniform mask.
+    A real object gets one pattern. A complex one gets a second, through a known uniform mask. Optics with several
+    distances get a pattern at each, with a mask of its own, and the last is then the complex object's uniform one.
 
     Args:
         key: Draws the object's phases, the mask and the noise.
@@ -49,46 +52,66 @@ def measure(
         constraint: The object's class.
         mask, delta, gamma: See `draw_mask`.
         noise, noise_kind: See `add_noise`. For "photons", ``noise`` counts photons per object pixel and pattern.
-        pattern_shape: By default twice the object's sides.
+        pattern_shape: By default twice the object's sides, or one period of a `FarField`.
+        optics: A `FarField` or `NearField`. By default a plain FFT.
     """
     picture = checks.picture(picture)
-    checks.constraint(constraint)
+    check_constraint(constraint)
     checks.between("delta", delta, 0, 1)
     checks.between("gamma", gamma, 0, 1)
     checks.between("noise", noise, 0, np.inf)
-    shape = tuple(2 * n for n in picture.shape) if pattern_shape is None else tuple(pattern_shape)
-    checks.stack_shapes("pattern_shape", shape, picture.shape, picture.ndim)
+    optics, patterns, shape = arrange_bench(picture.shape, constraint, optics, pattern_shape)
     delta, gamma, noise = (checks.array("a level", x) * 1.0 for x in (delta, gamma, noise))
-    y, estimate, bound, truth = _draw(key, picture, delta, gamma, noise, constraint, mask, noise_kind, shape)
+    scene = _Scene(constraint, mask, noise_kind, shape, patterns)
+    y, estimate, bound, truth = _draw(scene, key, picture, delta, gamma, noise, optics)
     problem = Problem.from_magnitudes(
-        y, estimate, origin="corner", delta=bound, constraint=constraint, ndim=picture.ndim
+        y, estimate, origin="corner", delta=bound, constraint=constraint, ndim=picture.ndim, optics=optics
     )
     return problem, truth
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7, 8))
+def arrange_bench(
+    object_shape: Shape, constraint: Constraint, optics: Optics | None, pattern_shape: Shape | None
+) -> tuple[Optics, int, Shape]:
+    """Check a simulation's geometry. Return the optics, the number of patterns and their shape."""
+    optics = as_optics(optics)
+    patterns = max(optics.patterns, 1 if constraint.rays else 2)
+    optics = optics.checked((patterns, *object_shape), jax.dtypes.canonicalize_dtype(float))
+    shape = optics.natural_shape(object_shape) if pattern_shape is None else tuple(pattern_shape)
+    checks.stack_shapes("pattern_shape", shape, object_shape, len(object_shape))
+    optics.check_shapes("pattern_shape", object_shape, shape)
+    return optics, patterns, shape
+
+
+class _Scene(NamedTuple):
+    """The settings that shape the compiled program."""
+
+    constraint: Constraint
+    mask: str
+    noise_kind: str
+    pattern_shape: Shape
+    patterns: int
+
+
+@functools.partial(jax.jit, static_argnums=0)
 def _draw(
-    key: Array,
-    picture: Array,
-    delta: Array,
-    gamma: Array,
-    noise: Array,
-    constraint: Constraint,
-    mask: str,
-    noise_kind: str,
-    shape: Shape,
+    scene: _Scene, key: Array, picture: Array, delta: Array, gamma: Array, noise: Array, optics: Optics
 ) -> tuple[Array, Array, Array, Truth]:
     object_key, mask_key, noise_key = jax.random.split(key, 3)
-    f = picture.astype(complex) if jnp.iscomplexobj(picture) else draw_object(object_key, picture, constraint)
-    estimate, true_mask = draw_mask(mask_key, f.shape, mask, delta=delta, gamma=gamma)
-    level = noise * f.size if noise_kind == "photons" else noise
+    f = picture.astype(complex) if jnp.iscomplexobj(picture) else draw_object(object_key, picture, scene.constraint)
+    uncertain = scene.patterns - (not scene.constraint.rays)
+    keys = [mask_key, *(jax.random.fold_in(mask_key, index) for index in range(2, uncertain + 1))]
+    masks = [draw_mask(key, f.shape, scene.mask, delta=delta, gamma=gamma) for key in keys]
+    bounds = [jnp.broadcast_to(delta, f.shape) if jnp.ndim(delta) else jnp.asarray(delta)] * uncertain
+    if uncertain < scene.patterns:
+        masks, bounds = [*masks, draw_mask(mask_key, f.shape, "uniform")], [*bounds, jnp.zeros_like(bounds[0])]
+    estimate, true_mask = (jnp.stack(stack) for stack in zip(*masks, strict=True))
 
-    def detect(key: Array, wave: Array) -> Array:
-        return add_noise(key, jnp.abs(unroll(propagate(wave, shape), f.ndim)), noise_kind, level)
-
-    if constraint.rays:
-        return detect(noise_key, true_mask * f), estimate, delta, Truth(f, true_mask)
-    estimate, true_mask = (jnp.stack([m, jnp.ones_like(m)]) for m in (estimate, true_mask))
-    y = jax.vmap(detect)(jax.random.split(noise_key), true_mask * f[None])
-    bound = jnp.broadcast_to(delta, f.shape) if jnp.ndim(delta) else jnp.asarray(delta)
-    return y, estimate, jnp.stack([bound, jnp.zeros_like(bound)]), Truth(f, true_mask)
+    propagator = optics.propagator(f.shape, scene.pattern_shape)
+    clean = jnp.abs(propagator.restore(propagator.amplitude(propagator.forward(true_mask * f[None]))))
+    level = noise * f.size if scene.noise_kind == "photons" else noise
+    detect = functools.partial(add_noise, kind=scene.noise_kind, level=level)
+    if scene.patterns == 1:
+        return detect(noise_key, clean[0]), estimate[0], delta, Truth(f, true_mask[0])
+    y = jax.vmap(detect)(jax.random.split(noise_key, scene.patterns), clean)
+    return y, estimate, jnp.stack(bounds), Truth(f, true_mask)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from pumjax import checks
 from pumjax.arithmetic import phasor, scale
-from pumjax.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector
+from pumjax.priors.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector
 
 # The side of the paper's frame, and the shape of the picture inside it.
 IMAGES = {"camera": (282, (256, 256)), "phantom": (200, (184, 138)), "astronaut": (512, (512, 512))}

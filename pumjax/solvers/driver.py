@@ -14,18 +14,24 @@ from jax.typing import ArrayLike
 
 from pumjax import checks
 from pumjax.arithmetic import modulus, norm, ratio, scale, unit
-from pumjax.constraints import PhaseOnly, Unconstrained
-from pumjax.farfield import crop, propagate, roll
-from pumjax.metrics import misfit, relative_error
+from pumjax.evidence import verdict as evidence
+from pumjax.evidence.metrics import relative_error
+from pumjax.evidence.result import Result, Status, Verdict
+from pumjax.optics.fft import crop
 from pumjax.problem import Problem, normalize, stack_mask
-from pumjax.projectors import as_iterate, bound_mask, exit_waves, mask_edge, project_object
-from pumjax.solvers import evidence
+from pumjax.projections.paper import (
+    as_iterate,
+    bound_mask,
+    is_padded,
+    iterate_shape,
+    mask_edge,
+    project_object,
+)
 from pumjax.solvers.alternating import AER, DRER
 from pumjax.solvers.gradient import Gradient
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.loop import Loop, Run
 from pumjax.solvers.method import Method, Task, prepare, random_start
-from pumjax.solvers.result import Result, Status, Verdict
 
 PRESETS: dict[str, Method] = {"joint": Joint(), "drer": DRER(), "aer": AER(), "gradient": Gradient()}
 ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -33,7 +39,6 @@ ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 Only an outermost ``jit`` takes compiler options.
 """
-_FREE_MODULUS = PhaseOnly(known_modulus=False)
 
 
 def solve(
@@ -132,7 +137,7 @@ def _as_start(problem: Problem, start: Any) -> tuple[Array, Array] | None:
         start = (start.object, start.mask)
     f, mask = start if isinstance(start, tuple) and len(start) == 2 else (start, problem.mask)
     f, mask = checks.array("start", f), checks.array("start's mask", mask)
-    checks.shaped("start", f, problem.object_shape, problem.pattern_shape)
+    checks.shaped("start", f, problem.object_shape, iterate_shape(problem))
     checks.finite("start", f)
     checks.finite("start's mask", mask)
     return crop(as_iterate(problem, f), problem.object_shape), stack_mask(problem, mask)
@@ -154,8 +159,8 @@ def _begin(
     update_mask: ArrayLike,
 ) -> tuple[_Setup, _Progress]:
     inner = dataclasses.replace(problem, delta=jnp.where(update_mask, problem.delta, 0))
-    if problem.constraint == _FREE_MODULUS:
-        inner = dataclasses.replace(inner, constraint=Unconstrained())
+    if problem.constraint.relaxed != problem.constraint:
+        inner = dataclasses.replace(inner, constraint=problem.constraint.relaxed)
         if start is not None:
             start = (scale(start[0], ratio(modulus(start[1]).sum(0), modulus(problem.mask).sum(0))), start[1])
     inner, object_unit, mask_unit = normalize(inner)
@@ -217,9 +222,9 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
     def outcome(progress: _Progress) -> tuple[Array, ...]:
         run, history = progress
         f, mask = method.estimate(task, run.state)
-        field = propagate(exit_waves(mask, f), inner.pattern_shape)
+        field = task.data.field(mask, f)
         history = jnp.where(jnp.arange(plan.limit) < run.steps, history[: plan.limit], history[run.steps - 1])
-        residual = norm(misfit(task.target, field)) / task.norm
+        residual = norm(task.data.misfit(field)) / task.norm
         return residual, f, mask, field, run.steps, run.status, history, method.repeated(run.state)
 
     outcomes = _each_start(plan, outcome)(progress)
@@ -230,18 +235,18 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
         outcomes = tuple(x[first] for x in outcomes)
     residual, f, mask, field, steps, status, history, repeated = outcomes
     if setup.withheld is not None:
-        target = roll(jnp.where(setup.withheld, inner.magnitudes, -1), inner.ndim)
-        free = ratio(norm(misfit(target, field)), norm(jnp.maximum(target, 0)))
-    white, pressed = lax.stop_gradient(
-        (evidence.whiteness(inner, misfit(task.target, field)), evidence.pressed(inner, f, mask))
-    )
+        unseen = task.data._replace(
+            target=task.data.propagator.arrange(jnp.where(setup.withheld, inner.magnitudes, -1))
+        )
+        free = ratio(norm(unseen.misfit(field)), unseen.norm)
+    white, pressed = lax.stop_gradient((evidence.whiteness(inner, task.data, field), evidence.pressed(inner, f, mask)))
 
     f, mask = scale(f, setup.object_unit), scale(mask, setup.mask_unit)
-    if problem.constraint == _FREE_MODULUS:
+    if problem.constraint.relaxed != problem.constraint:
         f, mask = project_object(problem, unit(f)), scale(mask, modulus(f)[None])
     status = jnp.where(jnp.isfinite(residual * setup.object_unit), status, Status.NON_FINITE)
     verdict = evidence.judge(
-        task.standards, jnp.sort(residuals) if plan.starts > 1 else residuals, white, repeated, free, disagreement
+        task.limits, jnp.sort(residuals) if plan.starts > 1 else residuals, white, repeated, free, disagreement
     )
     return Result(
         object=f,
@@ -256,4 +261,5 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
         start_residuals=residuals,
         disagreement=disagreement,
         free_residual=free,
+        optics=None if is_padded(problem) else problem.optics,
     )

@@ -11,12 +11,10 @@ import optax
 from jax import Array, lax
 
 from pumjax import checks
-from pumjax.arithmetic import abs2, norm, phasor, ratio, root, scale
-from pumjax.farfield import propagate
-from pumjax.metrics import misfit
-from pumjax.projectors import exit_waves, project_object
-from pumjax.solvers.method import Method, Task, ending
-from pumjax.solvers.result import Status
+from pumjax.arithmetic import norm, phasor, ratio, root, scale
+from pumjax.evidence.result import Status
+from pumjax.projections.paper import project_object
+from pumjax.solvers.method import Method, Task, ending, energy_scale
 
 _LBFGS = optax.lbfgs()
 _ADAM = optax.adam(0.1, b2=0.99, eps_root=1e-12)  # Without eps_root, its own derivative is NaN at zero.
@@ -27,8 +25,8 @@ class _Point(NamedTuple):
 
     parts: Array
     """The object's real and imaginary parts before projection, in units of its root mean square."""
-    swing: Array
-    """The mask's correction is ``δπ·sin(swing)``, so it cannot leave its bound."""
+    angle: Array
+    """The mask's correction is ``δπ·sin(angle)``, so it cannot leave its bound."""
 
 
 class _State(NamedTuple):
@@ -37,10 +35,12 @@ class _State(NamedTuple):
     best: _Point
     lowest: Array
     """The loss at ``best``."""
-    mark: Array
+    reference: Array
     """The lowest loss at the last real gain."""
-    idle: Array
+    stalled: Array
     """Steps since then."""
+    size: Array
+    """The root mean square of an object that would give the data's energy."""
 
 
 @jax.tree_util.register_static
@@ -74,62 +74,62 @@ class Gradient(Method):
 
     def init(self, task: Task, f: Array, mask: Array, warm: bool) -> _State:
         problem = task.problem
-        swing = jnp.zeros(mask.shape, task.norm.dtype)
+        angle = jnp.zeros(mask.shape, task.norm.dtype)
         if warm:
-            # A swing of exactly ±π/2 has no gradient, and would stay on the bound.
+            # An angle of exactly ±π/2 has no gradient, and would stay on the bound.
             share = ratio(jnp.angle(mask * problem.mask.conj()), jnp.pi * problem.delta)
-            swing = jnp.arcsin(jnp.clip(share, -0.99999, 0.99999))
-        point = _Point(jnp.stack([f.real, f.imag]) / _size(task), swing)
+            angle = jnp.arcsin(jnp.clip(share, -0.99999, 0.99999))
+        size = energy_scale(task, (task.weight > 0).astype(f.dtype))
+        point = _Point(jnp.stack([f.real, f.imag]) / size, angle)
         far = jnp.full_like(task.norm, jnp.inf)
         memory = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), self.optimizer.init(point))
-        return _State(point, memory, point, far, far, jnp.int32(0))
+        return _State(point, memory, point, far, far, jnp.int32(0), size)
 
     def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
         def loss(point: _Point) -> Array:
-            return self._loss(point, task)[0]
+            return self._loss(point, task, state.size)[0]
 
         if self.loss == "amplitude" and optax.tree.get(state.memory, "grad") is not None:
             # A line search has been at this point already, and the amplitude loss gives the residual.
             value, slope = optax.value_and_grad_from_state(loss)(state.point, state=state.memory)
             residual = root(2 * value / task.weight.size)
         else:
-            (value, residual), slope = jax.value_and_grad(self._loss, has_aux=True)(state.point, task)
+            (value, residual), slope = jax.value_and_grad(self._loss, has_aux=True)(state.point, task, state.size)
         updates, memory = optax.with_extra_args_support(self.optimizer).update(
             slope, state.memory, state.point, value=value, grad=slope, value_fn=loss
         )
         memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
         best = jax.tree.map(lambda new, old: jnp.where(value < state.lowest, new, old), state.point, state.best)
-        gained = value < 0.99 * state.mark
-        state = _State(
+        gained = value < 0.99 * state.reference
+        state = state._replace(
             point=optax.apply_updates(state.point, updates),
             memory=memory,
             best=best,
             lowest=jnp.minimum(value, state.lowest),
-            mark=jnp.where(gained, value, state.mark),
-            idle=jnp.where(gained, 0, state.idle + 1),
+            reference=jnp.where(gained, value, state.reference),
+            stalled=jnp.where(gained, 0, state.stalled + 1),
         )
         exact = residual < 16 * jnp.finfo(residual.dtype).eps
         return (
             state,
             residual,
-            ending((exact, Status.CONVERGED), (state.idle >= self.patience, Status.STALLED)),
+            ending((exact, Status.CONVERGED), (state.stalled >= self.patience, Status.STALLED)),
         )
 
     def estimate(self, task: Task, state: _State) -> tuple[Array, Array]:
-        return _decode(task, state.best)
+        return _decode(task, state.best, state.size)
 
-    def _loss(self, point: _Point, task: Task) -> tuple[Array, Array]:
+    def _loss(self, point: _Point, task: Task, size: Array) -> tuple[Array, Array]:
         """Return the loss, scaled so that its curvature is near 1, and the relative residual."""
-        f, mask = _decode(task, point)
-        field = propagate(exit_waves(mask, f), task.problem.pattern_shape)
-        error = misfit(task.target, field)
+        f, mask = _decode(task, point, size)
+        error = task.data.misfit(task.data.field(mask, f))
         if self.loss == "amplitude":
             terms = error**2
         else:
             # The deviance, with a small background on both sides that keeps the logarithm finite.
             floor = 1e-4 * task.norm**2 / error.size
-            counts = task.target**2 + floor
-            excess = error * (error + 2 * task.target) / counts
+            counts = task.data.target**2 + floor
+            excess = error * (error + 2 * task.data.target) / counts
             series = excess**2 * (1 / 2 - excess / 3 + excess**2 / 4)
             terms = (
                 counts
@@ -139,17 +139,11 @@ class Gradient(Method):
         return jnp.sum(terms) * f.size / (2 * task.norm**2), norm(error) / task.norm
 
 
-def _size(task: Task) -> Array:
-    """Return the root mean square of an object that would give the data's energy."""
-    light = jnp.where(task.weight[None] > 0, abs2(task.problem.mask), 0)
-    return task.norm / root(jnp.sum(light))
-
-
-def _decode(task: Task, point: _Point) -> tuple[Array, Array]:
+def _decode(task: Task, point: _Point, size: Array) -> tuple[Array, Array]:
     problem = task.problem
-    z = scale(lax.complex(*point.parts), _size(task))
+    z = scale(lax.complex(*point.parts), size)
     f = project_object(problem, z)
     if problem.constraint.axis:
         # A projected pixel beyond the edge of its set would get no gradient again. A mirrored one does.
         f = project_object(problem, scale(f, 2) - z)
-    return f, problem.mask * phasor(math.pi * problem.delta * jnp.sin(point.swing))
+    return f, problem.mask * phasor(math.pi * problem.delta * jnp.sin(point.angle))

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pumjax.evidence.result import Status
 from pumjax.solvers.method import Method, Task, ending
-from pumjax.solvers.result import Status
 
 
 class Run(NamedTuple):

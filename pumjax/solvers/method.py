@@ -7,33 +7,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pumjax.arithmetic import abs2, norm, ratio, root, scale
-from pumjax.constraints import PhaseOnly
-from pumjax.metrics import data_norm
+from pumjax.arithmetic import norm, ratio, scale
+from pumjax.evidence.result import Status
+from pumjax.evidence.verdict import Limits, limits_of
 from pumjax.problem import Problem
-from pumjax.projectors import project_object, targets
-from pumjax.solvers.evidence import Standards, standards
-from pumjax.solvers.result import Status
-from pumjax.waves import inverse_light
+from pumjax.projections.data import Data, data_of
+from pumjax.projections.joint import inverse_light
+from pumjax.projections.paper import project_object
+
+_AXIS_SCATTER = 0.6  # Of a random start around its constraint's axis. Less makes starts alike, more loses the axis.
+_IMAGE_SCATTER = 0.01  # The same around a flat object. What a hologram barely measures keeps its starting value.
 
 
 class Task(NamedTuple):
     """A problem with the tables that no step changes."""
 
     problem: Problem
-    target: Array
-    """The rolled magnitudes, −1 where unmeasured."""
+    data: Data
     norm: Array
     """``‖Y‖``."""
     weight: Array
     """`inverse_light`."""
-    standards: Standards
+    limits: Limits
 
 
 def prepare(problem: Problem) -> Task:
     """Compute the tables."""
-    target, weight = targets(problem), inverse_light(problem)
-    return Task(problem, target, data_norm(target), weight, standards(lax.stop_gradient(problem), weight > 0))
+    data, weight = data_of(problem), inverse_light(problem)
+    return Task(problem, data, data.norm, weight, limits_of(lax.stop_gradient(problem), weight > 0))
 
 
 class Method(abc.ABC):
@@ -87,8 +88,15 @@ def random_start(task: Task, key: Array) -> Array:
     problem = task.problem
     axis = problem.constraint.axis
     real, imaginary = jax.random.uniform(key, (2, *problem.object_shape), task.norm.dtype, -1, 1)
-    f = project_object(problem, lax.complex(real, imaginary) * (0.6 if axis else 1) + axis)
-    if isinstance(problem.constraint, PhaseOnly):
+    scatter = _IMAGE_SCATTER if problem.optics.images else _AXIS_SCATTER if axis else 1
+    f = project_object(problem, lax.complex(real, imaginary) * scatter + (axis or int(problem.optics.images)))
+    if problem.constraint.fixes_modulus:
         return f
     f = jnp.where(task.weight > 0, f, 0)
-    return scale(f, ratio(task.norm, norm(root(jnp.sum(abs2(problem.mask), axis=0) * abs2(f)))))
+    return scale(f, energy_scale(task, f))
+
+
+def energy_scale(task: Task, f: Array) -> Array:
+    """Return the factor that gives an object the data's energy."""
+    waves, propagator = task.problem.mask * f[None], task.data.propagator
+    return ratio(task.norm, norm(waves if propagator.unitary else propagator.forward(waves)))

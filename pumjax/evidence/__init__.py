@@ -1,0 +1,1 @@
+"""Judging a fit, and the result that carries the judgement."""

@@ -1,0 +1,89 @@
+"""What a solve returns."""
+
+import enum
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pumjax.optics.interface import Optics
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Saved results hold these numbers, so they never change."""
+
+    UNFINISHED = 0
+    """Its callback stopped it, as Ctrl-C does on the command line."""
+    CONVERGED = 1
+    """It reached ``tol``, the limit of precision or of the noise, or the same fit twice."""
+    STALLED = 2
+    """It stopped gaining short of that."""
+    OUT_OF_STEPS = 3
+    NON_FINITE = 4
+
+
+class Verdict(enum.IntEnum):
+    """Whether the evidence says that the image can be trusted. Saved results hold these numbers."""
+
+    FAILED = 0
+    DOUBTFUL = 1
+    GOOD = 2
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Result:
+    """A reconstruction and the evidence on it. Under ``vmap`` every field gains the batch axis."""
+
+    object: Array
+    """Shape N. It meets the constraint."""
+    mask: Array
+    """Shaped like the given mask, and within its bound."""
+    residual: Array
+    """The relative residual over the fitted pixels."""
+    iterations: Array
+    status: Array
+    """A `Status`."""
+    history: Array
+    """The residual after each step. Entries from ``iterations`` on repeat the last one."""
+    verdict: Array
+    """A `Verdict`."""
+    pressed: Array
+    """The share of uncertain mask pixels that lie on their bound, weighted by the light through them."""
+    whiteness: Array
+    """The misfit's power at the finest scales over its mean power: 1 or more for noise, less for a wrong fit."""
+    start_residuals: Array
+    """The residual of each start."""
+    disagreement: Array | None
+    """The relative difference between the two best starts' objects. None for one start."""
+    free_residual: Array | None
+    """The relative residual over the withheld pixels. None without ``holdout``."""
+    optics: Optics | None = None
+    """The problem's geometry, whose ``pixel`` is the object's. None for the plain FFT."""
+
+    def summary(self) -> str:
+        """Return the fit, the evidence and the verdict in plain words."""
+        if jnp.ndim(self.residual):
+            raise ValueError("This result is a batch. Pick one: jax.tree.map(lambda x: x[i], result).summary()")
+        status = Status(int(self.status)).name.lower().replace("_", " ")
+        lines = [f"Fit: residual {float(self.residual):.3g} after {int(self.iterations)} steps ({status})"]
+        if self.free_residual is not None:
+            lines.append(f"Free residual, on withheld pixels: {float(self.free_residual):.3g}")
+        if self.disagreement is not None:
+            count = len(self.start_residuals)
+            lines.append(f"The best two of {count} starts differ by {float(self.disagreement):.3g}")
+        if self.pressed > 0.001:
+            lines.append(f"Mask pixels on their bound: {float(self.pressed):.1%}")
+        verdict = Verdict(int(self.verdict))
+        lines.append(f"Verdict: {verdict.name.lower()}. {_MEANING[verdict]}")
+        if verdict != Verdict.GOOD and self.pressed > 0.15:
+            lines.append("So many pixels on the bound mean that delta is too small, or that the search failed.")
+        return "\n".join(lines)
+
+
+_MEANING = {
+    Verdict.GOOD: "The model explains the data, and what is left is small or looks like noise.",
+    Verdict.DOUBTFUL: "The image may be only roughly right. More starts or withheld pixels would tell.",
+    Verdict.FAILED: "The model does not explain the data. Do not trust the image.",
+}

@@ -1,0 +1,146 @@
+"""Judging a fit without the truth. docs/methods.md puts the rules in words.
+
+Every limit here trades wrong images called good against right ones called doubtful. They were set on simulated data.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pumjax import theory
+from pumjax.arithmetic import abs2, ratio, root, unit
+from pumjax.evidence.result import Verdict
+from pumjax.problem import Problem
+from pumjax.projections.data import Data
+from pumjax.projections.paper import mask_edge
+
+_LONG_LAGS = 0.05  # Lags count as long where the object overlaps itself by less than this share.
+_EXACT_RESIDUAL = 0.02  # Times the closed share of the phase circle: no wrong image fitted better than this.
+_PLAUSIBLE_RESIDUAL = 0.05  # The same, for an image that may be roughly right.
+_ROUNDING_RESIDUAL = 1e-3  # Below this a fit is never failed, however loose the bound.
+_NOISY_RESIDUAL = (0.075, 0.015)  # The most noise that cannot hide a wrong image, for the best and weakest mask.
+_REFERENCE_FREEDOM = 0.375  # Unknowns for each measured pixel at which those hold. More data bear more noise,
+_MAX_NOISE_FACTOR = 3  # up to this many times.
+_MAX_WEAKNESS = 0.8  # A mask of little diversity counts as at most this weak, unless its bound is looser still.
+# A fit absorbs the smooth part of the noise, so each least whiteness is a base plus a slope times the freedom.
+_NOISE_WHITENESS, _REPEATED_WHITENESS, _PLAUSIBLE_WHITENESS = (0.9, 0.5), (0.7, 0.6), (0.7, 0.9)
+AGREEMENT = 0.1  # Two starts whose objects differ by less have found the same one.
+_REPEATED_RESIDUAL = 0.08  # The most that such a fit may leave.
+_REPEATED_SLACK = 0.7  # Under a looser bound the twin image nearly fits, and two starts can agree on it.
+_CONFLICT, _EQUAL_FIT, _PERFECT_FIT = 0.3, 1.2, 1e-4  # Starts this far apart that fit this alike are two answers.
+_FREE_RESIDUAL = (4, 0.02)  # Withheld pixels may fit this many times worse than the others, plus this much.
+
+
+class Limits(NamedTuple):
+    """What the verdict needs to know of a problem."""
+
+    unique: Array
+    freedom: Array
+    """Unknowns for each measured pixel."""
+    slack: Array
+    """The share of the phase circle that the bound leaves open."""
+    max_residual: Array
+    """The largest residual at which a fit to noisy data can be trusted."""
+    model_error: Array
+    """The residual that the optics' own approximations may leave."""
+
+
+def whiteness(problem: Problem, data: Data, field: Array) -> Array:
+    """Return the misfit's mean power at the longest lags, over its mean power at all lags.
+
+    A pattern is the transform of an autocorrelation, which fades towards lags as long as the object. So does
+    the misfit of a wrong object. Detector noise is independent from pixel to pixel, and does not.
+    """
+    error = data.propagator.restore(data.misfit(field))
+    power = abs2(jnp.fft.fftn(error, axes=range(1, error.ndim), norm="ortho"))
+    overlaps = []
+    for bandwidth, m in zip(problem.sampling().bandwidth, problem.pattern_shape, strict=True):
+        if problem.optics.images:  # Its fringes may fill the band, but are still weakest at the finest scales.
+            bandwidth = jnp.minimum(bandwidth, 0.5)
+        lag = np.arange(m) / m
+        overlap = (jnp.maximum(bandwidth - lag, 0) + jnp.maximum(bandwidth - 1 + lag, 0)) / bandwidth
+        overlaps.append(overlap.astype(error.dtype))
+    least = math.prod(overlap.min() for overlap in overlaps)
+    weight = jnp.maximum(_LONG_LAGS + least - functools.reduce(jnp.multiply, jnp.ix_(*overlaps)), 0)[None]
+    return ratio(jnp.sum(weight * power) / len(power), jnp.sum(weight) * jnp.mean(error**2))
+
+
+def pressed(problem: Problem, f: Array, mask: Array) -> Array:
+    """Return the share of the light through uncertain mask pixels that passes those on their bound."""
+    turn = unit(mask * problem.mask.conj())
+    gap = abs2(jnp.where(turn.imag < 0, turn.conj(), turn) - mask_edge(problem))
+    light = jnp.where((problem.delta > 0) & (problem.delta < 1), abs2(mask * f[None]), 0)
+    return ratio(jnp.sum(jnp.where(gap < 1e-10, light, 0)), jnp.sum(light))
+
+
+def limits_of(problem: Problem, inside: Array) -> Limits:
+    """Return what a fit of this problem is held to. The object is nonzero at most ``inside``."""
+    real, sampling = problem.magnitudes.dtype, problem.sampling()
+    inside = inside & sampling.in_view
+    measured = problem.magnitudes.size if problem.valid is None else jnp.sum(problem.valid, dtype=real)
+    flaws = theory.flaws(problem.constraint, problem.mask, problem.delta, problem.support, measured, sampling)
+    freedom = theory.unknowns(problem.constraint, problem.delta, inside) / measured
+
+    def average(values: Array) -> Array:
+        return jnp.sum(jnp.where(inside, values, 0)) / jnp.sum(inside, dtype=real)
+
+    # A real object rests on its best-known mask. A complex one has that mask for a reference, and rests on the others.
+    rays = len(problem.constraint.rays)
+    bound = rays * problem.delta.min(axis=0) if rays else problem.delta.max(axis=0)
+    slack = jnp.minimum(average(bound), 1)
+    weakness = slack**2
+    if rays:
+        phases = unit(problem.mask[0])
+        diversity = root(1 - root(average(phases.real) ** 2 + average(phases.imag) ** 2))  # About gamma.
+        weakness = jnp.clip(ratio(slack, diversity), slack, jnp.maximum(slack, _MAX_WEAKNESS))
+    # The weaker the problem, the better a wrong image fits, and the less noise it takes to hide the difference.
+    best, weakest = _NOISY_RESIDUAL
+    surplus = jnp.clip(jnp.sqrt(_REFERENCE_FREEDOM * sampling.independent / freedom), 1, _MAX_NOISE_FACTOR)
+    max_residual = (best + (weakest - best) * weakness) * surplus
+    return Limits(
+        ~functools.reduce(jnp.logical_or, flaws.values()),
+        freedom,
+        slack,
+        max_residual,
+        jnp.asarray(sampling.model_error, real),
+    )
+
+
+def _whiter(limits: Limits, white: Array, line: tuple[float, float]) -> Array:
+    return white > line[0] + line[1] * limits.freedom
+
+
+def is_noise(limits: Limits, white: Array) -> Array:
+    """Tell whether a misfit is noise."""
+    return _whiter(limits, white, _NOISE_WHITENESS)
+
+
+def judge(
+    limits: Limits,
+    residuals: Array,
+    white: Array,
+    repeated: Array | bool = False,
+    free: Array | None = None,
+    disagreement: Array | None = None,
+) -> Array:
+    """Return the `Verdict` on the first of the fits with these rising ``residuals``."""
+    residual, unique, closed = residuals[0], limits.unique, 1 - limits.slack
+    good = (residual < _EXACT_RESIDUAL * closed) | (is_noise(limits, white) & (residual < limits.max_residual))
+    if disagreement is not None:
+        repeated |= disagreement < AGREEMENT
+        unique &= (disagreement < _CONFLICT) | ~(residuals[1] < jnp.maximum(_EQUAL_FIT * residual, _PERFECT_FIT))
+    nearly_noise = _whiter(limits, white, _REPEATED_WHITENESS) & (residual < _REPEATED_RESIDUAL)
+    good |= repeated & (limits.slack < _REPEATED_SLACK) & nearly_noise
+    if free is not None:
+        good &= free < _FREE_RESIDUAL[0] * residual + _FREE_RESIDUAL[1]
+    small = residual < _PLAUSIBLE_RESIDUAL * closed + jnp.maximum(limits.model_error, _ROUNDING_RESIDUAL)
+    plausible = _whiter(limits, white, _PLAUSIBLE_WHITENESS) | small
+    return jnp.where(
+        good & unique,
+        jnp.int32(Verdict.GOOD),
+        jnp.where(good | plausible, jnp.int32(Verdict.DOUBTFUL), jnp.int32(Verdict.FAILED)),
+    )

@@ -1,0 +1,129 @@
+"""Text tables, as spreadsheets and instruments write them."""
+
+import codecs
+import contextlib
+import csv
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from pumjax.formats.lazy import FileError, LazyArray
+
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_Row = tuple[int, list[str]]
+
+
+@contextlib.contextmanager
+def open_text(path: Path) -> Iterator[dict[str, LazyArray]]:
+    """Open a text table. It has no header, so its size is bounded by its length: two bytes or more for a number."""
+    yield {"": LazyArray((path.stat().st_size // 2 + 1, 1), np.dtype(float), lambda: _table(decode(path.read_bytes())))}
+
+
+def decode(raw: bytes) -> str:
+    """Return a file's text, whatever encoding it marks."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    return raw.decode("utf-8-sig", errors="replace")  # Only titles can depend on the code page.
+
+
+def _table(text: str) -> np.ndarray:
+    text = text.replace("\u2212", "-").replace("\x1a", "").replace("\ufeff", "")
+    lines = [
+        (n, line)
+        for n, line in enumerate(text.splitlines(), 1)
+        if line.strip(' \t\xa0,;|"') and line.strip()[0] not in "#%"
+    ]
+    if not lines:
+        raise FileError("holds no numbers. Check that it is the right file.")
+    delimiter = _delimiter(lines[len(lines) // 2 if len(lines) > 4 else -1][1])
+    rows = [(n, _split(line, delimiter)) for n, line in lines]
+    while rows and _is_title(rows[0][1], len(rows[-1][1])):
+        rows.pop(0)
+    if not rows:
+        raise FileError("holds no table of numbers. Check that it is the right file, and that its extension fits it.")
+    rows = _without_labels(rows)
+    _check_commas(rows)
+    table = []
+    for n, cells in rows:
+        if len(cells) != len(rows[0][1]):
+            raise FileError(
+                f"has {len(cells)} values in line {n}, but {len(rows[0][1])} in line {rows[0][0]}. "
+                "Make all rows equally long, and write NaN for a missing pixel."
+            )
+        table.append([_number(cell) for cell in cells])
+        if None in table[-1]:
+            raise FileError(
+                f"has {cells[table[-1].index(None)][:30]!r} in line {n}. Write a number, or NaN if it is missing."
+            )
+    return np.array(table)
+
+
+def _delimiter(line: str) -> str | None:
+    """Return the separator of a line of data, or None for spaces."""
+    for mark in ";\t|":
+        if mark in line.strip():
+            return mark
+    return "," if "," in line and not re.search(r"[^,\s]\s+[^,\s]", re.sub(r'"[^"]*"', "0", line)) else None
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return [cell.strip('"') for cell in line.split()]
+    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _number(cell: str) -> float | complex | None:
+    cell = cell.replace(",", ".")
+    try:
+        return float(cell)
+    except ValueError:
+        try:
+            return (
+                complex(re.sub(r"(?<=[\d.])i\b", "j", cell.replace("+-", "-")))
+                if re.search(r"[\d.][ij]", cell)
+                else None
+            )
+        except ValueError:
+            return None
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    """A row with words is a title, unless it is a full row of numbers with a slip in it."""
+    words = sum(bool(cell) and _number(cell) is None for cell in cells)
+    return words > 0 and (len(cells) != width or 2 * words >= len(cells))
+
+
+def _without_labels(rows: list[_Row]) -> list[_Row]:
+    """Drop the column and row numbers that pandas writes."""
+
+    def counts(cells: list[str]) -> bool:
+        return len(cells) > 2 and cells == [str(n) for n in range(len(cells))]
+
+    if len(rows) > 2 and rows[0][1][:1] == [""] and counts(rows[0][1][1:]):
+        return [(n, cells[1:]) for n, cells in rows[1:]]
+    if len(rows) > 2 and counts(rows[0][1]) and not counts(rows[1][1]):
+        raise FileError(
+            f"has 0, 1, 2… in line {rows[0][0]}, like column labels. Remove them, or write 0.0 if they are data."
+        )
+    return rows
+
+
+def _check_commas(rows: list[_Row]) -> None:
+    """Refuse commas and points that may separate thousands."""
+    marked = [(n, cell) for n, cells in rows for cell in cells if "," in cell]
+    pointed = any("." in cell for _, cells in rows for cell in cells)
+    if marked and (pointed or all(_GROUPED.fullmatch(cell) for _, cell in marked)):
+        n, cell = marked[0]
+        raise FileError(
+            f"has {cell[:30]!r} in line {n}, where the comma may mark thousands or decimals. "
+            "Save it with decimal points and no thousands separator."
+        )

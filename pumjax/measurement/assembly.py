@@ -1,0 +1,120 @@
+"""From the arrays of a measurement to a problem, under given conventions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pumjax import checks
+from pumjax.arithmetic import Shape
+from pumjax.measurement import detector
+from pumjax.measurement.conventions import Conventions
+from pumjax.measurement.geometry import is_near_field
+from pumjax.measurement.loading import Files
+from pumjax.measurement.masks import orient
+from pumjax.measurement.stacks import listed, per_pattern, sides
+from pumjax.optics.near_field import NearField
+from pumjax.problem import Problem
+
+
+def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
+    """Apply the settled conventions."""
+    notes = list(files.notes)
+    checks.between("offset", setup.offset, -np.inf, np.inf)
+    power = 2 if setup.quantity == "magnitude" else 1
+    counts = np.where(files.valid, files.counts, 0).astype(np.float64)
+    if power == 2 and counts.min() < 0:
+        raise ValueError("The patterns have negative values, which no magnitude can be. Use --quantity intensity.")
+    intensities = counts**power - (files.dark + setup.offset) ** power
+    if setup.offset:
+        notes.append(f"Offset: {setup.offset:g} subtracted")
+    intensities, valid = _centred(setup, files, intensities)
+    if setup.crop is not None:
+        notes.append(f"Cropped to {sides(intensities.shape[1:])} around the beam")
+    if not is_near_field(setup):
+        notes += detector.misplaced_light(intensities, valid)
+
+    checks.between("mask_flip", setup.mask_flip, 0, setup.ndim - 1, "It lists axes, where 0 flips the rows.")
+    masks, delta = ([orient(frame, setup) for frame in frames] for frames in (files.masks, files.delta))
+    shape = _object_shape(setup, files, [*masks, *delta], intensities.shape)
+    mask = np.stack([np.broadcast_to(frame.conj() if setup.mask_conjugate else frame, shape) for frame in masks])
+    bound = np.stack(
+        [np.broadcast_to(frame, shape) for frame in delta] if any(frame.ndim for frame in delta) else delta
+    )
+    if setup.exposure is not None:
+        exposure = _exposure(setup.exposure, intensities, valid, mask, files)
+        intensities = intensities / exposure.reshape(-1, *[1] * setup.ndim)
+        notes.append(f"Divided by the exposures {', '.join(f'{x:.4g}' for x in exposure)}")
+
+    keep = slice(None) if len(mask) > 1 else 0
+    problem = Problem.from_intensities(
+        intensities[keep],
+        mask[keep],
+        origin="corner",
+        delta=bound,
+        constraint=setup.constraint,
+        support=files.support,
+        valid=None if valid.all() else valid[keep],
+        ndim=setup.ndim,
+        optics=files.optics,
+    )
+    bounds = dict.fromkeys(f"up to {frame.max():g}" if frame.ndim else f"{frame:g}" for frame in delta)
+    unit = f", real values as {setup.mask_unit}" if setup.mask_unit else ""
+    described = f"Masks: {sides(shape)}{unit}, delta {' and '.join(bounds)}"
+    notes.append(f"Masks: none, on an object of {sides(shape)}" if setup.mask is None else described)
+    notes.append(
+        f"Object: {setup.constraint}"
+        + ("" if files.support is None else f" in a support of {files.support.sum()} pixels")
+    )
+    return problem, notes
+
+
+def _centred(setup: Conventions, files: Files, intensities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Crop the patterns, and bring the beam to the corner."""
+    shape = intensities.shape[1:]
+    kept = detector.cropped_shape(shape, setup.crop)
+    if is_near_field(setup) and any((n - side) % 2 for n, side in zip(shape, kept, strict=True)):
+        raise ValueError(
+            f"Cropping {sides(shape)} pixels to {sides(kept)} would move the near field's middle by half a pixel. "
+            "Make the crop one pixel longer or shorter."
+        )
+    if setup.origin == "corner":
+        return detector.window(intensities, files.valid, (0,) * setup.ndim, kept, wrap=True)
+    center = setup.center or tuple(n // 2 for n in shape)
+    if setup.crop is None and files.optics is not None:  # Only the plain FFT is periodic across the detector.
+        kept = tuple(n + 2 * abs(middle - n // 2) for n, middle in zip(shape, center, strict=True))
+    return detector.window(intensities, files.valid, center, kept, wrap=setup.crop is None and files.optics is None)
+
+
+def _object_shape(setup: Conventions, files: Files, frames: list[np.ndarray], stack: Shape) -> Shape:
+    shapes = {frame.shape for frame in (*frames, files.support) if frame is not None and frame.ndim}
+    if setup.object_size is not None:
+        given = listed(setup.object_size)
+        for side in given:
+            checks.count("object_size", side)
+        shapes.add(tuple(given * setup.ndim if len(given) == 1 else given))
+    if not shapes and isinstance(files.optics, NearField):
+        return files.optics.checked(stack, np.dtype(float)).lit_shape(stack[1:])
+    if not shapes:
+        raise ValueError("The object's size is unknown. Give a mask, --support or --object-size.")
+    if len(shapes) > 1:
+        raise ValueError(
+            f"The object's size is {' and '.join(sorted(map(sides, shapes)))}. "
+            "Give masks, delta and support of one shape (see --mask-transpose)."
+        )
+    return shapes.pop()
+
+
+def _exposure(
+    given: Sequence[float] | str, intensities: np.ndarray, valid: np.ndarray, mask: np.ndarray, files: Files
+) -> np.ndarray:
+    if isinstance(given, str):
+        checks.choice("exposure", given, ("auto",))
+        # By Parseval's theorem, phase masks pass equal light whatever the object.
+        axes = tuple(range(1, mask.ndim))
+        passed = np.sum(np.abs(mask) ** 2 * (1 if files.support is None else files.support), axis=axes)
+        exposure = np.mean(intensities, axis=axes, where=valid) / passed
+        exposure = exposure / exposure[0]
+    else:
+        exposure = np.array(per_pattern("exposure", list(np.ravel(given)), files.chosen))
+    checks.between("exposure", exposure, 1e-30, np.inf, "Give each pattern's exposure as a positive number.")
+    return exposure

@@ -1,0 +1,50 @@
+"""The fields of a `Setup`: a measurement's files, and how to read them."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pumjax.formats.reading import MAX_BYTES, Frames, Source
+from pumjax.priors.constraints import Constraint, Unconstrained
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """See `Setup`, which adds the loading."""
+
+    patterns: Source | Sequence[Source]
+    mask: Source | Sequence[Source] | None = None
+    """One file or "uniform" for each pattern, in the order given, or one stack. None stands for no mask."""
+    _: dataclasses.KW_ONLY
+    delta: float | Source | Sequence[float | Source] = 0.0
+    constraint: Constraint = Unconstrained()  # noqa: RUF009
+    support: Source | None = None
+    object_size: int | tuple[int, ...] | None = None
+    ndim: int = 2
+    frames: Frames = None
+    frames_last: bool = False
+    max_bytes: int = MAX_BYTES
+    quantity: str | None = None
+    origin: str | None = None
+    center: tuple[int, ...] | None = None
+    crop: int | tuple[int, ...] | None = None
+    dark: Source | None = None
+    offset: float = 0.0
+    exposure: Sequence[float] | str | None = None
+    good_pixels: Source | None = None
+    bad_pixels: Source | None = None
+    mask_unit: str | None = None
+    grey_levels: float = 256
+    mask_crop: int | tuple[int | slice, ...] | None = None
+    mask_bin: int = 1
+    mask_flip: tuple[int, ...] = ()
+    mask_transpose: bool = False
+    mask_conjugate: bool = False
+    wavelength: float | None = None
+    distance: float | Sequence[float] | Source | None = None
+    pixel: float | Sequence[float] | None = None
+    detector_pixel: float | Sequence[float] | None = None
+    focus_distance: float | None = None
+    near_field: bool = False
+    pixelated: bool = False
+    lens: bool = True

@@ -1,0 +1,153 @@
+"""Trying the usual mistakes on a measurement."""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from pumjax.evidence.result import Verdict
+from pumjax.measurement.assembly import assemble
+from pumjax.measurement.conventions import Conventions
+from pumjax.measurement.loading import Files, read_files
+from pumjax.solvers.driver import solve
+from pumjax.solvers.joint import Joint
+from pumjax.solvers.schedule import Stage
+from pumjax.theory import UniquenessWarning
+
+_EXACT = 1e-3  # Fits below this count as equally good.
+# Every reading gets the same effort: some continuation, a search and a cooling.
+_SCREEN = Joint(
+    schedule=(
+        Stage(40, 0.99, 0.6, 1.4),
+        Stage(40, 0.99, 0.8, 1.2),
+        Stage(80, 0.99),
+        Stage(30, 0.94),
+        Stage(20, 0.8),
+        Stage(20, 0.5),
+    )
+)
+_FINALISTS = 3
+
+
+class Finding(NamedTuple):
+    """One reading of the files, and how well it fits."""
+
+    name: str
+    changes: dict[str, Any]
+    """The `Setup` fields that give this reading. The reading as given has none."""
+    residual: float
+    verdict: Verdict
+    tied: bool
+    """Whether the data cannot tell it from the best reading."""
+
+
+def diagnose(setup: Conventions, *, key: Array | None = None, progress: bool = False) -> list[Finding]:
+    """Fit the data under each usual mistake, and return the readings, best first.
+
+    It varies one at a time: the origin, intensity against magnitude, the mask's orientation and the sign of its
+    phase, the beam centre by up to two pixels, and delta. If the first finding has no changes, no reading was better.
+    """
+    given, (setup, files) = setup, read_files(setup)
+    readings = list(_readings(setup, files, given.center is not None))
+    findings: dict[str, Finding] = {}
+
+    def fit(name: str, changes: dict[str, Any], method: Joint, limit: int | None = None) -> None:
+        bounds: dict[str, Any] = (
+            {"delta": [np.array(x) for x in np.broadcast_to(changes["delta"], len(files.delta))]}
+            if "delta" in changes
+            else {}
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UniquenessWarning)
+            problem = assemble(dataclasses.replace(setup, **changes), files._replace(**bounds))[0]
+        result = solve(problem, method, key=key, tol=_EXACT / 2, max_steps=limit)
+        if name not in findings or result.residual < findings[name].residual:
+            findings[name] = Finding(name, changes, float(result.residual), Verdict(int(result.verdict)), False)
+
+    refusals = []
+    with tqdm(total=len(readings) + _FINALISTS + 1, unit="fit", disable=not progress, leave=False) as bar:
+        for name, changes in readings:
+            try:
+                fit(name, changes, _SCREEN)
+            except ValueError as error:  # Such as a transposed mask that does not fit the pattern.
+                refusals.append(error)
+            bar.update()
+        if not findings:
+            raise refusals[0]
+        # A short fit can miss a hard problem, so the leaders and the reading as given get the full search.
+        ranked = sorted(findings.values(), key=lambda finding: finding.residual)
+        if ranked[0].residual > _EXACT or "delta" in ranked[0].changes:
+            wider = [finding for finding in ranked if "delta" in finding.changes]
+            others = [finding for finding in ranked if finding.changes and finding not in wider]
+            same = [finding for finding in ranked if not finding.changes]
+            for finding in same + others[: _FINALISTS - 1] + wider[:1]:
+                fit(finding.name, finding.changes, Joint(attempts=2), 1800)
+                bar.update()
+    return _rank(list(findings.values()))
+
+
+def _readings(setup: Conventions, files: Files, centred_by_hand: bool) -> Iterator[tuple[str, dict[str, Any]]]:
+    yield "as given", {}
+    if setup.origin == "corner":
+        yield "zero frequency at the centre", {"origin": "center"}
+    else:
+        yield (
+            "zero frequency at the corner",
+            {"origin": "corner"} | ({"center": None} if centred_by_hand else {}),
+        )
+    other = "magnitude" if setup.quantity == "intensity" else "intensity"
+    yield f"each value is {'an' if other == 'intensity' else 'a'} {other}", {"quantity": other}
+
+    last = (setup.ndim - 2, setup.ndim - 1)
+    flips = {"": (), "flipped up-down": last[:1], "flipped left-right": last[1:], "flipped both ways": last}
+    for negate, transpose, (words, axes) in itertools.product((False, True), (False, True), flips.items()):
+        if name := ", ".join(filter(None, ("transposed" * transpose, words, "with its phase negated" * negate))):
+            changes = {
+                "mask_transpose": setup.mask_transpose ^ transpose,
+                "mask_flip": tuple(sorted(set(setup.mask_flip) ^ set(axes))),
+                "mask_conjugate": setup.mask_conjugate ^ negate,
+            }
+            yield (
+                f"mask {name}",
+                {field: value for field, value in changes.items() if value != getattr(setup, field)},
+            )
+
+    if setup.center is not None:
+        shifts = itertools.product(range(-2, 3), repeat=setup.ndim)
+        for shift in sorted(shifts, key=lambda shift: np.abs(shift).sum())[1:25]:
+            center = tuple(c + s for c, s in zip(setup.center, shift, strict=True))
+            yield f"beam centre at {center}", {"center": center}
+
+    given = np.array([frame.max() for frame in files.delta])
+    # A complex object needs its known masks to stay known, unless it has no others.
+    uncertain = given > 0 if given.any() else np.array([np.ptp(np.angle(frame)) > 0 for frame in files.masks])
+    if not setup.constraint.rays and uncertain.all():
+        uncertain[-1] = False
+    ceiling = 0.9 / max(len(setup.constraint.rays), 1)
+    for more in (0.1, 0.2, 0.3, 0.45):
+        if uncertain.any() and (wider := round(float(given.max()) + more, 3)) <= ceiling:
+            bounds = tuple(wider if flag else 0.0 for flag in uncertain)
+            yield f"delta {wider:g}", {"delta": bounds if len(set(bounds)) > 1 else wider}
+
+
+def _rank(findings: list[Finding]) -> list[Finding]:
+    """Order by fit. Among readings that fit alike, the smallest change comes first."""
+
+    def score(finding: Finding) -> float:
+        # A wider bound lowers any residual, so it must do so by a margin, and give a fit that can be trusted.
+        handicap = 1 if "delta" not in finding.changes else 1.25 if finding.verdict == Verdict.GOOD else 10
+        return max(np.nan_to_num(finding.residual, nan=np.inf), _EXACT) * handicap
+
+    best = min(findings, key=score)
+    # The best of many failed fits is no finding, unless it is far better than the reading as given.
+    margin = 1.03 if best.verdict == Verdict.GOOD else 1.3
+    tied = [finding._replace(tied=True) for finding in findings if score(finding) <= margin * score(best)]
+    if best.verdict != Verdict.GOOD and tied[0].changes:
+        tied = [finding for finding in tied if score(finding) <= 1.03 * score(best)]
+    names = {finding.name for finding in tied}
+    return tied + sorted((finding for finding in findings if finding.name not in names), key=score)

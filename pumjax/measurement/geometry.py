@@ -1,0 +1,134 @@
+"""From flags and file headers to the optics."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from pumjax import checks
+from pumjax.formats.reading import Reading, read_array
+from pumjax.measurement.conventions import Conventions
+from pumjax.measurement.stacks import per_pattern
+from pumjax.optics.far_field import FarField
+from pumjax.optics.near_field import NearField
+from pumjax.units import write_length
+
+_LENGTHS = ("wavelength", "distance", "pixel", "detector_pixel")
+OPTICAL_SETTINGS = (*_LENGTHS, "near_field", "pixelated", "lens")
+_SAME = 1e-4  # Headers round their numbers, so values this close are one value.
+
+
+def asks_for_optics(setup: Conventions) -> bool:
+    """Tell whether any optical setting is given. A header alone leaves the plain FFT in place."""
+    lengths = [getattr(setup, name) for name in (*_LENGTHS, "focus_distance")]
+    return any(length is not None for length in lengths) or setup.near_field or setup.pixelated or not setup.lens
+
+
+def is_near_field(setup: Conventions) -> bool:
+    """A cone beam makes a near field."""
+    return setup.near_field or setup.focus_distance is not None
+
+
+def settle_optics(
+    setup: Conventions, readings: list[Reading], chosen: np.ndarray, shape: tuple[int, ...], notes: list[str]
+) -> FarField | NearField | None:
+    """Take each length from the caller, or else from the files, and note where it came from."""
+    if not asks_for_optics(setup):
+        if stated := dict.fromkeys(
+            one.name.replace("_", " ") for reading in readings for one in reading.header.lengths
+        ):
+            notes.append(f"Optics: a plain FFT. To use the file's {', '.join(stated)}, give --pixel or --near-field")
+        return None
+    found = {name: _length(name, setup, readings, chosen) for name in _LENGTHS}
+    near, said = is_near_field(setup), []
+
+    def take(name: str, default: Any = None, reason: str = "") -> Any:
+        value, source = found[name] or (default, reason)
+        if value is None:
+            flag = f"--{name.replace('_', '-')}"
+            raise ValueError(f"The optics need the {name.replace('_', ' ')}, which no file states. Give {flag}.")
+        checks.between(name, value, -np.inf, np.inf, "Give a finite length.")
+        if name == "pixel" and found[name] and setup.mask_bin > 1:
+            value, source = value * setup.mask_bin, f"{source}, binned by {setup.mask_bin}"
+        said.append(f"{name.replace('_', ' ').capitalize()}: {_written(value)} ({source})")
+        return value
+
+    wavelength, distance = take("wavelength"), take("distance")
+    optics: FarField | NearField
+    if not near:
+        if np.ndim(distance):
+            raise ValueError("The patterns have several distances, but a far field has one. Add --near-field.")
+        detector = take("detector_pixel")
+        natural = wavelength * distance / np.maximum(detector * np.array(shape[-2:]), 1e-30)
+        pixel = take("pixel", natural, "so that the patterns span one period")
+        optics = FarField(wavelength, distance, pixel, detector, bool(setup.pixelated), bool(setup.lens))
+    elif setup.focus_distance is None:
+        unbinned = found["pixel"] and found["pixel"][0]
+        detector = take("detector_pixel", unbinned, "the mask's")
+        optics = NearField(wavelength, distance, take("pixel", detector, "the detector's"), detector, setup.pixelated)
+    else:
+        magnification = _magnification(setup.focus_distance, distance)
+        distance, detector = distance / magnification, take("detector_pixel") / magnification
+        said.append(
+            f"Cone beam: focus {write_length(setup.focus_distance)} before the object, so a magnification of "
+            f"{magnification:.5g}. That is a plane wave at {_written(distance)} on pixels of {_written(detector)}"
+        )
+        optics = NearField(wavelength, distance, take("pixel", detector, "the detector's"), detector, setup.pixelated)
+    kind = "near field" if near else "far field of a lens" if setup.lens else "far field in free space"
+    notes += [f"Optics: {kind}, {'flat pixels' if setup.pixelated else 'point samples'}", *said]
+    return optics
+
+
+def _magnification(focus: float, distance: Any) -> float:
+    """Return the magnification of the Fresnel scaling theorem."""
+    checks.between("focus_distance", focus, 1e-12, np.inf, "It runs from the beam's focus to the object, in metres.")
+    if np.ndim(distance):
+        raise ValueError(
+            "In a cone beam each distance has its own magnification, but the patterns must share one pixel size. "
+            "Rescale them to one and leave out --focus-distance, or select the frames of one distance."
+        )
+    checks.between("distance", distance, 0, np.inf, "In a cone beam the detector lies behind the object.")
+    return float((focus + distance) / focus)
+
+
+def _length(name: str, setup: Conventions, readings: list[Reading], chosen: np.ndarray) -> tuple[Any, str] | None:
+    """Return a length and its source. Values that are all alike come back as one number."""
+    value, source = getattr(setup, name), "as asked"
+    if isinstance(value, str | os.PathLike):
+        value, source = read_array(os.fspath(value), max_bytes=setup.max_bytes), f"from {value}"
+    if value is None:
+        if (stated := _from_headers(name, readings)) is None:
+            return None
+        value, source = stated
+    values = np.ravel(checks.array(name, value))
+    if name == "distance":
+        values = np.array(per_pattern(name, list(values), chosen))
+    return values[0] if np.allclose(values, values[0], rtol=_SAME, atol=0) else values, source
+
+
+def _from_headers(name: str, readings: list[Reading]) -> tuple[np.ndarray, str] | None:
+    flag, parts, where = f"--{name.replace('_', '-')}", [], ""
+    for reading in readings:
+        stated = [one for one in reading.header.lengths if one.name == name]
+        usable = next((one for one in stated if one.metres), None)
+        if stated and not usable:
+            raise ValueError(f"The file gives {stated[0].where} without a known unit. Give {flag}.")
+        if usable and usable.metres:
+            where, values = usable.where, np.array(usable.metres)
+            if name == "distance":
+                values = values[
+                    reading.frames if len(values) > max(1, reading.frames.max()) else [0] * len(reading.frames)
+                ]
+            parts.append(values)
+    if not parts:
+        return None
+    if len(parts) == len(readings) and name == "distance":
+        return np.concatenate(parts), f"from {where}"
+    first = parts[0] if name == "detector_pixel" else parts[0][:1]
+    if len(parts) < len(readings) or not all(np.allclose(part, first, rtol=_SAME, atol=0) for part in parts):
+        raise ValueError(f"The frames disagree on their {name.replace('_', ' ')} ({where}). Set it with {flag}.")
+    return first, f"from {where}"
+
+
+def _written(value: Any) -> str:
+    return ", ".join(map(write_length, np.ravel(value)))

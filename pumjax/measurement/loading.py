@@ -1,0 +1,119 @@
+"""Reading all the files of a measurement, and settling the conventions that were left open."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from pumjax import checks
+from pumjax.formats.reading import Reading, Source, in_order, read_stack
+from pumjax.measurement import detector
+from pumjax.measurement.conventions import Conventions
+from pumjax.measurement.geometry import is_near_field, settle_optics
+from pumjax.measurement.masks import read_masks
+from pumjax.measurement.stacks import check_frames, per_pattern, read_frames, sides
+from pumjax.optics.interface import Optics
+
+
+class Files(NamedTuple):
+    """The arrays behind a `Setup`, before the conventions that `diagnose` varies."""
+
+    counts: np.ndarray
+    valid: np.ndarray
+    dark: np.ndarray
+    masks: list[np.ndarray]
+    delta: list[np.ndarray]
+    support: np.ndarray | None
+    chosen: np.ndarray
+    optics: Optics | None
+    notes: list[str]
+
+
+def read_files(setup: Conventions) -> tuple[Conventions, Files]:
+    """Read everything. The setup comes back with its open conventions settled."""
+    checks.choice("ndim", setup.ndim, (2, 3))
+    readings, chosen = read_stack(setup.patterns, setup.frames, setup.frames_last, setup.ndim, setup.max_bytes)
+    counts = np.concatenate([reading.values for reading in readings])
+    names = in_order(setup.patterns)
+    check_frames(names[0], counts, setup.ndim)
+    if counts.dtype.kind == "c":
+        raise ValueError(
+            f"{names[0]} is complex, but a detector records no phase. Check that pattern and mask were not swapped."
+        )
+    listing = ", ".join(names) if len(names) < 4 else f"{names[0]}, {names[1]} … {names[-1]}"
+    notes = [f"Patterns: {len(counts)} of {sides(counts.shape[1:])} from {listing}"]
+    setup = _settle(setup, readings, counts.shape[1:], notes)
+
+    valid, dark = _calibration(setup, readings, counts.shape, chosen, notes)
+    support = None if setup.support is None else np.abs(np.squeeze(read_frames(setup.support, setup))) > 0
+    optics = settle_optics(setup, readings, chosen, detector.cropped_shape(counts.shape[1:], setup.crop), notes)
+    return setup, Files(counts, valid, dark, *read_masks(setup, chosen, notes), support, chosen, optics, notes)
+
+
+def _calibration(
+    setup: Conventions, readings: list[Reading], shape: tuple[int, ...], chosen: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the measured pixels and the dark level."""
+
+    def on_detector(source: Source, any_count: bool = False) -> np.ndarray:
+        values = read_frames(source, setup)
+        if values.shape[1:] != shape[1:] or values.dtype.kind == "c":
+            raise ValueError(
+                f"{source} is {values.dtype} of {sides(values.shape[1:])}. "
+                f"Give real values in the patterns' shape, {sides(shape[1:])}."
+            )
+        if any_count and len(values) != len(chosen):
+            return values
+        return np.stack(per_pattern(str(source), list(values), chosen))
+
+    faults, dark = detector.flagged(readings), np.zeros(())
+    if setup.good_pixels is not None:
+        faults["outside the good pixels"] = ~(np.abs(on_detector(setup.good_pixels)) > 0)
+    if setup.bad_pixels is not None:
+        faults["among the bad pixels"] = on_detector(setup.bad_pixels) != 0
+    if setup.dark is not None:
+        dark, faults["flagged in the dark frame"] = detector.dark_level(on_detector(setup.dark, True), shape[0])
+        notes.append(f"Dark frame: {setup.dark} subtracted")
+    faults = {why: np.broadcast_to(where, shape) for why, where in faults.items()}
+    valid = ~np.any(list(faults.values()), axis=0)
+    reasons = ", ".join(f"{where.sum()} {why}" for why, where in faults.items() if where.any())
+    notes.append(f"Unmeasured pixels: {(~valid).sum()} of {valid.size}" + f" ({reasons})" * bool(reasons))
+    return valid, dark
+
+
+def _settle(setup: Conventions, readings: list[Reading], shape: tuple[int, ...], notes: list[str]) -> Conventions:
+    """Take each convention from the caller, or else from the files, or else by default."""
+
+    def settle(name: str, default: object) -> tuple[object, str]:
+        if getattr(setup, name) is not None:
+            return getattr(setup, name), "as asked"
+        stated = {getattr(reading.header, name) for reading in readings} - {None}
+        if len(stated) > 1:
+            raise ValueError(f"The files disagree on their {name}: {stated}. Convert them, or set it with --{name}.")
+        return (stated.pop(), "from the file") if stated else (default, "assumed")
+
+    quantity, why = settle("quantity", "intensity")
+    if why == "from the file" and quantity not in ("intensity", "magnitude"):
+        raise ValueError(
+            f"The file says that it holds {quantity}, not a diffraction pattern. "
+            "Choose another array, or set --quantity."
+        )
+    checks.choice("quantity", quantity, ("intensity", "magnitude"))
+    notes.append(f"Values: {quantity} ({why})")
+    origin, why = settle("origin", "center") if setup.center is None or setup.origin else ("center", "as asked")
+    checks.choice("origin", origin, ("center", "corner"))
+    center, what = None, "Optical axis" if is_near_field(setup) else "Zero frequency"
+    if origin == "corner":
+        if setup.center is not None:
+            raise ValueError("center and origin 'corner' both place zero frequency. Give one of them.")
+        notes.append(f"{what}: at the corner ({why})")
+    else:
+        position, source = settle("center", tuple(n // 2 for n in shape))
+        center = tuple(np.ravel(position).tolist()[-setup.ndim if source == "from the file" else 0 :])  # type: ignore[call-overload]
+        if len(center) != setup.ndim or not all(c == int(c) and 0 <= c < n for c, n in zip(center, shape, strict=True)):
+            raise ValueError(
+                f"center is {center} ({source}). Give a whole pixel, row first, inside the {sides(shape)} pattern."
+            )
+        center = tuple(map(int, center))
+        notes.append(f"{what}: at pixel {center} ({why if source == 'assumed' else source})")
+    return dataclasses.replace(setup, quantity=str(quantity), origin=str(origin), center=center)

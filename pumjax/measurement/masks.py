@@ -1,0 +1,92 @@
+"""From mask files to transmissions on the object's grid."""
+
+import math
+import os
+
+import numpy as np
+
+from pumjax import checks
+from pumjax.formats.reading import Source
+from pumjax.measurement.conventions import Conventions
+from pumjax.measurement.stacks import listed, per_pattern, read_frames, sides
+
+MASK_UNITS = ("radians", "degrees", "waves", "grey", "transmission")
+UNIFORM = "uniform"
+_FLAT_SUPERPIXELS = 0.98  # Binning that keeps less of the light has cut across superpixels.
+
+
+def read_masks(setup: Conventions, chosen: np.ndarray, notes: list[str]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Return each pattern's mask and delta. Those that are the same in every pixel have no axes."""
+    masks: list[np.ndarray] = []
+    delta: list[np.ndarray] = []
+    for source in [UNIFORM] * int(chosen.sum()) if setup.mask is None else listed(setup.mask):
+        if source == UNIFORM:
+            masks.append(np.ones((), complex))
+            continue
+        fine = _superpixels(source, _transmission(source, read_frames(source, setup), setup), setup)
+        masks.extend(binned := fine.mean(axis=-1))
+        if np.mean(np.abs(binned) ** 2) < _FLAT_SUPERPIXELS * np.mean(np.abs(fine) ** 2):
+            notes.append(f"Warning: {source} is not flat within its superpixels. Check --mask-bin and --mask-crop")
+    for value in listed(setup.delta):
+        is_file = isinstance(value, str | os.PathLike)
+        delta.extend(
+            _superpixels(value, read_frames(value, setup), setup).max(axis=-1) if is_file else [np.array(value)]
+        )
+    masks = per_pattern("mask", masks, chosen)
+    if len(delta) == 1:  # It describes the fabricated masks. A pattern taken without one has no error to bound.
+        delta = [delta[0] if mask.ndim else np.zeros(()) for mask in masks]
+    return masks, per_pattern("delta", delta, chosen)
+
+
+def orient(frame: np.ndarray, setup: Conventions) -> np.ndarray:
+    """Transpose and flip a mask or its bound."""
+    return np.flip(frame.swapaxes(-1, -2) if setup.mask_transpose else frame, setup.mask_flip) if frame.ndim else frame
+
+
+def _transmission(source: Source, values: np.ndarray, setup: Conventions) -> np.ndarray:
+    if values.dtype.kind == "c":
+        return values
+    if setup.mask_unit is None:
+        raise ValueError(
+            f"{source} is real-valued, so its unit must be stated. Set --mask-unit to one of {', '.join(MASK_UNITS)}."
+        )
+    checks.choice("mask_unit", setup.mask_unit, MASK_UNITS)
+    checks.between("grey_levels", setup.grey_levels, 1, np.inf, "It is the grey level that stands for 2π.")
+    checks.finite(str(source), values)
+    if setup.mask_unit == "transmission":
+        return values.astype(complex)
+    turn = {"radians": math.tau, "degrees": 360, "waves": 1, "grey": setup.grey_levels}[setup.mask_unit]
+    return np.exp(1j * math.tau / turn * values.astype(np.float64))
+
+
+def _superpixels(source: Source, frames: np.ndarray, setup: Conventions) -> np.ndarray:
+    """Crop a stack, and gather the pixels of each superpixel along a new last axis."""
+    checks.count("mask_bin", width := setup.mask_bin)
+    if setup.mask_crop is not None:
+        frames = frames[(slice(None), *_window(source, frames.shape[1:], setup))]
+    shape = frames.shape[1:]
+    if any(side % width for side in shape):
+        raise ValueError(
+            f"{source} has {sides(shape)} pixels, which make no whole superpixels of {width}. Set --mask-crop to fit."
+        )
+    split = frames.reshape(len(frames), *(n for side in shape for n in (side // width, width)))
+    order = (0, *range(1, split.ndim, 2), *range(2, split.ndim, 2))
+    return split.transpose(order).reshape(len(frames), *(side // width for side in shape), -1)
+
+
+def _window(source: Source, shape: tuple[int, ...], setup: Conventions) -> list[slice]:
+    """Return ``mask_crop`` as slices. A number is a side around the middle."""
+    parts = listed(setup.mask_crop)
+    parts = parts * len(shape) if len(parts) == 1 else parts
+    ends = [
+        (part.start or 0, n if part.stop is None else part.stop)
+        if isinstance(part, slice)
+        else ((n - part) // 2, (n - part) // 2 + part)
+        for part, n in zip(parts, shape, strict=False)
+    ]
+    if len(parts) != len(shape) or not all(0 <= low < high <= n for (low, high), n in zip(ends, shape, strict=True)):
+        raise ValueError(
+            f"mask_crop does not lie inside the {sides(shape)} pixels of {source}. "
+            "Give a side around the middle, or rows and columns as in 100:164,200:264."
+        )
+    return [slice(*pair) for pair in ends]

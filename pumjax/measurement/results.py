@@ -1,0 +1,111 @@
+"""Result files: .npz and CXI, with the same fields."""
+
+import dataclasses
+import importlib.metadata
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pumjax.evidence.result import Result
+from pumjax.formats.atomic import check_writable, writing
+from pumjax.formats.lazy import FileError, extra
+from pumjax.formats.reading import FORMATS, MAX_BYTES, Source, explained
+from pumjax.optics.records import describe_optics, restore_optics
+
+_FORMAT, _VERSION = "pumjax-result", 2
+_CXI_IMAGE = "entry_1/image_1"
+_CXI_FIELDS = f"{_CXI_IMAGE}/process_1/pumjax"
+_FIELDS = [field.name for field in dataclasses.fields(Result)]
+_OPTIONAL = ("disagreement", "free_residual", "optics")  # Version 1 has only the first two.
+
+
+def check_output(path: Path, overwrite: bool) -> None:
+    """Find out, before the solve, whether `save_result` will succeed."""
+    if path.suffix.lower() not in (".npz", ".cxi"):
+        raise ValueError(f"{path} has the wrong extension for a result. Use .npz or .cxi.")
+    if path.suffix.lower() == ".cxi":
+        try:
+            extra("h5py")
+        except FileError as error:
+            raise ValueError(f"{path} {error}") from None
+    check_writable(path, overwrite)
+
+
+def save_result(
+    path: Source,
+    result: Result,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a result to .npz or .cxi, whole or not at all. ``settings`` are stored as JSON, with the seed."""
+    path = Path(path)
+    check_output(path, overwrite)
+    record = {**(settings or {}), **({} if seed is None else {"seed": int(seed)})}
+    values = {name: getattr(result, name) for name in _FIELDS if name != "optics"}
+    fields: dict[str, Any] = {name: np.asarray(value) for name, value in values.items() if value is not None}
+    if result.optics is not None:
+        fields["optics"] = json.dumps(describe_optics(result.optics))
+    entries: dict[str, Any] = fields | {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "settings": json.dumps(record, default=str),
+    }
+    with writing(path, overwrite) as draft:
+        if path.suffix.lower() == ".npz":
+            with draft.open("wb") as file:
+                np.savez(file, **entries)
+            return
+        h5py = extra("h5py")
+        with h5py.File(draft, "w") as cxi:
+            cxi["cxi_version"] = 160
+            cxi[f"{_CXI_IMAGE}/data"] = entries.pop("object")
+            cxi[f"{_CXI_IMAGE}/data_space"] = "real"
+            cxi[f"{_CXI_IMAGE}/data_type"] = "electron density"
+            cxi[f"{_CXI_IMAGE}/process_1/program"] = "pumjax"
+            cxi[f"{_CXI_IMAGE}/process_1/version"] = importlib.metadata.version("pumjax")
+            cxi["entry_1/data_1/data"] = cxi[f"{_CXI_FIELDS}/object"] = h5py.SoftLink(f"/{_CXI_IMAGE}/data")
+            for name, value in entries.items():
+                cxi[f"{_CXI_FIELDS}/{name}"] = value
+
+
+def load_result(path: Source, *, max_bytes: int = MAX_BYTES) -> Result:
+    """Read a result. Its fields are NumPy arrays, in the precision that they were saved in."""
+    entries: dict[str, Any] = _read(Path(path), _FIELDS, max_bytes)
+    if "optics" in entries:
+        with explained(Path(path)):
+            entries["optics"] = restore_optics(json.loads(_text(entries["optics"])), entries["residual"].dtype)
+    return Result(**{name: entries.get(name) for name in _FIELDS})  # type: ignore[arg-type]
+
+
+def load_settings(path: Source) -> dict[str, Any]:
+    """Read the settings that were saved with a result. The seed is under "seed"."""
+    return json.loads(_text(_read(Path(path), ["settings"], MAX_BYTES)["settings"]))
+
+
+def _read(path: Path, names: list[str], max_bytes: int) -> dict[str, np.ndarray]:
+    with explained(path):
+        prefix = {".npz": "", ".cxi": f"{_CXI_FIELDS}/"}.get(path.suffix.lower())
+        if prefix is None:
+            raise FileError("is not a result file. Give the .npz or .cxi that a run wrote.")
+        with FORMATS[path.suffix.lower()](path) as found:
+            if prefix + "format" not in found or _text(found[prefix + "format"].whole()) != _FORMAT:
+                raise FileError("is not a pumjax result. Give the file that a run wrote.")
+            if (version := int(found[prefix + "version"].whole())) > _VERSION:
+                raise FileError(f"has format version {version}, which is too new. Upgrade pumjax.")
+            wanted = {name: found[prefix + name] for name in names if prefix + name in found or name not in _OPTIONAL}
+            size = sum(np.prod(array.shape, dtype=float) * array.dtype.itemsize for array in wanted.values())
+            if size > max_bytes:
+                raise FileError(
+                    f"declares {size:.3g} bytes, over the limit of {max_bytes:.3g}. Raise max_bytes (--max-bytes)."
+                )
+            return {name: array.whole() for name, array in wanted.items()}
+
+
+def _text(value: np.ndarray) -> str:
+    item = value.item()
+    return item.decode() if isinstance(item, bytes) else str(item)

@@ -1,0 +1,63 @@
+"""The file that a sweep resumes from."""
+
+import json
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from pumjax.formats.atomic import check_writable, writing
+from pumjax.solvers.gradient import Gradient
+from pumjax.solvers.method import Method
+
+_FORMAT, _VERSION = "pumjax-sweep", 1
+
+
+def describe(method: Method) -> str:
+    """Return a text that is the same in every process, and differs between methods that differ."""
+    if not isinstance(method, Gradient):
+        return re.sub(r" at 0x[0-9a-f]+", "", repr(method))
+    # An optimizer is a pair of closures, so it is known by what it does to a parabola.
+    optimizer, point = optax.with_extra_args_support(method.optimizer), jnp.array([1.0, -2.0])
+    memory = optimizer.init(point)
+    for _ in range(3):
+        updates, memory = optimizer.update(
+            2 * point, memory, point, value=point @ point, grad=2 * point, value_fn=lambda x: x @ x
+        )
+        point = point + updates
+    moved = ", ".join(f"{x:.3g}" for x in jax.device_get(point) - np.array([1, -2]))
+    return f"Gradient(moves=({moved}), loss={method.loss!r}, patience={method.patience})"
+
+
+def resume(path: Path, settings: dict[str, Any]) -> np.ndarray | None:
+    """Return the finished rows of the sweep in ``path``, or None if there is no such file yet."""
+    check_writable(path, overwrite=True)
+    if not path.exists():
+        return None
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            kind, version = str(file["format"]), int(file["version"])
+            if (kind, version) == (_FORMAT, _VERSION):
+                stored, rows = json.loads(str(file["settings"])), file["rows"]
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        kind = ""
+    if kind != _FORMAT:
+        raise ValueError(f"file: {path} is not a sweep file, and was left as it is. Choose another name.")
+    if version != _VERSION:
+        raise ValueError(f"file: {path} has format version {version}, which is too new. Upgrade pumjax.")
+    if changed := [name for name, value in json.loads(json.dumps(settings)).items() if stored.get(name) != value]:
+        raise ValueError(
+            f"file: {path} was made with other settings ({', '.join(changed)}). Restore them, or choose another name."
+        )
+    return rows
+
+
+def record(path: Path, settings: dict[str, Any], rows: np.ndarray) -> None:
+    """Store the finished rows."""
+    with writing(path, overwrite=True) as draft, draft.open("wb") as file:
+        np.savez(file, format=_FORMAT, version=_VERSION, settings=json.dumps(settings), rows=rows)

@@ -1,0 +1,1 @@
+"""How light gets from the mask to the detector."""

@@ -1,0 +1,156 @@
+"""The far field of a real bench, whose period is no whole number of detector pixels."""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pumjax import checks
+from pumjax.arithmetic import Shape, scale
+from pumjax.checks import AnyArray
+from pumjax.optics import physical
+from pumjax.optics.interface import Sampling
+from pumjax.units import write_length
+
+_PIXEL_SAMPLES = 2  # On each axis. Enough for any speckle that the detector resolves.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ScaledTransform(physical.AreaDetector):
+    """A Fourier transform at any frequencies, as one matrix for each axis."""
+
+    rows: Array
+    columns: Array
+    weight: Array
+
+    def forward(self, waves: Array) -> Array:
+        return physical.to_detector(self.rows, self.columns, waves)
+
+    def adjoint(self, field: Array) -> Array:
+        return physical.from_detector(self.rows, self.columns, field)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FarField(physical.PhysicalOptics):
+    """The Fourier plane of a lens: ``U(x) = Σ_r g(r)·exp(−2πi·r·x/(wavelength·distance))``.
+
+    One period of it holds the light that left the mask. Lengths are in metres, and may be traced.
+
+    Args:
+        wavelength: Of the light.
+        distance: The lens's focal length, or without a lens the distance from mask to detector.
+        pixel: The pitch of the mask and of the object. One number, or (row, column).
+        detector_pixel: The detector's pitch. One number, or (row, column).
+        pixelated: The mask has flat square pixels, and each detector pixel sums the light on its area.
+            By default both are point samples.
+        lens: False is free space, which adds the Fresnel curvature ``exp(iπ·|r|²/(wavelength·distance))``
+            around the mask's middle.
+    """
+
+    wavelength: Any
+    distance: Any
+    pixel: Any
+    detector_pixel: Any
+    pixelated: bool = field(default=False, metadata={"static": True})
+    lens: bool = field(default=True, metadata={"static": True})
+
+    @property
+    def period(self) -> AnyArray:
+        """The detector pixels that one period spans: ``wavelength·distance/(pixel·detector_pixel)``."""
+        xp = checks.namespace(self)
+        return self.wavelength / xp.asarray(self.pixel) * (self.distance / xp.asarray(self.detector_pixel))
+
+    @property
+    def _curvature(self) -> AnyArray:
+        """How far the local frequency moves from one mask pixel to the next, in periods."""
+        return self.pixel / self.wavelength * (self.pixel / self.distance) * (not self.lens)
+
+    def checked(self, stack: Shape, dtype: np.dtype) -> "FarField":
+        shapes = {"wavelength": (), "distance": (), "pixel": (2,), "detector_pixel": (2,)}
+        given = {name: physical.lengths(name, getattr(self, name), shape, dtype) for name, shape in shapes.items()}
+        for name in ("pixelated", "lens"):
+            checks.choice(name, getattr(self, name), (True, False))
+        physical.check_plane(stack, given["wavelength"], given["pixel"])
+        checks.between("distance", given["distance"], 1e-13, np.inf, "A far field lies at a positive distance.")
+        return dataclasses.replace(self, **given)
+
+    def transform(self, object_shape: Shape, pattern_shape: Shape, slope: int | None) -> ScaledTransform:
+        axes = zip(object_shape, pattern_shape, self.period, self._curvature, (slope == 0, slope == 1), strict=True)
+        (rows, row_weight), (columns, column_weight) = (self._axis(*axis) for axis in axes)
+        return ScaledTransform(rows[None], columns[None], jnp.outer(row_weight, column_weight)[None, None])
+
+    def _axis(self, n: int, m: int, period: Array, curvature: Array, sloped: bool) -> tuple[Array, Array]:
+        """Return one axis's matrix, of shape (samples, m, n), and the weights of its detector pixels."""
+        period, real = jnp.asarray(period), period.dtype
+        offsets, shares = physical.pixel_samples(_PIXEL_SAMPLES if self.pixelated else 1, real)
+        place, index = physical.centred(n, real)[None, None], np.arange(m, dtype=real)
+        frequency = (index[None] - m // 2 + offsets[:, None])[..., None] / period
+        matrix = scale(
+            physical.turns((curvature * place / 2 - frequency) * place), shares[:, None, None] * lax.rsqrt(period)
+        )
+        if self.pixelated:
+            matrix *= physical.envelope(frequency - curvature * place, sloped)
+
+        # Pixels that lie whole periods apart see the same frequency, and share its weight.
+        orders = -(-m // n)
+        twins = index[None] + np.arange(-orders, orders + 1, dtype=real)[:, None] * lax.stop_gradient(period)
+        on_detector = jnp.clip(jnp.minimum(twins + 1, m - twins), 0, 1)
+        light = jnp.sinc((twins - m // 2) / lax.stop_gradient(period)) ** 2 if self.pixelated else 1
+        weight = 1 / jnp.sum(on_detector * light, axis=0)
+        weighted = lax.stop_gradient(scale(matrix, jnp.sqrt(weight)[None, :, None])).reshape(-1, n)
+        return matrix, weight / jnp.maximum(jnp.linalg.eigvalsh(weighted.conj().T @ weighted)[-1], 1)
+
+    def sampling(self, object_shape: Shape, pattern_shape: Shape) -> Sampling:
+        xp, period = checks.namespace(self), self.period
+        n, m = (np.array(shape, period.dtype) for shape in (object_shape, pattern_shape))
+        independent = xp.prod(xp.minimum(period / m, 1) * xp.minimum(2 * n / period, 1))
+        return Sampling(
+            n / period, independent, curved=not self.lens, model_error=physical.SUBPIXEL_RESIDUAL * self.pixelated
+        )
+
+    def check_shapes(self, name: str, object_shape: Shape, pattern_shape: Shape) -> None:
+        if not checks.concrete(self):
+            return
+        if (self.period < 0.999 * np.array(object_shape)).any():
+            raise ValueError(self._undersampled(object_shape))
+        if (excess := float(np.max(self._curvature * np.array(object_shape)))) > 1:
+            raise ValueError(
+                f"Without a lens, {write_length(self.distance)} is in the near field of this mask: its pixels cannot "
+                f"sample the Fresnel curvature below {write_length(excess * self.distance)}. "
+                "Use NearField (--near-field)."
+            )
+
+    def _undersampled(self, object_shape: Shape) -> str:
+        speckle = float(np.min(self.period / np.array(object_shape)))
+        return (
+            f"The detector undersamples the speckle: one grain spans {speckle:.2f} detector pixels, and should span 2. "
+            f"Raise the distance to {write_length(2 / speckle * self.distance)}, use detector pixels of "
+            f"{write_length(speckle / 2 * self.detector_pixel.max())}, or light only "
+            f"{int(self.period.min() / 2)} mask pixels across."
+        )
+
+    def natural_shape(self, object_shape: Shape) -> Shape:
+        if not checks.concrete(self):
+            raise ValueError("The optics are traced, so they cannot set the detector's size. Give pattern_shape.")
+        return tuple(round(float(period)) for period in self.period)
+
+    def shortcomings(self, masks: np.ndarray, pattern_shape: Shape, underdetermined: bool) -> list[str]:
+        period, shape = self.period, masks.shape[1:]
+        spectrum = np.sum(np.abs(np.fft.fft2(masks)) ** 2, axis=0)
+        seen = (np.abs(np.fft.fftfreq(n)) * p <= m / 2 for n, m, p in zip(shape, pattern_shape, period, strict=True))
+        share = float(spectrum[np.ix_(*seen)].sum() / spectrum.sum())
+        cover = float(np.min(np.array(pattern_shape) / period))
+        remedy = (
+            f"It has {pattern_shape[0]}x{pattern_shape[1]} pixels, and one period of the far field spans "
+            f"{period[0]:.1f}x{period[1]:.1f}. Lower the distance to {write_length(cover * self.distance)}, use a "
+            f"larger detector, or use mask pixels {math.ceil(1 / cover)} times as wide."
+        )
+        coarse = underdetermined and (period < 1.99 * np.array(shape)).any()
+        return physical.missed_light(share, remedy) + [self._undersampled(shape)] * bool(coarse)

@@ -1,0 +1,112 @@
+"""What solvers, metrics and the verdict ask of any optics."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from pumjax.arithmetic import Shape
+from pumjax.checks import AnyArray
+
+
+class Propagator(abc.ABC):
+    """The linear map A from a stack of exit waves to the field on the detector. Subclasses are pytrees.
+
+    A field has whatever layout suits the transform, and may hold several samples of each detector pixel.
+    """
+
+    unitary: ClassVar[bool] = False
+    """Whether ``A†A = I``: the detector catches all light, and once."""
+
+    @abc.abstractmethod
+    def forward(self, waves: Array) -> Array:
+        """Return ``A waves``."""
+
+    @abc.abstractmethod
+    def adjoint(self, field: Array) -> Array:
+        """Return ``A† field``."""
+
+    def pull_back(self, change: Array) -> Array:
+        """Return ``A†W change``: the change of the waves that goes with a change of the field.
+
+        W weights detector pixels so that ``A†WA`` is as near the identity as it can be without passing it.
+        """
+        return self.adjoint(change)
+
+    @abc.abstractmethod
+    def power(self, field: Array) -> Array:
+        """Return the light in each detector pixel, in this propagator's order of pixels."""
+
+    @abc.abstractmethod
+    def per_sample(self, values: Array) -> Array:
+        """Make one value for each detector pixel broadcast against a field."""
+
+    @abc.abstractmethod
+    def amplitude(self, field: Array) -> Array:
+        """Return one complex number for each detector pixel, whose squared modulus is its `power`."""
+
+    @abc.abstractmethod
+    def arrange(self, patterns: Array) -> Array:
+        """Bring patterns with their origin at the corner into this propagator's order of pixels."""
+
+    @abc.abstractmethod
+    def restore(self, values: Array) -> Array:
+        """Undo `arrange`."""
+
+
+class Sampling(NamedTuple):
+    """What a geometry lets the data say. Uniqueness warnings and the verdict rest on it."""
+
+    bandwidth: AnyArray
+    """On each axis, the finest fringes of a pattern, in cycles per detector pixel."""
+    independent: AnyArray = 1.0
+    """The share of detector pixels that tell something new."""
+    in_view: AnyArray = True
+    """The object's pixels that the detector looks at. The others are a margin, which need not come out right."""
+    curved: bool = False
+    """Whether propagation curves the wavefront, which breaks the far field's symmetries as a known mask would."""
+    varied: AnyArray = False
+    """Whether the patterns differ even without a mask."""
+    model_error: float = 0.0
+    """The relative residual that a right object may leave, since the model does not hold all its detail."""
+
+
+class Optics(abc.ABC):
+    """A geometry. Subclasses are frozen dataclasses registered as pytrees, whose leaves are lengths in metres."""
+
+    images: ClassVar[bool] = False
+    """Whether a pattern is a blurred image of the object, so that a flat object is a good first guess."""
+
+    @abc.abstractmethod
+    def checked(self, stack: Shape, dtype: np.dtype) -> "Optics":
+        """Refuse lengths that cannot be meant, and return the rest as arrays. ``stack`` is the masks' shape."""
+
+    @abc.abstractmethod
+    def propagator(self, object_shape: Shape, pattern_shape: Shape) -> Propagator:
+        """Compute the tables of the transform. The optics must be `checked`."""
+
+    def slope_propagators(self, object_shape: Shape, pattern_shape: Shape) -> tuple[Propagator, ...]:
+        """If mask pixels have an area, return for each axis the propagator of a unit slope across each of them."""
+        return ()
+
+    @abc.abstractmethod
+    def sampling(self, object_shape: Shape, pattern_shape: Shape) -> Sampling:
+        """Describe the sampling, in NumPy if the lengths are concrete."""
+
+    @abc.abstractmethod
+    def check_shapes(self, name: str, object_shape: Shape, pattern_shape: Shape) -> None:
+        """Refuse an object and a detector that cannot work together."""
+
+    @abc.abstractmethod
+    def natural_shape(self, object_shape: Shape) -> Shape:
+        """Return the detector that a simulation gets unless it names one."""
+
+    def shortcomings(self, masks: np.ndarray, pattern_shape: Shape, underdetermined: bool) -> list[str]:
+        """Say in numbers where a concrete geometry loses information, and what to change."""
+        return []
+
+    @property
+    def patterns(self) -> int:
+        """How many patterns the geometry itself tells apart."""
+        return 1

@@ -1,0 +1,152 @@
+"""What optics with real lengths share: checks on the lengths, and a detector whose pixels have an area."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pumjax import checks
+from pumjax.arithmetic import Shape, abs2, phasor, root, scale, unit
+from pumjax.checks import AnyArray
+from pumjax.optics.interface import Optics, Propagator
+from pumjax.units import write_length
+
+_RANGES = {
+    "wavelength": (1e-13, 0.05, "nm"),  # From electrons to microwaves.
+    "pixel": (1e-13, 0.05, "µm"),
+    "detector_pixel": (1e-13, 0.05, "µm"),
+}
+_MAX_DISTANCE = 1e3
+_MAX_WAVELENGTH_IN_PIXELS = 100  # Beyond this a mask's pixels are so far below the wavelength that a unit is wrong.
+SUBPIXEL_RESIDUAL = 0.02  # What an object's detail within flat mask pixels adds to the residual, in simulation.
+_LEAST_LIGHT = 0.5  # A detector that catches less of the light misses most of it.
+
+
+def lengths(name: str, value: Any, shape: Shape, dtype: np.dtype) -> AnyArray:
+    """Return one length, or one for each entry of ``shape``, as an array of that shape."""
+    values = checks.array(name, value)
+    checks.shaped(name, values, (), *[(1,)] * bool(shape), shape)
+    if name in _RANGES:
+        low, high, unit_name = _RANGES[name]
+        hint = "Lengths are in metres."
+        if checks.concrete(values) and values.dtype.kind != "c" and high < (most := float(values.max())) < np.inf:
+            hint += f" For {most:g} {unit_name} write {most:g}e-{9 if unit_name == 'nm' else 6}."
+        checks.between(name, values, low, high, hint)
+    else:
+        checks.between(name, values, -_MAX_DISTANCE, _MAX_DISTANCE, "Lengths are in metres.")
+    return checks.namespace(values).broadcast_to(values.astype(dtype), shape)
+
+
+def check_plane(stack: Shape, wavelength: AnyArray, pixel: AnyArray) -> None:
+    """Refuse volumes, and a mask so fine that light could not leave it."""
+    if len(stack) != 3:
+        raise ValueError("optics describe a flat mask and detector, but ndim is 3. Leave optics out for a volume.")
+    if checks.concrete(wavelength, pixel) and wavelength > _MAX_WAVELENGTH_IN_PIXELS * pixel.min():
+        raise ValueError(
+            f"wavelength is {write_length(wavelength)}, which is {wavelength / pixel.min():.3g} times the pixel of "
+            f"{write_length(pixel.min())}. Check the units: lengths are in metres."
+        )
+
+
+def missed_light(share: float, remedy: str) -> list[str]:
+    """Say so if the detector catches less than half of the light."""
+    return [f"The detector catches only about {share:.0%} of the light. {remedy}"] * bool(share < _LEAST_LIGHT)
+
+
+def centred(count: int, dtype: np.dtype) -> np.ndarray:
+    """Return the positions of ``count`` pixels around their middle."""
+    return (np.arange(count) - (count - 1) / 2).astype(dtype)
+
+
+def pixel_samples(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Return where to sample a detector pixel of width 1 on one axis, and the root of each sample's weight.
+
+    Two Gauss points integrate a pattern's fringes better than four even ones.
+    """
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points / 2).astype(dtype), np.sqrt(weights / 2).astype(dtype)
+
+
+def envelope(frequency: Array, sloped: bool) -> Array:
+    """Return the transform of a pixel of width 1 that is flat, or that has a unit slope and no mean."""
+    flat = jnp.sinc(frequency)
+    if not sloped:
+        return lax.complex(flat, jnp.zeros_like(flat))
+    small = jnp.abs(frequency) < 0.02
+    exact = (jnp.cos(jnp.pi * frequency) - flat) / (2 * jnp.pi * jnp.where(small, 1, frequency))
+    return lax.complex(jnp.zeros_like(flat), jnp.where(small, -jnp.pi / 6 * frequency, exact))
+
+
+def turns(count: Array) -> Array:
+    """Return ``exp(2πi·count)``."""
+    return phasor(2 * jnp.pi * (count - lax.stop_gradient(jnp.round(count))))
+
+
+def contract(spec: str, matrix: Array, x: Array) -> Array:
+    """Return a complex ``einsum`` from real ones, which a CPU runs about three times faster."""
+
+    def product(a: Array, b: Array) -> Array:
+        return jnp.einsum(spec, a, b, precision=lax.Precision.HIGHEST)
+
+    return lax.complex(
+        product(matrix.real, x.real) - product(matrix.imag, x.imag),
+        product(matrix.real, x.imag) + product(matrix.imag, x.real),
+    )
+
+
+def to_detector(rows: Array, columns: Array, x: Array) -> Array:
+    """Apply a matrix of shape (J, samples, M, K) to each axis of ``x``. J may be 1."""
+    x = contract("jsak,jkl->jsal", rows, x)
+    x = contract("jtbl,jsal->jstab", columns, x)
+    return x.reshape(len(x), -1, *x.shape[-2:])
+
+
+def from_detector(rows: Array, columns: Array, field: Array) -> Array:
+    """Return the adjoint of `to_detector`."""
+    x = field.reshape(len(field), rows.shape[1], columns.shape[1], *field.shape[-2:])
+    return contract("jsak,jsal->jkl", rows.conj(), contract("jtbl,jstab->jsal", columns.conj(), x))
+
+
+class PhysicalOptics(Optics):
+    """Optics with lengths, whose mask may have flat pixels."""
+
+    pixel: Any
+    detector_pixel: Any
+    pixelated: bool
+
+    @abc.abstractmethod
+    def transform(self, object_shape: Shape, pattern_shape: Shape, slope: int | None) -> Propagator:
+        """Return the propagator of flat pixels, or of pixels that slope along the axis ``slope``."""
+
+    def propagator(self, object_shape: Shape, pattern_shape: Shape) -> Propagator:
+        return self.transform(object_shape, pattern_shape, None)
+
+    def slope_propagators(self, object_shape: Shape, pattern_shape: Shape) -> tuple[Propagator, ...]:
+        return tuple(self.transform(object_shape, pattern_shape, axis) for axis in (0, 1) if self.pixelated)
+
+
+class AreaDetector(Propagator):
+    """Fields have shape (J, samples, *M) with the axis in the middle, and a pixel sums the power of its samples."""
+
+    weight: Array
+    """The W of `pull_back`. It broadcasts against a field."""
+
+    def pull_back(self, change: Array) -> Array:
+        return self.adjoint(scale(change, self.weight))
+
+    def power(self, field: Array) -> Array:
+        return jnp.sum(abs2(field), axis=1)
+
+    def per_sample(self, values: Array) -> Array:
+        return values[:, None]
+
+    def amplitude(self, field: Array) -> Array:
+        return field[:, 0] if field.shape[1] == 1 else scale(unit(field.sum(axis=1)), root(self.power(field)))
+
+    def arrange(self, patterns: Array) -> Array:
+        return jnp.fft.fftshift(patterns, (-2, -1))
+
+    def restore(self, values: Array) -> Array:
+        return jnp.fft.ifftshift(values, (-2, -1))

@@ -1,0 +1,1 @@
+"""What is known of object and mask before the measurement."""

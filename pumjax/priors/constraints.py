@@ -1,0 +1,163 @@
+"""The sets that an object may lie in. Each acts pixel by pixel."""
+
+import abc
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pumjax import checks
+from pumjax.arithmetic import clip_phase, dot, scale, unit
+
+
+class Constraint(abc.ABC):
+    """A set of allowed pixel values. Instances are hashable, and static under ``jit``."""
+
+    @abc.abstractmethod
+    def project(self, z: Array) -> Array:
+        """Return the allowed value nearest to each entry of the complex array ``z``."""
+
+    @property
+    def rays(self) -> tuple[complex, ...]:
+        """The directions of the set, if it is a few half-lines. The joint projection tries each."""
+        return ()
+
+    @property
+    def axis(self) -> complex:
+        """A direction that all allowed values lean towards, or 0. Random starts lean the same way."""
+        return 0
+
+    @property
+    def arc(self) -> float | None:
+        """The share of the phase circle that the set fills, if it is a wedge. Its edges take two passes to find."""
+        return None
+
+    @property
+    def fixes_modulus(self) -> bool:
+        """Whether all allowed values have modulus 1, so that the object cannot be rescaled."""
+        return False
+
+    @property
+    def relaxed(self) -> "Constraint":
+        """The set that solvers search in. If it is another one, the masks take the modulus of what they find."""
+        return self
+
+    @property
+    def unknowns(self) -> int:
+        """The real numbers to be found in each pixel."""
+        return 1 if self.rays or self.relaxed.fixes_modulus else 2
+
+    @property
+    def excludes_twin(self) -> bool:
+        """Whether the twin image behind a random mask falls outside the set."""
+        return bool(self.rays) or (self.arc is not None and self.arc < 1)
+
+
+@dataclass(frozen=True)
+class Unconstrained(Constraint):
+    """Any complex value."""
+
+    def project(self, z: Array) -> Array:
+        return z
+
+
+@dataclass(frozen=True)
+class Real(Constraint):
+    """Real values of either sign."""
+
+    def project(self, z: Array) -> Array:
+        return lax.complex(z.real, jnp.zeros_like(z.real))
+
+    @property
+    def rays(self) -> tuple[complex, ...]:
+        return (1, -1)
+
+
+@dataclass(frozen=True)
+class NonNegative(Constraint):
+    """Real values from zero up."""
+
+    def project(self, z: Array) -> Array:
+        return lax.complex(jnp.maximum(z.real, 0), jnp.zeros_like(z.real))
+
+    @property
+    def rays(self) -> tuple[complex, ...]:
+        return (1,)
+
+    @property
+    def axis(self) -> complex:
+        return 1
+
+
+@dataclass(frozen=True)
+class Sector(Constraint):
+    """Values whose phase runs anticlockwise from ``lo`` to ``hi``, in radians.
+
+    ``hi < lo`` wraps through ±π, and the sector may be wider than π.
+    """
+
+    lo: float
+    hi: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lo", float(self.lo))
+        object.__setattr__(self, "hi", float(self.hi))
+        if not abs(self.hi - self.lo) <= math.tau + 1e-6:
+            raise ValueError(
+                f"Sector: lo={self.lo} and hi={self.hi} are not finite or lie more than 2π apart. "
+                "Give them in radians, or use Unconstrained()."
+            )
+
+    @property
+    def width(self) -> float:
+        """The opening angle, from 0 to 2π."""
+        return min(self.hi - self.lo, math.tau) if self.hi >= self.lo else (self.hi - self.lo) % math.tau
+
+    @property
+    def arc(self) -> float:
+        return self.width / math.tau
+
+    @property
+    def axis(self) -> complex:
+        return _direction(self.lo + self.width / 2)
+
+    @property
+    def rays(self) -> tuple[complex, ...]:
+        return (self.axis,) if self.width == 0 else ()
+
+    def project(self, z: Array) -> Array:
+        turned = z * self.axis.conjugate()
+        direction = clip_phase(turned, jnp.asarray(_direction(self.width / 2), z.dtype))
+        return scale(direction, jnp.maximum(dot(turned, direction), 0)) * self.axis
+
+
+@dataclass(frozen=True)
+class PhaseOnly(Constraint):
+    """Values of modulus 1.
+
+    With ``known_modulus=False`` the mask's modulus is unknown too. As in the paper, the solver then recovers
+    the product of the object and that modulus, and returns its phase as the object and its modulus in the mask.
+    """
+
+    known_modulus: bool = True
+
+    def project(self, z: Array) -> Array:
+        return unit(z)
+
+    @property
+    def fixes_modulus(self) -> bool:
+        return True
+
+    @property
+    def relaxed(self) -> Constraint:
+        return self if self.known_modulus else Unconstrained()
+
+
+def check_constraint(value: object) -> None:
+    """Require a constraint."""
+    checks.instance("constraint", value, Constraint, "NonNegative()")
+
+
+def _direction(angle: float) -> complex:
+    return complex(math.cos(angle), math.sin(angle))

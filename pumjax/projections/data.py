@@ -1,0 +1,109 @@
+"""The data as solvers meet them: a propagator, and the magnitudes in its order of pixels."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pumjax.arithmetic import Shape, abs2, dot, inverse_root, negligible, norm, peak, ratio, root, scale
+from pumjax.optics.fft import pad
+from pumjax.optics.interface import Propagator
+from pumjax.problem import Problem
+
+_SLOPE_STEPS = 3  # Each costs a pass over the detector, and the fit is nearly linear.
+
+
+def typical_modulus(mask: Array) -> Array:
+    """Return the root mean square weighted by the light: 1 for a phase mask, with or without holes."""
+    size = peak(mask)
+    light = abs2(scale(mask, 1 / size))
+    return size * root(ratio(jnp.sum(light**2), jnp.sum(light)))
+
+
+def extend(mask: Array, shape: Shape) -> Array:
+    """Return a stack of masks on the paper's padded grid, where they have their `typical_modulus` and no phase."""
+    return mask if mask.shape[1:] == shape else pad(mask, shape, fill=typical_modulus(mask))
+
+
+def exit_waves(mask: Array, f: Array) -> Array:
+    """Return ``Λf`` for a stack of masks, on the grid of ``f``."""
+    return extend(mask, f.shape) * f[None]
+
+
+def _slope(f: Array, axis: int) -> Array:
+    """Return the slope in each pixel, from the quartic that fits its mean and those of four neighbours."""
+    lines = jnp.pad(jnp.moveaxis(f, axis, 0), ((2, 2), (0, 0)), mode="edge")
+    return jnp.moveaxis(scale(lines[3:-1] - lines[1:-3], 34 / 48) - scale(lines[4:] - lines[:-4], 5 / 48), 0, axis)
+
+
+class Data(NamedTuple):
+    """The one forward model, and the projection onto what was measured."""
+
+    propagator: Propagator
+    target: Array
+    """The magnitudes Y, with −1 in unmeasured pixels: one array for a loop to read."""
+    slopes: tuple[Propagator, ...] = ()
+    """See `Optics.slope_propagators`."""
+
+    @property
+    def norm(self) -> Array:
+        """``‖Y‖`` over the measured pixels."""
+        return norm(jnp.maximum(self.target, 0))
+
+    def misfit(self, field: Array) -> Array:
+        """Return ``|field| − Y``, and 0 in the unmeasured pixels."""
+        return jnp.where(self.target < 0, 0, root(self.propagator.power(field)) - self.target)
+
+    def field(self, mask: Array, f: Array) -> Array:
+        """Return the model's field on the detector, for a stack of masks.
+
+        A real object is not flat across a mask's pixel. Its slope there is taken to follow its neighbours, by the
+        factor that fits the data best: from 0 for an object of flat pixels, to 1 for a smooth one.
+        """
+        field = self.propagator.forward(exit_waves(mask, f))
+        if not self.slopes:
+            return field
+        down, across = (one.forward(mask * _slope(f, axis)[None]) for axis, one in enumerate(self.slopes))
+        sloped = down + across
+        return field + scale(sloped, self._slope_factor(field, sloped))
+
+    def _slope_factor(self, field: Array, sloped: Array) -> Array:
+        """Fit the factor by Gauss-Newton steps. Each pixel's power is a parabola in it."""
+        flat, curve, cross = (
+            jnp.sum(dot(*pair), axis=1) for pair in ((field, field), (sloped, sloped), (field, sloped))
+        )
+
+        def improve(_: int, factor: Array) -> Array:
+            power = flat + factor * (2 * cross + factor * curve)
+            rate = jnp.where(self.target < 0, 0, (cross + factor * curve) * inverse_root(power))
+            step = ratio(jnp.sum(rate * (self.target - root(power))), jnp.sum(rate**2))
+            return jnp.clip(factor + step, 0, 1)
+
+        return lax.fori_loop(0, _SLOPE_STEPS, improve, jnp.zeros((), flat.dtype))
+
+    def distance(self, mask: Array, f: Array) -> Array:
+        """Return ``‖|field| − Y‖``."""
+        return norm(self.misfit(self.field(mask, f)))
+
+    def impose(self, field: Array) -> Array:
+        """Return the nearest field with the measured magnitudes. The samples of one pixel scale together."""
+        per_sample = self.propagator.per_sample
+        target, power = per_sample(self.target), per_sample(self.propagator.power(field))
+        free = target < 0
+        factor = jnp.where(free, 1, target * inverse_root(power))
+        from_nothing = target * (target.size / field.size) ** 0.5
+        return lax.complex(jnp.where(negligible(power) & ~free, from_nothing, field.real * factor), field.imag * factor)
+
+    def refit(self, mask: Array, f: Array) -> Array:
+        """Return ``Φ⁻¹TΦΛf``. The light that no detector pixel measures stays as it is."""
+        field = self.field(mask, f)
+        if self.propagator.unitary:
+            return self.propagator.adjoint(self.impose(field))
+        return exit_waves(mask, f) + self.propagator.pull_back(self.impose(field) - field)
+
+
+def data_of(problem: Problem) -> Data:
+    """Compute a problem's tables."""
+    y, propagator = problem.magnitudes, problem.propagator()
+    target = propagator.arrange(y if problem.valid is None else jnp.where(problem.valid, y, -1))
+    return Data(propagator, target, problem.optics.slope_propagators(problem.object_shape, problem.pattern_shape))

@@ -1,0 +1,94 @@
+"""The joint projection: the nearest exit waves ``g_j = mask_j · f`` that object and masks allow.
+
+With ``w_j = g_j · conj(μ₀_j)``, each pixel minimises ``Σ_j |g_j − μ₀_j · e^{iθ_j} · f|²`` over ``|θ_j| ≤ δ_j·π``
+and allowed ``f``. Given ``f``, ``θ_j = clip(arg(w_j · conj(f)))``. Given θ, ``f = P_o(Σ e^{−iθ_j} w_j / Σ |μ₀_j|²)``.
+"""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pumjax.arithmetic import abs2, anywhere, clip_phase, dot, negligible, ratio, scale
+from pumjax.problem import Problem, stack_mask
+from pumjax.projections.paper import mask_edge
+
+
+def inverse_light(problem: Problem) -> Array:
+    """Return ``1/Σ_j |μ₀_j|²``, and 0 outside the support and where no light falls."""
+    light = _total(abs2(problem.mask))
+    inverse = ratio(jnp.ones_like(light), light)
+    return inverse if problem.support is None else jnp.where(problem.support, inverse, 0)
+
+
+def nearest_waves(problem: Problem, weight: Array, edge: Array, waves: Array) -> tuple[Array, Array]:
+    """Return the object and the masks of the allowed waves nearest to ``waves``.
+
+    ``weight`` is `inverse_light`, and ``edge`` is ``exp(iδπ)`` for the bound in force.
+    """
+
+    def known() -> tuple[Array, Array]:
+        return _object(problem, weight, waves * problem.mask.conj()), problem.mask
+
+    def uncertain() -> tuple[Array, Array]:
+        f, turn = _split(problem, weight, edge, waves * problem.mask.conj())
+        return f, problem.mask * turn
+
+    # Besides sparing known masks the work, the branch keeps XLA from redoing it inside the padding that follows.
+    return lax.cond(anywhere(~problem.masks_known), uncertain, known)
+
+
+def _object(problem: Problem, weight: Array, w: Array) -> Array:
+    f = problem.constraint.project(scale(_total(w), weight))
+    return f if problem.support is None else jnp.where(problem.support, f, 0)
+
+
+def _split(problem: Problem, weight: Array, edge: Array, w: Array) -> tuple[Array, Array]:
+    """Return ``f`` and the corrections ``e^{iθ}``."""
+    if problem.constraint.rays:
+        return _best_ray(problem.constraint.rays, w, weight, edge)
+
+    # Starting from the best-known masks makes one pass exact when only one mask is uncertain.
+    f = _total(jnp.where(problem.delta <= problem.delta.min(axis=0, keepdims=True), w, 0))
+    f = jnp.where(negligible(abs2(f)), _total(w), f)
+    for _ in range(2 if len(w) > 2 or problem.constraint.arc is not None else 1):
+        turn = clip_phase(w * f.conj()[None], edge)
+        f = _object(problem, weight, w * turn.conj())
+    return f, turn
+
+
+def _best_ray(rays: tuple[complex, ...], w: Array, weight: Array, edge: Array) -> tuple[Array, Array]:
+    """Solve exactly on each half-line, and keep the one that reaches furthest."""
+    best = None
+    for ray in rays:
+        along = w if ray == 1 else w * complex(ray).conjugate()
+        turn = clip_phase(along, edge)
+        reach = jnp.maximum(_total(dot(along, turn)), 0) * weight
+        f = scale(jnp.asarray(ray, w.dtype), reach)
+        if best is not None:
+            better = reach > best[0]
+            reach, f, turn = (
+                jnp.where(better, reach, best[0]),
+                jnp.where(better, f, best[1]),
+                jnp.where(better[None], turn, best[2]),
+            )
+        best = reach, f, turn
+    return f, turn
+
+
+def _total(stack: Array) -> Array:
+    """Sum over patterns. A few slices fuse with their neighbours, which a reduction does not."""
+    return functools.reduce(operator.add, list(stack)) if len(stack) <= 4 else stack.sum(axis=0)
+
+
+@jax.jit
+def project_exit_waves(problem: Problem, waves: Array) -> tuple[Array, Array]:
+    """Return the object and mask whose product ``P_A g`` is nearest to ``waves``, shaped like the mask.
+
+    Exact for real and non-negative objects, and for unconstrained and phase-only ones with one uncertain mask.
+    Otherwise it is the result of one or two passes of alternating minimisation.
+    """
+    f, mask = nearest_waves(problem, inverse_light(problem), mask_edge(problem), stack_mask(problem, waves))
+    return f, mask.reshape(waves.shape)

@@ -1,0 +1,58 @@
+"""Imports point downwards, and released import paths keep working."""
+
+import ast
+import graphlib
+import importlib
+import pickle
+from pathlib import Path
+
+import pytest
+
+import pumjax as pj
+from pumjax.moved import MOVED
+
+PACKAGE = Path(pj.__file__).parent
+LAYERS = [
+    {"arithmetic", "checks", "units", "moved"},
+    {"optics", "priors"},
+    {"problem", "projections", "simulate", "theory"},
+    {"solvers", "evidence"},
+    {"formats"},
+    {"measurement", "montecarlo", "plotting", "io"},
+    {"cli", "__init__", "__main__"},
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+MODULES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+
+
+def imports(module):
+    """Yield the package's own modules that one imports, anywhere in its text."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.ImportFrom | ast.Import):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for package, _, name in ((prefix + alias.name).partition(".") for alias in node.names):
+                if package == "pumjax":
+                    parent = name.rpartition(".")[0]
+                    yield next(x for x in (name, f"{name}.__init__", parent, f"{parent}.__init__") if x in MODULES)
+
+
+def test_imports_point_downwards_and_form_no_circle():
+    graph = {module: set(imports(module)) for module in MODULES}
+    folders = {(module.split(".")[0], other.split(".")[0]) for module, others in graph.items() for other in others}
+    assert [pair for pair in folders if LEVEL[pair[0]] < LEVEL[pair[1]]] == []
+    assert {other for folder, other in folders if folder == "formats"} <= {"formats", *LAYERS[0]}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_released_paths_import(old):
+    assert importlib.import_module(f"pumjax.{old}") is importlib.import_module(f"pumjax.{MOVED[old]}")
+
+
+def test_released_paths_hold_their_public_names():
+    from pumjax.io.results import load_result
+    from pumjax.projectors import far_field
+    from pumjax.waves import project_exit_waves
+
+    assert (load_result, far_field, project_exit_waves) == (pj.io.load_result, pj.far_field, pj.project_exit_waves)
+    assert pickle.loads(b"cpumjax.constraints\nSector\n.") is pj.Sector
