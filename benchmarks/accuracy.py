@@ -66,12 +66,13 @@ def reach() -> None:
     """median error (draws of 5 under 1e-2), high-resolution mask, 128x128"""
     header("class", "image", "delta: error")
     ladders = {
-        ("unconstrained", "camera"): [0.6, 0.65, 0.7],
-        ("unconstrained", "phantom"): [0.6, 0.65, 0.7],
-        ("sector", "camera"): [0.7, 0.75, 0.8],
-        ("sector", "phantom"): [0.8, 0.9],
-        ("nonnegative", "camera"): [0.7, 0.8, 0.9],
-        ("nonnegative", "phantom"): [0.6, 0.7, 0.8],
+        ("unconstrained", "camera"): [0.65, 0.7],
+        ("unconstrained", "phantom"): [0.65, 0.7],
+        ("sector", "camera"): [0.75, 0.8],
+        ("sector", "phantom"): [0.8],
+        ("nonnegative", "camera"): [0.8, 0.85, 0.95],
+        ("nonnegative", "phantom"): [0.7, 0.8, 0.9],
+        ("nonnegative", "astronaut"): [0.9, 0.95],
     }
     for (kind, image), deltas in ladders.items():
         errors = runs(image, 128, kind, delta=deltas).error

@@ -1,10 +1,12 @@
 """Problems with physical optics, from the NumPy benches and from the measured beads. The tests use them too."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import numpy_bench as bench
 from scipy import ndimage
+from skimage import data, transform
 
 import pumjax as pj
 
@@ -39,18 +41,53 @@ def slm(
     return pj.Problem.from_intensities(y, masks, origin="center", optics=optics), bench.binned(truth)
 
 
+def picture(name: str, side: int) -> np.ndarray:
+    """One of pumjax's test images, or one of scikit-image's that no default was tuned on: coins, moon, text, brick."""
+    if name in ("camera", "phantom", "astronaut"):
+        return pj.simulate.image(name, side)
+    return transform.resize(getattr(data, name)(), (side, side), anti_aliasing=True).astype(np.float32)
+
+
+def ideal(
+    rng: np.random.Generator,
+    truth: np.ndarray,
+    errors: np.ndarray,
+    delta: Any,
+    photons: float = PHOTONS,
+    **options: Any,
+) -> pj.Problem:
+    """The paper's bench. An object that is complex and has no prior gets a second pattern, without a mask."""
+    design = bench.phases(rng, truth.shape)[None]
+    made, delta = design * np.exp(1j * np.pi * errors), [delta]
+    if np.iscomplexobj(truth) and "prior" not in options:
+        design, made = (np.concatenate([x, np.ones_like(x)]) for x in (design, made))
+        delta.append(0)
+    light = abs(np.fft.fft2(made * truth, [2 * n for n in truth.shape], norm="ortho")) ** 2
+    y = bench.counted(rng, light, photons * truth.size) if photons else light
+    constraint = pj.Unconstrained() if np.iscomplexobj(truth) else pj.NonNegative()
+    return pj.Problem.from_intensities(y, design, origin="corner", delta=delta, constraint=constraint, **options)
+
+
+def dim(rng: np.random.Generator, read_noise: float, side: int = 64) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return dark-subtracted counts that are mostly read noise, their four smooth masks, and the object."""
+    fields = ndimage.gaussian_filter(rng.normal(size=(4, side, side)), (0, 3, 3))
+    masks, truth = np.exp(2j * fields / fields.std()), 40 * bench.smooth_object(rng, side)
+    light = abs(np.fft.fft2(masks * truth, (2 * side,) * 2, norm="ortho")) ** 2
+    return rng.poisson(light) + rng.normal(0, read_noise, light.shape), masks, truth
+
+
 def beads(path: Path, frames: slice) -> pj.Problem:
     """Some of the measured holograms, which have no mask."""
-    data = np.load(path)
-    optics = pj.NearField(distance=data["distances"][frames], **BEADS)
-    return pj.Problem.from_intensities(data["frames"][frames], None, origin="center", optics=optics)
+    file = np.load(path)
+    optics = pj.NearField(distance=file["distances"][frames], **BEADS)
+    return pj.Problem.from_intensities(file["frames"][frames], None, origin="center", optics=optics)
 
 
 def bead_scores(path: Path, f: np.ndarray) -> tuple[float, float]:
     """Correlate the predicted odd frames with the measured ones, and the fine phase with the authors' reference."""
-    data, f = np.load(path), np.asarray(f)
+    file, f = np.load(path), np.asarray(f)
     lengths = (BEADS["pixel"], BEADS["pixel"], (256, 256))
-    predicted = [bench.near_field(f, BEADS["wavelength"], z, *lengths, fine=1) for z in data["distances"][1::2]]
+    predicted = [bench.near_field(f, BEADS["wavelength"], z, *lengths, fine=1) for z in file["distances"][1::2]]
     margin = (len(f) - 256) // 2
 
     def detail(field: np.ndarray) -> np.ndarray:
@@ -58,5 +95,5 @@ def bead_scores(path: Path, f: np.ndarray) -> tuple[float, float]:
         return (phase - ndimage.gaussian_filter(phase, 12))[16:-16, 16:-16].ravel()
 
     ours = detail(f[margin : margin + 256, margin : margin + 256])
-    frames = np.corrcoef(np.ravel(predicted), data["frames"][1::2].ravel())[0, 1]
-    return float(frames), float(np.corrcoef(ours, detail(data["reference"]))[0, 1])
+    frames = np.corrcoef(np.ravel(predicted), file["frames"][1::2].ravel())[0, 1]
+    return float(frames), float(np.corrcoef(ours, detail(file["reference"]))[0, 1])

@@ -71,6 +71,19 @@ def smooth_object(rng: np.random.Generator, side: int, fine: int = 1, grain: flo
     return (0.7 + 0.25 * np.tanh(a / a.std())) * np.exp(0.8j * b / b.std())
 
 
+def mask_errors(rng: np.random.Generator, shape: tuple[int, ...], law: str, size: float) -> np.ndarray:
+    """Return phase errors in units of π. "dead" is an even law in which 3% of the pixels have any phase."""
+    if law in ("even", "dead"):
+        return np.where(
+            rng.random(shape) < 0.03 * (law == "dead"), rng.uniform(-1, 1, shape), rng.uniform(-size, size, shape)
+        )
+    errors = rng.standard_t(3, shape) / np.sqrt(3) if law == "heavy" else rng.normal(size=shape)
+    if law == "smooth":
+        errors = ndimage.gaussian_filter(errors, shape[0] / 8)
+        errors = (errors - errors.mean()) / errors.std()
+    return (size * errors + 1) % 2 - 1
+
+
 def phases(rng: np.random.Generator, shape: tuple[int, ...], spread: float = 1.0) -> np.ndarray:
     """Return phase factors that are even on ``±spread·π``."""
     return np.exp(1j * np.pi * spread * rng.uniform(-1, 1, shape))

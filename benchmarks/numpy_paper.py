@@ -72,7 +72,7 @@ class Paper:
         return float(np.linalg.norm(np.abs(fields) - self.y) / np.linalg.norm(self.y))
 
     def solve(self, start: np.ndarray, drer: bool = True) -> tuple[np.ndarray, list[float]]:
-        """Run DRER and then AER, or AER alone, by the paper's stopping rules. Return the object and the residual curve."""
+        """Run DRER and then AER, or AER alone, by the paper's stopping rules. Return the object and history."""
         f, mask, history = self.padded(start, 0), self.estimate[0], []
         for step, least in ((self.drer, 1e-2), (self.aer, 5e-4))[not drer :]:
             for _ in range(500):

@@ -17,6 +17,8 @@ from .priors.constraints import PhaseOnly as PhaseOnly
 from .priors.constraints import Real as Real
 from .priors.constraints import Sector as Sector
 from .priors.constraints import Unconstrained as Unconstrained
+from .priors.smoothness import Denoiser as Denoiser
+from .priors.smoothness import Smooth as Smooth
 from .problem import Problem as Problem
 from .projections.joint import project_exit_waves as project_exit_waves
 from .projections.paper import clip_mask as clip_mask

@@ -4,12 +4,16 @@
 here works from squares instead, so callers keep values near 1 or use `peak` to bring them there.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 Shape = tuple[int, ...]
+Tree = TypeVar("Tree")
 
 
 def abs2(z: Array) -> Array:
@@ -95,6 +99,16 @@ def clip_phase(z: Array, edge: Array) -> Array:
         jnp.where(inside, direction.real, edge.real),
         jnp.where(inside, direction.imag, jnp.where(direction.imag < 0, -edge.imag, edge.imag)),
     )
+
+
+def select(flag: Array, chosen: Tree, other: Tree) -> Tree:
+    """Return ``where`` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
+
+
+def only_if(flag: Array, work: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Return the result of ``work`` where the flag is set, and skip it if no lane of any ``vmap`` needs it."""
+    return lax.cond(anywhere(flag), lambda: select(flag, work(), otherwise), lambda: otherwise)
 
 
 @jax.custom_batching.custom_vmap

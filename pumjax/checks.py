@@ -116,7 +116,21 @@ def flags(name: str, value: Any, *shapes: Shape) -> AnyArray:
     return result.astype(bool)
 
 
-def delta(value: Any, stack: Shape) -> AnyArray:
+def delta(value: Any, stack: Shape, stand_in: float) -> tuple[AnyArray, AnyArray]:
+    """Return the bound, with ``stand_in`` for "auto", and which patterns have that: None if none has."""
+    entries = list(value) if isinstance(value, list | tuple) else [value]
+    for word in (words := [entry for entry in entries if isinstance(entry, str)]):
+        if word != "auto":
+            raise ValueError(f"delta is {word!r}. Give a number, or 'auto' if no bound is known.")
+    if not words:
+        return _bound(value, stack), None
+    auto = _bound(np.squeeze([isinstance(entry, str) for entry in entries]) * 1.0, stack) > 0
+    shape = next((np.shape(entry) for entry in entries if np.ndim(entry)), ())
+    bounds = [np.full(shape, stand_in) if isinstance(entry, str) else entry + np.zeros(shape) for entry in entries]
+    return _bound(bounds[0] if len(bounds) == 1 else bounds, stack), auto
+
+
+def _bound(value: Any, stack: Shape) -> AnyArray:
     """Return the bound with shape ``(J, 1, ...)``, or that of the mask stack if it varies by pixel."""
     result = array("delta", value)
     between("delta", result, 0, 1, "It bounds the phase error in units of π: divide radians by π.")

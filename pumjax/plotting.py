@@ -32,7 +32,8 @@ def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figu
     panels: list[Callable[[_View, Axes], None]] = [
         *[_View.modulus] * (not problem.constraint.fixes_modulus),
         *[_View.phase] * (len(problem.constraint.rays) != 1),
-        *[_View.correction] * any(np.any(np.abs(view.turn) > 1e-5) for view in views),
+        *[_View.correction, *[_View.histogram] * (problem.soft is not None)]
+        * any(np.any(np.abs(view.turn) > 1e-5) for view in views),
     ]
     if len(views) == 1:
         rows = [[(views[0], panel) for panel in row] for row in (panels, (_View.measured, _View.fitted, _View.curve))]
@@ -93,8 +94,16 @@ class _View:
 
     def correction(self, axis: Axes) -> None:
         bound = np.pi * (np.asarray(self.problem.delta).max() or 1)
+        if self.problem.soft is not None:
+            bound = np.percentile(np.abs(self.turn), 99)
         turn = np.ma.array(self.turn, mask=self.dark)
         _show(axis, turn, "mask correction (rad)", self.pixel, cmap="coolwarm", vmin=-bound, vmax=bound)
+
+    def histogram(self, axis: Axes) -> None:
+        light = np.abs(self.f) ** 2
+        axis.hist(self.turn.ravel() / np.pi, 81, (-1, 1), weights=light.ravel() / light.sum(), log=True)
+        title = f"mask error: {self.result.mask_spread or 0:.3f}π rms"
+        axis.set(title=title, xlabel="phase error / π", ylabel="share of the light", ylim=(1e-4, 1.5))
 
     def measured(self, axis: Axes) -> None:
         valid = True if self.problem.valid is None else np.asarray(self.problem.valid)[self.pattern]

@@ -13,10 +13,13 @@ from jax import Array
 
 from pumjax import checks, theory
 from pumjax.arithmetic import Shape, abs2, peak, root
+from pumjax.optics.counts import Counts, counts_of
 from pumjax.optics.fft import FFT
 from pumjax.optics.interface import Optics, Propagator, Sampling
 from pumjax.optics.near_field import NearField
 from pumjax.priors.constraints import Constraint, Unconstrained, check_constraint
+from pumjax.priors.mask_law import auto_bound
+from pumjax.priors.smoothness import Prior, as_prior
 
 Origin = Literal["corner", "center"]
 _ANY_OBJECT = Unconstrained()
@@ -44,6 +47,11 @@ class Problem:
     stacked: bool = field(metadata={"static": True})
     """Whether the caller's arrays had the pattern axis. Results follow suit."""
     optics: Optics = FFT()  # noqa: RUF009
+    soft: Array | None = None
+    """The patterns whose delta is "auto", shape (J, 1, ...). For them ``delta`` only guides the search."""
+    prior: Prior | None = None
+    counts: Counts | None = None
+    """The detector's noise, if it has read noise."""
 
     @classmethod
     def from_magnitudes(
@@ -58,6 +66,7 @@ class Problem:
         valid: Any = None,
         ndim: int = 2,
         optics: Optics | None = None,
+        prior: Any = None,
     ) -> "Problem":
         """Check the input and build a problem.
 
@@ -68,14 +77,15 @@ class Problem:
             origin: Where zero frequency lies in ``y`` and ``valid``: "corner", or "center" (index M // 2).
                 Near-field patterns as a camera records them are "center".
             delta: The mask's phase is right to within ±delta·π. A number, one for each pattern, or an array
-                that broadcasts to the mask.
+                that broadcasts to the mask. "auto", also for single patterns, needs no bound.
             constraint: The values that the object may take.
             support: Boolean, shape N. The object is zero where it is False.
             valid: Boolean, shape M or (J, *M). False marks a pixel that was not measured.
             ndim: 2 or 3. Three axes are a stack of 2-D patterns unless this is 3.
             optics: A `FarField` or `NearField`. The default is a plain FFT, which needs N ≤ M.
+            prior: `Smooth()`, a `Denoiser` or its function. By default the answer is not regularised.
         """
-        return _build(y, False, mask, origin, delta, constraint, support, valid, ndim, optics)
+        return _build(y, mask, origin, delta, constraint, support, valid, ndim, optics, prior, None)
 
     @classmethod
     def from_intensities(
@@ -90,9 +100,17 @@ class Problem:
         valid: Any = None,
         ndim: int = 2,
         optics: Optics | None = None,
+        prior: Any = None,
+        gain: Any = None,
+        read_noise: Any = None,
     ) -> "Problem":
-        """Like `from_magnitudes`, for squared magnitudes. Negative intensities count as zero."""
-        return _build(y, True, mask, origin, delta, constraint, support, valid, ndim, optics)
+        """Like `from_magnitudes`, for squared magnitudes. Keep the negative ones that subtracting a dark frame leaves.
+
+        Args:
+            gain: The intensity that one photon gives. By default it is found from the misfit.
+            read_noise: The standard deviation of a dark pixel. By default it is found from the negative intensities.
+        """
+        return _build(y, mask, origin, delta, constraint, support, valid, ndim, optics, prior, (gain, read_noise))
 
     @property
     def object_shape(self) -> Shape:
@@ -122,6 +140,16 @@ class Problem:
         """Tell what the geometry lets the data say."""
         return self.optics.sampling(self.object_shape, self.pattern_shape)
 
+    @property
+    def measured(self) -> Any:
+        """The number of measured pixels."""
+        return math.prod(self.magnitudes.shape) if self.valid is None else self.valid.sum(dtype=self.delta.dtype)
+
+    def flaws(self, smooth: bool) -> dict[str, Any]:
+        """See `theory.flaws`. ``smooth`` says whether to count on a smooth object."""
+        known = self.constraint, self.mask, self.delta, self.support
+        return theory.flaws(*known, self.measured, self.sampling(), smooth)
+
 
 def stack_mask(problem: Problem, mask: Any) -> Array:
     """Return a caller's mask with the pattern axis, in the problem's precision."""
@@ -140,6 +168,7 @@ def normalize(problem: Problem) -> tuple[Problem, Array, Array]:
     scaled = dataclasses.replace(
         problem,
         magnitudes=problem.magnitudes / data_unit,
+        counts=jax.tree.map(lambda x: x / data_unit, problem.counts),
         mask=problem.mask / mask_unit.astype(problem.mask.dtype),
     )
     return scaled, data_unit / mask_unit, mask_unit
@@ -153,7 +182,6 @@ def _typical(magnitudes: Array) -> Array:
 
 def _build(
     y: Any,
-    squared: bool,
     mask: Any,
     origin: Origin,
     delta: Any,
@@ -162,7 +190,11 @@ def _build(
     valid: Any,
     ndim: int,
     optics: Optics | None,
+    prior: Any,
+    noise: tuple[Any, Any] | None,
 ) -> Problem:
+    """``noise`` is the gain and the read noise of intensities, and None for magnitudes."""
+    squared = noise is not None
     name = "y (the intensities)" if squared else "y (the magnitudes)"
     checks.choice("origin", origin, ("corner", "center"))
     check_constraint(constraint)
@@ -181,7 +213,8 @@ def _build(
     y = y.astype(np.float64 if xp is np else real)
     optics = optics.checked(mask.shape, real)
     optics.check_shapes(name, mask.shape[1:], y.shape[1:])
-    delta = checks.delta(delta, mask.shape)
+    delta, soft = checks.delta(delta, mask.shape, auto_bound(constraint))
+    prior = as_prior(prior, real)
     if support is not None:
         support = checks.flags("support", support, mask.shape[1:])
     if valid is not None:
@@ -189,18 +222,18 @@ def _build(
         y = xp.where(valid, y, 0)
     checks.measured(name, y, signed=squared)
     checks.lit(mask, support)
-    if squared:
-        y = np.sqrt(np.maximum(y, 0)) if xp is np else root(y)
     if origin == "center":
         axes = tuple(range(1, ndim + 1))
         y, valid = xp.fft.ifftshift(y, axes), None if valid is None else xp.fft.ifftshift(valid, axes)
+    counts = None if noise is None else counts_of(y, *noise, real)
+    if squared:
+        y = np.sqrt(np.maximum(y, 0)) if xp is np else root(y)
     checks.representable(name, y, real)
-    if checks.concrete(mask, delta, support, valid, optics):
-        _warn(constraint, mask, delta, support, y.size if valid is None else valid.sum(), optics, y.shape[1:])
-
     arrays = (y.astype(real), mask.astype(np.result_type(real, np.complex64)), delta.astype(real))
-    *arrays, optics = jax.device_put((*arrays, support, valid, optics))
-    problem = Problem(*arrays, constraint=constraint, stacked=stacked, optics=optics)  # type: ignore[misc]
+    problem = Problem(*arrays, support, valid, constraint, stacked, optics, soft, prior, counts)
+    if checks.concrete(mask, delta, support, valid, optics):
+        _warn(problem)
+    problem = jax.device_put(problem)
     return _without_gain(problem) if constraint.relaxed.fixes_modulus else problem
 
 
@@ -222,13 +255,11 @@ def _no_mask(data: Shape, support: Any, optics: Optics) -> np.ndarray:
     return np.ones(data[: -len(shape)] + shape, np.complex64)
 
 
-def _warn(
-    constraint: Constraint, mask: Any, delta: Any, support: Any, measured: int, optics: Optics, pattern_shape: Shape
-) -> None:
+def _warn(problem: Problem) -> None:
     """Warn of a geometry that loses information, and of the first reason why the answer is not unique."""
-    sampling = optics.sampling(mask.shape[1:], pattern_shape)
-    flaws = theory.flaws(constraint, mask, delta.astype(float), support, measured, sampling)
-    messages = optics.shortcomings(mask if support is None else mask * support, pattern_shape, flaws[theory.TOO_FEW])
+    flaws = problem.flaws(problem.prior is not None)
+    lit = problem.mask if problem.support is None else problem.mask * problem.support
+    messages = problem.optics.shortcomings(np.asarray(lit), problem.pattern_shape, flaws[theory.TOO_FEW])
     if reason := next((reason for reason, holds in flaws.items() if holds), None):
         message = " ".join([f"This problem has no unique answer: {reason}", *messages])
         warnings.warn(message, theory.UniquenessWarning, stacklevel=4)
@@ -249,4 +280,6 @@ def _without_gain(problem: Problem) -> Problem:
     light = jnp.sum(abs2(waves if propagator.unitary else propagator.forward(waves)))
     share = 1 if problem.valid is None else jnp.mean(problem.valid, dtype=top.dtype)
     gain = _typical(problem.magnitudes) / top * root(math.prod(problem.magnitudes.shape) / share / light)
-    return dataclasses.replace(problem, magnitudes=problem.magnitudes / jnp.where(abs(gain - 1) < 0.1, 1, gain))
+    gain = jnp.where(abs(gain - 1) < 0.1, 1, gain)
+    magnitudes, counts = jax.tree.map(lambda x: x / gain, (problem.magnitudes, problem.counts))
+    return dataclasses.replace(problem, magnitudes=magnitudes, counts=counts)

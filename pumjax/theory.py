@@ -7,6 +7,7 @@ from pumjax import checks
 from pumjax.checks import AnyArray
 from pumjax.optics.interface import Sampling
 from pumjax.priors.constraints import Constraint
+from pumjax.priors.smoothness import likeness
 
 __all__ = ["log_failure_bound", "uncertainty_ratio", "uniqueness_probability"]
 
@@ -59,15 +60,23 @@ def uniqueness_probability(
     return abs(math.expm1(log_failure_bound(constraint, pixels, nonzero, delta, gamma, patterns)))
 
 
+_RANDOM_GRAIN = 0.7  # Behind a mask whose neighbours are more alike than this, a smooth object has a smooth twin.
 TOO_FEW = "it has more unknowns than measured pixels. Sample finer, or add a support or a pattern."
 
 
 def flaws(
-    constraint: Constraint, mask: AnyArray, delta: AnyArray, support: AnyArray, measured: AnyArray, sampling: Sampling
+    constraint: Constraint,
+    mask: AnyArray,
+    delta: AnyArray,
+    support: AnyArray,
+    measured: AnyArray,
+    sampling: Sampling,
+    smooth: bool,
 ) -> dict[str, Any]:
     """Map each reason why a problem may have no unique answer to whether it holds, in NumPy or traced.
 
     ``mask`` and ``delta`` are stacks, ``support`` may be None, and ``measured`` counts detector pixels.
+    A ``smooth`` object behind a random mask has a rough twin, which a prior can tell from it.
     """
     xp = checks.namespace(mask, delta, support, measured, sampling)
     inside = (mask != 0).any(axis=0) & (True if support is None else support) & sampling.in_view
@@ -86,14 +95,19 @@ def flaws(
         "Add such a pattern (one without a mask will do), or constrain the object to be real.": (
             mostly(least > 0) & (not rays)
         ),
-        "one pattern cannot tell this complex object from its twin. Add a pattern with another mask or distance.": (
-            len(mask) == 1 and not constraint.excludes_twin
+        "one pattern cannot tell this complex object from its twin. Add a pattern with another mask or distance, "
+        "or for a smooth object behind a random mask use the prior Smooth().": (
+            len(mask) == 1 and not constraint.excludes_twin and (not smooth or _grain(mask) > _RANDOM_GRAIN)
         ),
         "uniform masks cannot tell the object from its twin or its shifts. Use a random mask, or several distances.": (
             uniform & xp.logical_not(sampling.varied) & (not (sampling.curved and constraint.excludes_twin))
         ),
         TOO_FEW: measured * sampling.independent < unknowns(constraint, delta, inside),
     }
+
+
+def _grain(mask: AnyArray) -> AnyArray:
+    return likeness(mask / abs(mask).max())
 
 
 def unknowns(constraint: Constraint, delta: AnyArray, inside: AnyArray) -> AnyArray:

@@ -102,6 +102,7 @@ def test_bad_input_is_refused_in_a_line_or_two_before_the_solve(cli, sample, fla
     assert [path.name for path in Path().iterdir()] == ["sample"]
 
 
+@pytest.mark.slow
 def test_a_second_run_finds_its_programs_in_a_private_cache(sample, tmp_path):
     cache = tmp_path / "cache"
     command = [sys.executable, "-m", "pumjax", "reconstruct", *SAMPLE, "--no-picture", "--overwrite"]

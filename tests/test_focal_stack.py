@@ -29,6 +29,15 @@ def test_the_papers_method_in_the_library(stack):
     assert score(pj.solve(problem, pj.DRER(stage_steps=50)).object, stack) >= 0.95
 
 
+@pytest.mark.slow
+def test_the_prior_gives_a_smooth_pupil(stack):
+    frames = pj.io.read_array(stack, frames=slice(0, 25, 2)).astype(float) - OFFSET
+    problem = pj.Problem.from_intensities(frames, MASKS[::2], origin="center", support=SUPPORT, prior=pj.Smooth())
+    pupil = np.asarray(pj.solve(problem).object)
+    inner = abs(pupil[0.8 * K2[SUPPORT].max() > K2])
+    assert score(pupil, stack) >= 0.96 and inner.std() < 0.15 * inner.mean()
+
+
 def test_the_default_method_on_the_command_line(stack, cli):
     np.save("masks.npy", MASKS)
     np.save("support.npy", SUPPORT)

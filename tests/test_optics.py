@@ -22,7 +22,7 @@ KEY = jax.random.key(0)
 def test_exact_data_are_solved_and_a_new_distance_compiles_nothing(optics):
     def run(stretch):
         moved = dataclasses.replace(optics, distance=np.multiply(optics.distance, stretch))
-        problem, truth = pj.simulate.measure(KEY, PICTURE, delta=0.3, optics=moved, pattern_shape=(50, 58))
+        problem, truth = pj.simulate.measure(KEY, PICTURE, delta=0.3, optics=moved, pattern_shape=(62, 64))
         return pj.solve(problem), truth
 
     first = run(1)

@@ -41,6 +41,7 @@ def test_a_draw_depends_on_key_and_index_alone(table):
     assert other.error.nunique() == 5
 
 
+@pytest.mark.slow
 def test_lanes_run_the_same_draws(table):
     np.testing.assert_allclose(small_sweep(grid={"delta": [0.1]}, lanes=2).error, table.error[0.1, True], atol=2e-3)
 
@@ -110,6 +111,7 @@ def test_a_bad_grid_is_refused_before_any_work(grid, message, tmp_path, monkeypa
 
 
 @pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.slow
 def test_two_devices_give_the_one_device_table(table, tmp_path, processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

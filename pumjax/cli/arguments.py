@@ -97,6 +97,10 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     )
     simulate.add_argument("--constraint", default="nonnegative", help=f"{_CONSTRAINTS} (default nonnegative)")
     simulate.add_argument("--photons", type=float, default=0.0, help="for each object pixel (default: no noise)")
+    simulate.add_argument(
+        "--errors", default="even", choices=("even", "gaussian", "heavy", "smooth"), help="their law (default even)"
+    )
+    simulate.add_argument("--dead", type=float, default=0.0, metavar="SHARE", help="of mask pixels with any phase")
     _scene(simulate, size=128, mask="high")
     _optics(
         simulate.add_argument_group("optics (default: a plain FFT)", argument_default=argparse.SUPPRESS).add_argument
@@ -167,9 +171,14 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
         action="extend",
         type=values.bounds,
         metavar="D",
-        help="phase error in units of pi: a number or a file, or one for each pattern, such as 0.3,0 (default 0)",
+        help="phase error over pi: a number, auto or a file, or one for each pattern, such as auto,0 (default 0)",
     )
     add("--constraint", help=f"{_CONSTRAINTS} (default unconstrained)")
+    add(
+        "--prior",
+        metavar="smooth[:WEIGHT]",
+        help="regularise the object (default none); withheld pixels set the weight",
+    )
     add("--support", metavar="FILE", help="nonzero where the object may be")
     add("--object-size", type=values.numbers(int), metavar="ROWS[,COLS]", help="where no mask or support sets it")
 
@@ -188,6 +197,8 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     add("--crop", type=values.numbers(int), metavar="ROWS[,COLS]", help="keep this window around the beam")
     add("--dark", metavar="FILE", help="subtract this frame")
     add("--offset", type=float, metavar="COUNTS", help="subtract this constant")
+    add("--gain", type=float, metavar="COUNTS", help="of one photon (default: from the misfit)")
+    add("--read-noise", type=float, metavar="COUNTS", help="of a dark pixel (default: from the negative pixels)")
     add(
         "--exposure",
         type=values.exposures,

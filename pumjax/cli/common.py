@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import re
 import signal
 import sys
 import threading
@@ -16,6 +17,7 @@ from pumjax.evidence.result import Result
 from pumjax.formats.atomic import writing
 from pumjax.measurement.setup import Setup
 from pumjax.priors.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector, Unconstrained
+from pumjax.priors.smoothness import Smooth
 from pumjax.problem import Problem
 from pumjax.solvers.driver import solve
 from pumjax.solvers.method import Method
@@ -45,10 +47,19 @@ def constraint_named(text: str) -> Constraint:
     return Sector(lo, hi)
 
 
+def prior_named(text: str) -> Smooth | None:
+    """Return the prior that ``--prior`` names."""
+    match = re.fullmatch(r"none|(smooth)(?::([0-9]*\.?[0-9]+))?", text)
+    if not match:
+        raise ValueError(f"--prior {text} is unknown. Choose none, smooth, or smooth:WEIGHT such as smooth:2.5.")
+    return Smooth(match[2] and float(match[2])) if match[1] else None
+
+
 def setup_from(args: argparse.Namespace) -> Setup:
     """Return the setup that the flags describe."""
     given = {field.name: getattr(args, field.name) for field in dataclasses.fields(Setup) if field.name in args}
     given["constraint"] = constraint_named(given.get("constraint", "unconstrained"))
+    given["prior"] = prior_named(given.get("prior", "none"))
     return Setup(**given)
 
 

@@ -47,6 +47,8 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
             "start_residuals",
             "disagreement",
             "free_residual",
+            "mask_spread",
+            "prior_weight",
         )
         facts = {name: getattr(result, name) for name in figures}
         report.add(result.summary(), status=status.name.lower(), verdict=verdict.name.lower(), files=[], **facts)

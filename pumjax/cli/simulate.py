@@ -32,6 +32,8 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
         noise=args.photons,
         noise_kind="photons",
         optics=optics,
+        errors=args.errors,
+        dead=args.dead,
     )
     paths = pattern, mask, answer, config = [args.output / name for name in _NAMES]
     args.output.mkdir(parents=True, exist_ok=True)
@@ -45,12 +47,13 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
         np.save(file, problem.mask[: len(problem.mask) - uniform].squeeze())
     with writing(answer, args.overwrite) as draft, draft.open("wb") as file:
         np.savez(file, object=truth.object, mask=truth.mask, format="pumjax-truth", version=1)
+    bound = args.delta if args.errors == "even" and not args.dead else "auto"
     files = {"patterns": pattern.name, "mask": [mask.name] + ["uniform"] * uniform}
     with writing(config, args.overwrite) as draft:
-        draft.write_text(config_text(files | {"delta": args.delta, "constraint": args.constraint} | geometry), "utf-8")
+        draft.write_text(config_text(files | {"delta": bound, "constraint": args.constraint} | geometry), "utf-8")
 
     masks = ["--mask", str(mask)] + ["--mask", "uniform"] * uniform
-    flags = ["--delta", f"{args.delta:g}", "--constraint", args.constraint]
+    flags = ["--delta", bound if bound == "auto" else f"{bound:g}", "--constraint", args.constraint]
     command = shlex.join(
         ["pumjax", "reconstruct", *(["--config", str(config)] if geometry else [str(pattern), *masks, *flags])]
     )

@@ -25,9 +25,9 @@ def numbers(kind: type) -> Callable[[str], tuple[Any, ...]]:
 
 
 def bounds(text: str) -> list[float | str]:
-    """Read numbers, or else a file's name."""
+    """Read numbers and "auto", or else a file's name."""
     try:
-        return [float(part) for part in text.split(",")]
+        return [part if part == "auto" else float(part) for part in text.split(",")]
     except ValueError:
         return [text]
 

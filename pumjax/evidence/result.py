@@ -39,7 +39,7 @@ class Result:
     object: Array
     """Shape N. It meets the constraint."""
     mask: Array
-    """Shaped like the given mask, and within its bound."""
+    """Shaped like the given mask, and within its bound if it has one."""
     residual: Array
     """The relative residual over the fitted pixels."""
     iterations: Array
@@ -61,6 +61,10 @@ class Result:
     """The relative residual over the withheld pixels. None without ``holdout``."""
     optics: Optics | None = None
     """The problem's geometry, whose ``pixel`` is the object's. None for the plain FFT."""
+    mask_spread: Array | None = None
+    """The root mean square of the fitted phase error in units of π, weighted by the light."""
+    prior_weight: Array | None = None
+    """How strongly the prior acted, in standard deviations of the noise. None without one."""
 
     def summary(self) -> str:
         """Return the fit, the evidence and the verdict in plain words."""
@@ -73,12 +77,22 @@ class Result:
         if self.disagreement is not None:
             count = len(self.start_residuals)
             lines.append(f"The best two of {count} starts differ by {float(self.disagreement):.3g}")
+        if self.prior_weight is not None:
+            weight = float(self.prior_weight)
+            lines.append(
+                f"Prior: used with weight {weight:.2g}" if weight else "Prior: weight 0, so it changed nothing"
+            )
+        if self.mask_spread is not None and self.mask_spread > 0:
+            lines.append(f"Mask error: {float(self.mask_spread):.3f} pi rms")
         if self.pressed > 0.001:
             lines.append(f"Mask pixels on their bound: {float(self.pressed):.1%}")
         verdict = Verdict(int(self.verdict))
         lines.append(f"Verdict: {verdict.name.lower()}. {_MEANING[verdict]}")
-        if verdict != Verdict.GOOD and self.pressed > 0.15:
-            lines.append("So many pixels on the bound mean that delta is too small, or that the search failed.")
+        if self.pressed > 0.15:
+            lines.append(
+                "So many pixels on the bound mean that delta is too small, or that the search failed. "
+                "Try delta='auto' (--delta auto)."
+            )
         return "\n".join(lines)
 
 

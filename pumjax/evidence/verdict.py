@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from pumjax import theory
-from pumjax.arithmetic import abs2, ratio, root, unit
+from pumjax.arithmetic import abs2, norm, ratio, root, scale, unit
 from pumjax.evidence.result import Verdict
+from pumjax.priors import mask_law
+from pumjax.priors.smoothness import likeness
 from pumjax.problem import Problem
 from pumjax.projections.data import Data
-from pumjax.projections.paper import mask_edge
+from pumjax.projections.paper import hard_bound, mask_edge
 
 _LONG_LAGS = 0.05  # Lags count as long where the object overlaps itself by less than this share.
 _EXACT_RESIDUAL = 0.02  # Times the closed share of the phase circle: no wrong image fitted better than this.
@@ -32,6 +34,9 @@ AGREEMENT = 0.1  # Two starts whose objects differ by less have found the same o
 _REPEATED_RESIDUAL = 0.08  # The most that such a fit may leave.
 _REPEATED_SLACK = 0.7  # Under a looser bound the twin image nearly fits, and two starts can agree on it.
 _CONFLICT, _EQUAL_FIT, _PERFECT_FIT = 0.3, 1.2, 1e-4  # Starts this far apart that fit this alike are two answers.
+_SMOOTH_LIKENESS = 0.7  # Of neighbours in an object. A twin or a mixture with one has less.
+_STRAY_LIGHT_PIXELS = 4  # The standard deviation of a blur that removes speckle and keeps stray light.
+_LIT_READ_NOISES = 5  # A pixel with less light is dark.
 _FREE_RESIDUAL = (4, 0.02)  # Withheld pixels may fit this many times worse than the others, plus this much.
 
 
@@ -39,12 +44,16 @@ class Limits(NamedTuple):
     """What the verdict needs to know of a problem."""
 
     unique: Array
+    needs_prior: Array
+    """Whether the data alone leave several answers, and a prior is there to choose."""
     freedom: Array
     """Unknowns for each measured pixel."""
     slack: Array
     """The share of the phase circle that the bound leaves open."""
     max_residual: Array
     """The largest residual at which a fit to noisy data can be trusted."""
+    surplus: Array
+    """How many times more noise the data bear for being plenty."""
     model_error: Array
     """The residual that the optics' own approximations may leave."""
 
@@ -69,11 +78,37 @@ def whiteness(problem: Problem, data: Data, field: Array) -> Array:
     return ratio(jnp.sum(weight * power) / len(power), jnp.sum(weight) * jnp.mean(error**2))
 
 
+def fine_part(error: Array) -> Array:
+    """Return a stack of misfits without what is smooth across the detector, as stray light is."""
+    axes = tuple(range(1, error.ndim))
+    square = sum(k**2 for k in np.ix_(*(np.fft.fftfreq(m) for m in error.shape[1:])))
+    passed = 1 - np.exp(-2 * (np.pi * _STRAY_LIGHT_PIXELS) ** 2 * square)
+    return jnp.fft.ifftn(scale(jnp.fft.fftn(error, axes=axes), passed.astype(error.dtype)[None]), axes=axes).real
+
+
+def lit_residual(problem: Problem, data: Data, field: Array) -> Array:
+    """Return the relative residual over the pixels whose light, measured or fitted, stands out from the read noise."""
+    least = 0 if problem.counts is None else _LIT_READ_NOISES * problem.counts.read_noise**2
+    lit = (data.target >= 0) & (jnp.maximum(data.target**2, data.power(field)) >= least)
+    return ratio(norm(jnp.where(lit, data.misfit(field), 0)), norm(jnp.where(lit, data.target, 0)))
+
+
+def given_object(limits: Limits, f: Array) -> Limits:
+    """A prior settles an ambiguous problem only if the answer is smooth."""
+    return limits._replace(unique=limits.unique & (~limits.needs_prior | (likeness(f) > _SMOOTH_LIKENESS)))
+
+
+def mask_spread(problem: Problem, f: Array, mask: Array) -> Array:
+    """Return the root mean square of the uncertain masks' corrections in units of π, weighted by the light."""
+    light = jnp.where(problem.delta > 0, abs2(mask * f[None]), 0)
+    return mask_law.spread(mask * problem.mask.conj(), light) / jnp.pi
+
+
 def pressed(problem: Problem, f: Array, mask: Array) -> Array:
     """Return the share of the light through uncertain mask pixels that passes those on their bound."""
     turn = unit(mask * problem.mask.conj())
     gap = abs2(jnp.where(turn.imag < 0, turn.conj(), turn) - mask_edge(problem))
-    light = jnp.where((problem.delta > 0) & (problem.delta < 1), abs2(mask * f[None]), 0)
+    light = jnp.where((problem.delta > 0) & (hard_bound(problem) < 1), abs2(mask * f[None]), 0)
     return ratio(jnp.sum(jnp.where(gap < 1e-10, light, 0)), jnp.sum(light))
 
 
@@ -81,9 +116,11 @@ def limits_of(problem: Problem, inside: Array) -> Limits:
     """Return what a fit of this problem is held to. The object is nonzero at most ``inside``."""
     real, sampling = problem.magnitudes.dtype, problem.sampling()
     inside = inside & sampling.in_view
-    measured = problem.magnitudes.size if problem.valid is None else jnp.sum(problem.valid, dtype=real)
-    flaws = theory.flaws(problem.constraint, problem.mask, problem.delta, problem.support, measured, sampling)
-    freedom = theory.unknowns(problem.constraint, problem.delta, inside) / measured
+    unique, alone = (
+        ~functools.reduce(jnp.logical_or, problem.flaws(smooth).values())
+        for smooth in (problem.prior is not None, False)
+    )
+    freedom = theory.unknowns(problem.constraint, problem.delta, inside) / problem.measured
 
     def average(values: Array) -> Array:
         return jnp.sum(jnp.where(inside, values, 0)) / jnp.sum(inside, dtype=real)
@@ -102,10 +139,12 @@ def limits_of(problem: Problem, inside: Array) -> Limits:
     surplus = jnp.clip(jnp.sqrt(_REFERENCE_FREEDOM * sampling.independent / freedom), 1, _MAX_NOISE_FACTOR)
     max_residual = (best + (weakest - best) * weakness) * surplus
     return Limits(
-        ~functools.reduce(jnp.logical_or, flaws.values()),
+        unique,
+        ~alone & (problem.prior is not None),
         freedom,
         slack,
         max_residual,
+        surplus,
         jnp.asarray(sampling.model_error, real),
     )
 
@@ -137,7 +176,9 @@ def judge(
     good |= repeated & (limits.slack < _REPEATED_SLACK) & nearly_noise
     if free is not None:
         good &= free < _FREE_RESIDUAL[0] * residual + _FREE_RESIDUAL[1]
-    small = residual < _PLAUSIBLE_RESIDUAL * closed + jnp.maximum(limits.model_error, _ROUNDING_RESIDUAL)
+    small = residual < _PLAUSIBLE_RESIDUAL * closed * limits.surplus + jnp.maximum(
+        limits.model_error, _ROUNDING_RESIDUAL
+    )
     plausible = _whiter(limits, white, _PLAUSIBLE_WHITENESS) | small
     return jnp.where(
         good & unique,

@@ -10,7 +10,7 @@ from pumjax.measurement import detector
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.geometry import is_near_field
 from pumjax.measurement.loading import Files
-from pumjax.measurement.masks import orient
+from pumjax.measurement.masks import AUTO, orient
 from pumjax.measurement.stacks import listed, per_pattern, sides
 from pumjax.optics.near_field import NearField
 from pumjax.problem import Problem
@@ -37,11 +37,12 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
     masks, delta = ([orient(frame, setup) for frame in frames] for frames in (files.masks, files.delta))
     shape = _object_shape(setup, files, [*masks, *delta], intensities.shape)
     mask = np.stack([np.broadcast_to(frame.conj() if setup.mask_conjugate else frame, shape) for frame in masks])
-    bound = np.stack(
-        [np.broadcast_to(frame, shape) for frame in delta] if any(frame.ndim for frame in delta) else delta
-    )
+    by_pixel = any(frame.ndim for frame in delta)
+    bound = [AUTO if frame.dtype.kind == "U" else np.broadcast_to(frame, shape * by_pixel) for frame in delta]
+    gain, read_noise = setup.gain, setup.read_noise
     if setup.exposure is not None:
         exposure = _exposure(setup.exposure, intensities, valid, mask, files)
+        gain, read_noise = (None if x is None else x / np.mean(exposure) for x in (gain, read_noise))
         intensities = intensities / exposure.reshape(-1, *[1] * setup.ndim)
         notes.append(f"Divided by the exposures {', '.join(f'{x:.4g}' for x in exposure)}")
 
@@ -56,8 +57,16 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
         valid=None if valid.all() else valid[keep],
         ndim=setup.ndim,
         optics=files.optics,
+        prior=setup.prior,
+        gain=gain,
+        read_noise=read_noise,
     )
-    bounds = dict.fromkeys(f"up to {frame.max():g}" if frame.ndim else f"{frame:g}" for frame in delta)
+    bounds = dict.fromkeys(
+        f"up to {frame.max():g}" if frame.ndim else AUTO if frame.dtype.kind == "U" else f"{frame:g}" for frame in delta
+    )
+    if problem.counts is not None:
+        source = "from the negative pixels" if setup.read_noise is None else "as asked"
+        notes.append(f"Read noise: {float(problem.counts.read_noise) ** 2:.3g} ({source}), so dark pixels count less")
     unit = f", real values as {setup.mask_unit}" if setup.mask_unit else ""
     described = f"Masks: {sides(shape)}{unit}, delta {' and '.join(bounds)}"
     notes.append(f"Masks: none, on an object of {sides(shape)}" if setup.mask is None else described)

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from pumjax.formats.reading import MAX_BYTES, Frames, Source
 from pumjax.priors.constraints import Constraint, Unconstrained
@@ -18,6 +19,7 @@ class Conventions:
     _: dataclasses.KW_ONLY
     delta: float | Source | Sequence[float | Source] = 0.0
     constraint: Constraint = Unconstrained()  # noqa: RUF009
+    prior: Any = None
     support: Source | None = None
     object_size: int | tuple[int, ...] | None = None
     ndim: int = 2
@@ -30,6 +32,8 @@ class Conventions:
     crop: int | tuple[int, ...] | None = None
     dark: Source | None = None
     offset: float = 0.0
+    gain: float | None = None
+    read_noise: float | None = None
     exposure: Sequence[float] | str | None = None
     good_pixels: Source | None = None
     bad_pixels: Source | None = None

@@ -123,6 +123,8 @@ def _readings(setup: Conventions, files: Files, centred_by_hand: bool) -> Iterat
             center = tuple(c + s for c, s in zip(setup.center, shift, strict=True))
             yield f"beam centre at {center}", {"center": center}
 
+    if any(frame.dtype.kind == "U" for frame in files.delta):  # "auto" is as wide as can be.
+        return
     given = np.array([frame.max() for frame in files.delta])
     # A complex object needs its known masks to stay known, unless it has no others.
     uncertain = given > 0 if given.any() else np.array([np.ptp(np.angle(frame)) > 0 for frame in files.masks])

@@ -8,10 +8,11 @@ import numpy as np
 from pumjax import checks
 from pumjax.formats.reading import Source
 from pumjax.measurement.conventions import Conventions
+from pumjax.measurement.results import result_mask
 from pumjax.measurement.stacks import listed, per_pattern, read_frames, sides
 
 MASK_UNITS = ("radians", "degrees", "waves", "grey", "transmission")
-UNIFORM = "uniform"
+UNIFORM, AUTO = "uniform", "auto"
 _FLAT_SUPERPIXELS = 0.98  # Binning that keeps less of the light has cut across superpixels.
 
 
@@ -23,12 +24,12 @@ def read_masks(setup: Conventions, chosen: np.ndarray, notes: list[str]) -> tupl
         if source == UNIFORM:
             masks.append(np.ones((), complex))
             continue
-        fine = _superpixels(source, _transmission(source, read_frames(source, setup), setup), setup)
+        fine = _superpixels(source, _transmission(source, read_frames(result_mask(source), setup), setup), setup)
         masks.extend(binned := fine.mean(axis=-1))
         if np.mean(np.abs(binned) ** 2) < _FLAT_SUPERPIXELS * np.mean(np.abs(fine) ** 2):
             notes.append(f"Warning: {source} is not flat within its superpixels. Check --mask-bin and --mask-crop")
     for value in listed(setup.delta):
-        is_file = isinstance(value, str | os.PathLike)
+        is_file = isinstance(value, str | os.PathLike) and value != AUTO
         delta.extend(
             _superpixels(value, read_frames(value, setup), setup).max(axis=-1) if is_file else [np.array(value)]
         )

@@ -18,8 +18,9 @@ from pumjax.optics.records import describe_optics, restore_optics
 _FORMAT, _VERSION = "pumjax-result", 2
 _CXI_IMAGE = "entry_1/image_1"
 _CXI_FIELDS = f"{_CXI_IMAGE}/process_1/pumjax"
+_PREFIXES = {".npz": "", ".cxi": f"{_CXI_FIELDS}/"}
 _FIELDS = [field.name for field in dataclasses.fields(Result)]
-_OPTIONAL = ("disagreement", "free_residual", "optics")  # Version 1 has only the first two.
+_OPTIONAL = ("disagreement", "free_residual", "optics", "mask_spread", "prior_weight")  # Version 1: the first two.
 
 
 def check_output(path: Path, overwrite: bool) -> None:
@@ -87,9 +88,18 @@ def load_settings(path: Source) -> dict[str, Any]:
     return json.loads(_text(_read(Path(path), ["settings"], MAX_BYTES)["settings"]))
 
 
+def result_mask(source: Source) -> Source:
+    """Return the name of the fitted mask in a result file, and any other file's name as it is."""
+    try:
+        _read(Path(source), [], 0)
+    except ValueError:
+        return source
+    return f"{source}::{_PREFIXES[Path(source).suffix.lower()]}mask"
+
+
 def _read(path: Path, names: list[str], max_bytes: int) -> dict[str, np.ndarray]:
     with explained(path):
-        prefix = {".npz": "", ".cxi": f"{_CXI_FIELDS}/"}.get(path.suffix.lower())
+        prefix = _PREFIXES.get(path.suffix.lower())
         if prefix is None:
             raise FileError("is not a result file. Give the .npz or .cxi that a run wrote.")
         with FORMATS[path.suffix.lower()](path) as found:

@@ -14,6 +14,7 @@ from pumjax.arithmetic import Shape
 from pumjax.evidence.metrics import mask_error, relative_error
 from pumjax.optics.interface import Optics
 from pumjax.priors.constraints import Constraint
+from pumjax.priors.smoothness import Prior
 from pumjax.simulate import measure
 from pumjax.solvers.driver import ONE_CORE, solve
 from pumjax.solvers.method import Method
@@ -26,6 +27,8 @@ class Program(NamedTuple):
 
     constraint: Constraint
     mask: str
+    errors: str
+    bound: str | float
     noise_kind: str
     starts: int
     max_steps: int | None
@@ -37,6 +40,7 @@ class Shared(NamedTuple):
     """The traced settings that all runs share."""
 
     method: Method
+    prior: Prior | None
     optics: Optics
     picture: Any
     key: Any
@@ -50,6 +54,7 @@ class Jobs(NamedTuple):
     delta: np.ndarray
     gamma: np.ndarray
     noise: np.ndarray
+    dead: np.ndarray
     draw: np.ndarray
     tol: np.ndarray
 
@@ -94,6 +99,10 @@ def _trial(program: Program, shared: Shared, job: Jobs) -> Array:
         noise_kind=program.noise_kind,
         pattern_shape=program.pattern_shape,
         optics=shared.optics,
+        errors=program.errors,
+        dead=job.dead,
+        bound=job.delta if program.bound == "true" else program.bound,
+        prior=shared.prior,
     )
     result = solve(
         problem,

@@ -13,13 +13,14 @@ import optax
 
 from pumjax.formats.atomic import check_writable, writing
 from pumjax.solvers.gradient import Gradient
-from pumjax.solvers.method import Method
 
 _FORMAT, _VERSION = "pumjax-sweep", 1
+# Settings that the first files lack, and what those files meant.
+_LATER_SETTINGS = {"errors": ["even"], "bound": ["true"], "prior": ["none"], "priors": ["None"], "dead": [0.0]}
 
 
-def describe(method: Method) -> str:
-    """Return a text that is the same in every process, and differs between methods that differ."""
+def describe(method: object) -> str:
+    """Return a text that is the same in every process, and differs between methods or priors that differ."""
     if not isinstance(method, Gradient):
         return re.sub(r" at 0x[0-9a-f]+", "", repr(method))
     # An optimizer is a pair of closures, so it is known by what it does to a parabola.
@@ -43,7 +44,7 @@ def resume(path: Path, settings: dict[str, Any]) -> np.ndarray | None:
         with np.load(path, allow_pickle=False) as file:
             kind, version = str(file["format"]), int(file["version"])
             if (kind, version) == (_FORMAT, _VERSION):
-                stored, rows = json.loads(str(file["settings"])), file["rows"]
+                stored, rows = _LATER_SETTINGS | json.loads(str(file["settings"])), file["rows"]
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         kind = ""
     if kind != _FORMAT:

@@ -6,32 +6,39 @@ from typing import Any
 import numpy as np
 
 from pumjax import checks
-from pumjax.simulate.masks import MASKS
+from pumjax.priors.smoothness import Prior, Smooth, as_prior
+from pumjax.simulate.masks import ERRORS, MASKS
 from pumjax.solvers.driver import as_method
 from pumjax.solvers.method import Method
 
 DEFAULTS: dict[str, Any] = {
     "method": "joint",
     "mask": "high",
+    "errors": "even",
+    "bound": "true",
+    "prior": "none",
     "update_mask": True,
     "delta": 0.0,
     "gamma": 1.0,
     "noise": 0.0,
+    "dead": 0.0,
 }
-"""In the order of the work: the first two axes compile a program for each value, and the others are traced."""
+"""In the order of the work: the first `COMPILED` axes compile a program for each value, and the others are traced."""
+COMPILED = 5
+_PRIORS = {"none": None, "smooth": Smooth()}
 
 
-def read_grid(grid: Mapping[str, Any]) -> tuple[dict[str, list[Any]], list[Method]]:
-    """Check a caller's grid. Return the labels on every axis, and the methods that the first axis names."""
+def read_grid(grid: Mapping[str, Any]) -> tuple[dict[str, list[Any]], list[Method], list[Prior | None]]:
+    """Check a caller's grid. Return the labels on every axis, and the methods and priors that they name."""
     if not isinstance(grid, Mapping):
         raise ValueError(f"grid is {grid!r}. Give a dict of axes, such as {{'delta': [0.1, 0.3]}}.")
     for name in grid:
         checks.choice("a grid axis", name, DEFAULTS)
     axes = {name: _labels(name, grid.get(name, default)) for name, default in DEFAULTS.items()}
-    for name, high in (("delta", 1), ("gamma", 1), ("noise", np.inf)):
+    for name, high in (("delta", 1), ("gamma", 1), ("noise", np.inf), ("dead", 1)):
         checks.between(f"the grid's {name}", axes[name], 0, high)
         axes[name] = [float(value) for value in axes[name]]
-    for name, options in (("mask", MASKS), ("update_mask", (True, False))):
+    for name, options in (("mask", MASKS), ("errors", ERRORS), ("update_mask", (True, False))):
         for value in axes[name]:
             checks.choice(f"the grid's {name}", value, options)
     if not all(isinstance(label, str) for label in axes["method"]):
@@ -40,7 +47,15 @@ def read_grid(grid: Mapping[str, Any]) -> tuple[dict[str, list[Any]], list[Metho
     methods = [as_method(named[label] if isinstance(named, Mapping) else label) for label in axes["method"]]
     for method in methods:
         checks.count("a method's steps", method.budget)
-    return axes, methods
+    for value in axes["bound"]:
+        if isinstance(value, str):
+            checks.choice("the grid's bound", value, ("true", "auto"))
+        else:
+            checks.between("the grid's bound", value, 0, 1)
+    priors = grid["prior"] if isinstance(grid.get("prior"), Mapping) else _PRIORS
+    for label in axes["prior"]:
+        checks.choice("the grid's prior", label, priors)
+    return axes, methods, [as_prior(priors[label], np.dtype(float)) for label in axes["prior"]]
 
 
 def _labels(name: str, values: Any) -> list[Any]:

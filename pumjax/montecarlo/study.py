@@ -23,7 +23,7 @@ from pumjax.arithmetic import Shape
 from pumjax.evidence.result import Status, Verdict
 from pumjax.montecarlo import checkpoint
 from pumjax.montecarlo.batch import COLUMNS, Jobs, Program, Shared, run_chunk
-from pumjax.montecarlo.grid import DEFAULTS, read_grid
+from pumjax.montecarlo.grid import COMPILED, DEFAULTS, read_grid
 from pumjax.optics.interface import Optics
 from pumjax.optics.records import describe_optics
 from pumjax.priors.constraints import Constraint, NonNegative, check_constraint
@@ -59,8 +59,9 @@ def sweep(
 
     Args:
         picture, constraint, noise_kind, optics, pattern_shape: See `simulate.measure`.
-        grid: Values for any of "delta", "gamma", "noise", "mask", "method" and "update_mask". Methods are preset
-            names, or a dict from labels to configured methods.
+        grid: Values for any of "delta", "gamma", "noise", "mask", "errors", "dead", "bound", "prior", "method"
+            and "update_mask". "bound" is what the solver is told: "true", "auto" or a number. Methods and priors
+            ("none", "smooth") are names, or a dict from labels to configured ones.
         starts, tol, max_steps: See `solve`.
         success: A run succeeds if its error is below this.
         file: Finished runs are stored here, and the same call resumes from it.
@@ -74,7 +75,7 @@ def sweep(
         steps, status, verdict and success, and the grid point's success_rate with its 95% Wilson interval,
         success_low and success_high.
     """
-    axes, methods = read_grid(grid)
+    axes, methods, priors = read_grid(grid)
     picture, key = checks.picture(picture), checks.key(key)
     check_constraint(constraint)
     bench, _, detector = arrange_bench(picture.shape, constraint, optics, pattern_shape)
@@ -102,6 +103,7 @@ def sweep(
     if file is not None:
         settings = axes | {
             "methods": [checkpoint.describe(method) for method in methods],
+            "priors": [checkpoint.describe(prior) for prior in priors],
             "picture": [picture.shape, hashlib.sha256(picture.astype("<c16").tobytes()).hexdigest()],
             "key": key_data.tolist(),
             "constraint": repr(constraint),
@@ -117,17 +119,20 @@ def sweep(
         path = Path(file) if jax.process_index() == 0 else None
         rows, done = _resume(path, settings, rows)
 
-    block, saved = math.prod(shape[2:]), time.monotonic()
+    programs = list(itertools.product(methods, axes["mask"], axes["errors"], axes["bound"], priors))
+    block, saved = math.prod(shape[COMPILED:]), time.monotonic()
     with tqdm(total=len(rows), initial=done, unit="run", disable=not progress or jax.process_index() > 0) as bar:
         try:
             while done < len(rows):
-                method, mask = list(itertools.product(methods, axes["mask"]))[done // block]
+                method, mask, errors, bound, prior = programs[done // block]
                 end = min(done + each * mesh.size, (done // block + 1) * block)
-                *cell, draw = np.unravel_index(np.arange(done, end), shape)[2:]
-                values = (np.array(labels)[index] for labels, index in zip(list(axes.values())[2:], cell, strict=True))
+                *cell, draw = np.unravel_index(np.arange(done, end), shape)[COMPILED:]
+                values = (
+                    np.array(labels)[index] for labels, index in zip(list(axes.values())[COMPILED:], cell, strict=True)
+                )
                 jobs = Jobs(*values, draw.astype(np.int32), np.full(len(draw), float(tol)))  # type: ignore[call-arg]
-                program = Program(constraint, mask, noise_kind, starts, max_steps, lanes, detector)
-                rows[done:end] = run_chunk(program, mesh, Shared(method, bench, picture, key_data), jobs, each)
+                program = Program(constraint, mask, errors, bound, noise_kind, starts, max_steps, lanes, detector)
+                rows[done:end] = run_chunk(program, mesh, Shared(method, prior, bench, picture, key_data), jobs, each)
                 done = end
                 if path and time.monotonic() - saved > 1:
                     checkpoint.record(path, settings, rows[:done])

@@ -98,12 +98,13 @@ class FarField(physical.PhysicalOptics):
         if self.pixelated:
             matrix *= physical.envelope(frequency - curvature * place, sloped)
 
-        # Pixels that lie whole periods apart see the same frequency, and share its weight.
+        # Pixels that lie whole periods apart see the same frequency, and share its weight. The brighter order gets
+        # more of it, since an object's detail within a mask pixel disturbs the dimmer one more.
         orders = -(-m // n)
         twins = index[None] + np.arange(-orders, orders + 1, dtype=real)[:, None] * lax.stop_gradient(period)
         on_detector = jnp.clip(jnp.minimum(twins + 1, m - twins), 0, 1)
-        light = jnp.sinc((twins - m // 2) / lax.stop_gradient(period)) ** 2 if self.pixelated else 1
-        weight = 1 / jnp.sum(on_detector * light, axis=0)
+        light = jnp.sinc((twins - m // 2) / lax.stop_gradient(period)) ** 2 if self.pixelated else jnp.ones_like(twins)
+        weight = light[orders] * light.max(axis=0) / jnp.sum(on_detector * light**2, axis=0)
         weighted = lax.stop_gradient(scale(matrix, jnp.sqrt(weight)[None, :, None])).reshape(-1, n)
         return matrix, weight / jnp.maximum(jnp.linalg.eigvalsh(weighted.conj().T @ weighted)[-1], 1)
 

@@ -44,15 +44,26 @@ class Data(NamedTuple):
     """The magnitudes Y, with −1 in unmeasured pixels: one array for a loop to read."""
     slopes: tuple[Propagator, ...] = ()
     """See `Optics.slope_propagators`."""
+    floor: Array | None = None
+    """An intensity that was added to the data, and is added to the model. See `with_floor`."""
 
     @property
     def norm(self) -> Array:
         """``‖Y‖`` over the measured pixels."""
         return norm(jnp.maximum(self.target, 0))
 
+    def power(self, field: Array) -> Array:
+        """Return what the detector reads for a field: the model's ``Y²``."""
+        power = self.propagator.power(field)
+        return power if self.floor is None else power + self.floor
+
+    def mean_square_misfit(self, field: Array) -> Array:
+        """Return the misfit's mean power in a measured pixel."""
+        return jnp.mean(self.misfit(field) ** 2, where=self.target >= 0)
+
     def misfit(self, field: Array) -> Array:
         """Return ``|field| − Y``, and 0 in the unmeasured pixels."""
-        return jnp.where(self.target < 0, 0, root(self.propagator.power(field)) - self.target)
+        return jnp.where(self.target < 0, 0, root(self.power(field)) - self.target)
 
     def field(self, mask: Array, f: Array) -> Array:
         """Return the model's field on the detector, for a stack of masks.
@@ -73,6 +84,8 @@ class Data(NamedTuple):
             jnp.sum(dot(*pair), axis=1) for pair in ((field, field), (sloped, sloped), (field, sloped))
         )
 
+        flat = flat if self.floor is None else flat + self.floor
+
         def improve(_: int, factor: Array) -> Array:
             power = flat + factor * (2 * cross + factor * curve)
             rate = jnp.where(self.target < 0, 0, (cross + factor * curve) * inverse_root(power))
@@ -88,7 +101,7 @@ class Data(NamedTuple):
     def impose(self, field: Array) -> Array:
         """Return the nearest field with the measured magnitudes. The samples of one pixel scale together."""
         per_sample = self.propagator.per_sample
-        target, power = per_sample(self.target), per_sample(self.propagator.power(field))
+        target, power = per_sample(self.target), per_sample(self.power(field))
         free = target < 0
         factor = jnp.where(free, 1, target * inverse_root(power))
         from_nothing = target * (target.size / field.size) ** 0.5
@@ -107,3 +120,12 @@ def data_of(problem: Problem) -> Data:
     y, propagator = problem.magnitudes, problem.propagator()
     target = propagator.arrange(y if problem.valid is None else jnp.where(problem.valid, y, -1))
     return Data(propagator, target, problem.optics.slope_propagators(problem.object_shape, problem.pattern_shape))
+
+
+def with_floor(problem: Problem, data: Data, floor: Array | None = None) -> Data:
+    """Weight the data as counts, if they have read noise. The default floor is the one known before any fit."""
+    if problem.counts is None:
+        return data
+    floor = problem.counts.first_floor if floor is None else floor
+    lifted = root(data.target**2 - data.propagator.arrange(problem.counts.below_zero) ** 2 + floor)
+    return data._replace(target=jnp.where(data.target < 0, -1, lifted), floor=floor)

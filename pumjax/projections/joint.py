@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pumjax.arithmetic import abs2, anywhere, clip_phase, dot, negligible, ratio, scale
+from pumjax.arithmetic import abs2, anywhere, dot, negligible, ratio, scale
+from pumjax.priors.mask_law import MaskLaw
 from pumjax.problem import Problem, stack_mask
 from pumjax.projections.paper import mask_edge
 
@@ -23,17 +24,17 @@ def inverse_light(problem: Problem) -> Array:
     return inverse if problem.support is None else jnp.where(problem.support, inverse, 0)
 
 
-def nearest_waves(problem: Problem, weight: Array, edge: Array, waves: Array) -> tuple[Array, Array]:
+def nearest_waves(problem: Problem, weight: Array, law: MaskLaw, waves: Array) -> tuple[Array, Array]:
     """Return the object and the masks of the allowed waves nearest to ``waves``.
 
-    ``weight`` is `inverse_light`, and ``edge`` is ``exp(iδπ)`` for the bound in force.
+    ``weight`` is `inverse_light`, and ``law`` the bound in force.
     """
 
     def known() -> tuple[Array, Array]:
         return _object(problem, weight, waves * problem.mask.conj()), problem.mask
 
     def uncertain() -> tuple[Array, Array]:
-        f, turn = _split(problem, weight, edge, waves * problem.mask.conj())
+        f, turn = _split(problem, weight, law, waves * problem.mask.conj())
         return f, problem.mask * turn
 
     # Besides sparing known masks the work, the branch keeps XLA from redoing it inside the padding that follows.
@@ -45,36 +46,37 @@ def _object(problem: Problem, weight: Array, w: Array) -> Array:
     return f if problem.support is None else jnp.where(problem.support, f, 0)
 
 
-def _split(problem: Problem, weight: Array, edge: Array, w: Array) -> tuple[Array, Array]:
+def _split(problem: Problem, weight: Array, law: MaskLaw, w: Array) -> tuple[Array, Array]:
     """Return ``f`` and the corrections ``e^{iθ}``."""
+    light = ratio(abs2(w), abs2(problem.mask))
     if problem.constraint.rays:
-        return _best_ray(problem.constraint.rays, w, weight, edge)
+        return _best_ray(problem.constraint.rays, w, weight, law, light)
 
     # Starting from the best-known masks makes one pass exact when only one mask is uncertain.
     f = _total(jnp.where(problem.delta <= problem.delta.min(axis=0, keepdims=True), w, 0))
     f = jnp.where(negligible(abs2(f)), _total(w), f)
     for _ in range(2 if len(w) > 2 or problem.constraint.arc is not None else 1):
-        turn = clip_phase(w * f.conj()[None], edge)
+        turn = law.turn(w * f.conj()[None], light)
         f = _object(problem, weight, w * turn.conj())
     return f, turn
 
 
-def _best_ray(rays: tuple[complex, ...], w: Array, weight: Array, edge: Array) -> tuple[Array, Array]:
+def _best_ray(rays: tuple[complex, ...], w: Array, weight: Array, law: MaskLaw, light: Array) -> tuple[Array, Array]:
     """Solve exactly on each half-line, and keep the one that reaches furthest."""
     best = None
     for ray in rays:
         along = w if ray == 1 else w * complex(ray).conjugate()
-        turn = clip_phase(along, edge)
-        reach = jnp.maximum(_total(dot(along, turn)), 0) * weight
-        f = scale(jnp.asarray(ray, w.dtype), reach)
+        turn = law.turn(along, light)
+        length = jnp.maximum(_total(dot(along, turn)), 0) * weight
+        f = scale(jnp.asarray(ray, w.dtype), length)
         if best is not None:
-            better = reach > best[0]
-            reach, f, turn = (
-                jnp.where(better, reach, best[0]),
+            better = length > best[0]
+            length, f, turn = (
+                jnp.where(better, length, best[0]),
                 jnp.where(better, f, best[1]),
                 jnp.where(better[None], turn, best[2]),
             )
-        best = reach, f, turn
+        best = length, f, turn
     return f, turn
 
 
@@ -90,5 +92,5 @@ def project_exit_waves(problem: Problem, waves: Array) -> tuple[Array, Array]:
     Exact for real and non-negative objects, and for unconstrained and phase-only ones with one uncertain mask.
     Otherwise it is the result of one or two passes of alternating minimisation.
     """
-    f, mask = nearest_waves(problem, inverse_light(problem), mask_edge(problem), stack_mask(problem, waves))
+    f, mask = nearest_waves(problem, inverse_light(problem), MaskLaw(mask_edge(problem)), stack_mask(problem, waves))
     return f, mask.reshape(waves.shape)

@@ -47,9 +47,14 @@ def as_iterate(problem: Problem, f: Any) -> Array:
     return f.astype(problem.mask.dtype)
 
 
+def hard_bound(problem: Problem) -> Array:
+    """Return delta, and 1 where it is "auto"."""
+    return problem.delta if problem.soft is None else jnp.where(problem.soft, 1, problem.delta)
+
+
 def mask_edge(problem: Problem) -> Array:
-    """Return ``exp(iδπ)``, the end of the arc that a mask's correction may lie on."""
-    return phasor(jnp.pi * problem.delta)
+    """Return ``exp(iδπ)``, the end of the arc that a mask's correction may lie on. "auto" has no end."""
+    return phasor(jnp.pi * hard_bound(problem))
 
 
 def common_object(waves: Array, mask: Array, unlit: Array) -> Array:

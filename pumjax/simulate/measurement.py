@@ -1,7 +1,7 @@
 """One call from a picture to a problem and its truth."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,10 @@ def measure(
     noise_kind: str = "gaussian",
     pattern_shape: Shape | None = None,
     optics: Optics | None = None,
+    errors: str = "even",
+    dead: ArrayLike = 0.0,
+    bound: ArrayLike | str | None = None,
+    prior: Any = None,
 ) -> tuple[Problem, Truth]:
     """Simulate the paper's experiment, and return the problem and its truth.
 
@@ -50,10 +54,13 @@ def measure(
         key: Draws the object's phases, the mask and the noise.
         picture: 2-D or 3-D. A real array is the modulus (see `draw_object`); a complex one is the object.
         constraint: The object's class.
-        mask, delta, gamma: See `draw_mask`.
+        mask, delta, gamma, errors, dead: See `draw_mask`.
         noise, noise_kind: See `add_noise`. For "photons", ``noise`` counts photons per object pixel and pattern.
         pattern_shape: By default twice the object's sides, or one period of a `FarField`.
         optics: A `FarField` or `NearField`. By default a plain FFT.
+        bound: The delta that the problem is told, or "auto". By default the true one for even errors, and otherwise
+            "auto". Dead pixels break any bound, so they want "auto" too.
+        prior: See `Problem.from_magnitudes`.
     """
     picture = checks.picture(picture)
     check_constraint(constraint)
@@ -61,11 +68,19 @@ def measure(
     checks.between("gamma", gamma, 0, 1)
     checks.between("noise", noise, 0, np.inf)
     optics, patterns, shape = arrange_bench(picture.shape, constraint, optics, pattern_shape)
-    delta, gamma, noise = (checks.array("a level", x) * 1.0 for x in (delta, gamma, noise))
-    scene = _Scene(constraint, mask, noise_kind, shape, patterns)
-    y, estimate, bound, truth = _draw(scene, key, picture, delta, gamma, noise, optics)
+    checks.between("dead", dead, 0, 1, "It is the share of dead pixels, such as 0.03.")
+    levels = _Levels(*(checks.array("a level", x) * 1.0 for x in (delta, gamma, noise, dead)))
+    y, estimate, truth = _draw(
+        _Scene(constraint, mask, errors, noise_kind, shape, patterns), key, picture, levels, optics
+    )
+    if bound is None:
+        bound = levels.delta if errors == "even" else "auto"
+    if not isinstance(bound, str) and np.ndim(bound):
+        bound = checks.namespace(bound).broadcast_to(bound, picture.shape)
+    bounds = [bound] * _uncertain(constraint, patterns)
+    bounds += [0.0 if isinstance(bound, str) else 0.0 * bound] * (patterns - len(bounds))
     problem = Problem.from_magnitudes(
-        y, estimate, origin="corner", delta=bound, constraint=constraint, ndim=picture.ndim, optics=optics
+        y, estimate, origin="corner", delta=bounds, constraint=constraint, ndim=picture.ndim, optics=optics, prior=prior
     )
     return problem, truth
 
@@ -88,30 +103,42 @@ class _Scene(NamedTuple):
 
     constraint: Constraint
     mask: str
+    errors: str
     noise_kind: str
     pattern_shape: Shape
     patterns: int
 
 
+class _Levels(NamedTuple):
+    """The traced ones."""
+
+    delta: Array
+    gamma: Array
+    noise: Array
+    dead: Array
+
+
+def _uncertain(constraint: Constraint, patterns: int) -> int:
+    """Count the patterns with a random mask."""
+    return patterns - (not constraint.rays)
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def _draw(
-    scene: _Scene, key: Array, picture: Array, delta: Array, gamma: Array, noise: Array, optics: Optics
-) -> tuple[Array, Array, Array, Truth]:
+def _draw(scene: _Scene, key: Array, picture: Array, levels: _Levels, optics: Optics) -> tuple[Array, Array, Truth]:
     object_key, mask_key, noise_key = jax.random.split(key, 3)
     f = picture.astype(complex) if jnp.iscomplexobj(picture) else draw_object(object_key, picture, scene.constraint)
-    uncertain = scene.patterns - (not scene.constraint.rays)
-    keys = [mask_key, *(jax.random.fold_in(mask_key, index) for index in range(2, uncertain + 1))]
-    masks = [draw_mask(key, f.shape, scene.mask, delta=delta, gamma=gamma) for key in keys]
-    bounds = [jnp.broadcast_to(delta, f.shape) if jnp.ndim(delta) else jnp.asarray(delta)] * uncertain
-    if uncertain < scene.patterns:
-        masks, bounds = [*masks, draw_mask(mask_key, f.shape, "uniform")], [*bounds, jnp.zeros_like(bounds[0])]
+    others = range(1, _uncertain(scene.constraint, scene.patterns))
+    keys = [mask_key, *(jax.random.fold_in(key, 2 + index) for index in others)]
+    law = {"delta": levels.delta, "gamma": levels.gamma, "dead": levels.dead}
+    masks = [draw_mask(key, f.shape, scene.mask, errors=scene.errors, **law) for key in keys]
+    masks += [draw_mask(mask_key, f.shape, "uniform")] * (scene.patterns - len(masks))
     estimate, true_mask = (jnp.stack(stack) for stack in zip(*masks, strict=True))
 
     propagator = optics.propagator(f.shape, scene.pattern_shape)
     clean = jnp.abs(propagator.restore(propagator.amplitude(propagator.forward(true_mask * f[None]))))
-    level = noise * f.size if scene.noise_kind == "photons" else noise
+    level = levels.noise * (f.size if scene.noise_kind == "photons" else 1)
     detect = functools.partial(add_noise, kind=scene.noise_kind, level=level)
     if scene.patterns == 1:
-        return detect(noise_key, clean[0]), estimate[0], delta, Truth(f, true_mask[0])
+        return detect(noise_key, clean[0]), estimate[0], Truth(f, true_mask[0])
     y = jax.vmap(detect)(jax.random.split(noise_key, scene.patterns), clean)
-    return y, estimate, jnp.stack(bounds), Truth(f, true_mask)
+    return y, estimate, Truth(f, true_mask)

@@ -150,9 +150,18 @@ def _at_rest(residual: Array) -> Array:
     return ending((residual < _STALL_RESIDUAL, Status.CONVERGED), (jnp.bool_(True), Status.STALLED))
 
 
+class _PaperMethod(Method):
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.soft is not None:
+            raise ValueError(
+                "The paper's methods need a hard bound. Give delta as a number, or use the default method."
+            )
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
-class AER(Method):
+class AER(_PaperMethod):
     """Alternating error reduction, for up to 500 steps.
 
     Args:
@@ -186,7 +195,7 @@ class AER(Method):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
-class DRER(Method):
+class DRER(_PaperMethod):
     """DRER and then AER, with the paper's rules for the object's class.
 
     Args:

@@ -19,6 +19,7 @@ from pumjax.evidence.metrics import relative_error
 from pumjax.evidence.result import Result, Status, Verdict
 from pumjax.optics.fft import crop
 from pumjax.problem import Problem, normalize, stack_mask
+from pumjax.projections.data import with_floor
 from pumjax.projections.paper import (
     as_iterate,
     bound_mask,
@@ -31,7 +32,7 @@ from pumjax.solvers.alternating import AER, DRER
 from pumjax.solvers.gradient import Gradient
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.loop import Loop, Run
-from pumjax.solvers.method import Method, Task, prepare, random_start
+from pumjax.solvers.method import Findings, Method, Task, prepare, random_start
 
 PRESETS: dict[str, Method] = {"joint": Joint(), "drer": DRER(), "aer": AER(), "gradient": Gradient()}
 ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -74,6 +75,7 @@ def solve(
     if not isinstance(problem, Problem):
         raise ValueError(f"problem is a {type(problem).__name__}. Build one with Problem.from_magnitudes.")
     method = as_method(method) if steps is None else as_method(method).reversible()
+    method.check(problem)
     plan = _plan(method, starts, max_steps, steps, holdout)
     checks.between("tol", tol, 0, np.inf)
     # One type for each value, however it was written, so that none causes a new compilation.
@@ -159,6 +161,8 @@ def _begin(
     update_mask: ArrayLike,
 ) -> tuple[_Setup, _Progress]:
     inner = dataclasses.replace(problem, delta=jnp.where(update_mask, problem.delta, 0))
+    if problem.soft is not None:
+        inner = dataclasses.replace(inner, soft=problem.soft & update_mask)
     if problem.constraint.relaxed != problem.constraint:
         inner = dataclasses.replace(inner, constraint=problem.constraint.relaxed)
         if start is not None:
@@ -215,51 +219,82 @@ def _watch(
             return progress
 
 
+class _Outcome(NamedTuple):
+    """How one start ended."""
+
+    misfit: Array
+    """The relative residual, with counts weighted as counts."""
+    f: Array
+    mask: Array
+    field: Array
+    steps: Array
+    status: Array
+    history: Array
+    findings: Findings
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progress: _Progress) -> Result:
     task, inner = setup.task, setup.task.problem
 
-    def outcome(progress: _Progress) -> tuple[Array, ...]:
+    def outcome(progress: _Progress) -> _Outcome:
         run, history = progress
-        f, mask = method.estimate(task, run.state)
+        (f, mask), findings = method.estimate(task, run.state), method.findings(run.state)
         field = task.data.field(mask, f)
         history = jnp.where(jnp.arange(plan.limit) < run.steps, history[: plan.limit], history[run.steps - 1])
-        residual = norm(task.data.misfit(field)) / task.norm
-        return residual, f, mask, field, run.steps, run.status, history, method.repeated(run.state)
+        misfit = norm(with_floor(inner, task.data, findings.floor).misfit(field)) / task.norm
+        return _Outcome(misfit, f, mask, field, run.steps, run.status, history, findings)
 
-    outcomes = _each_start(plan, outcome)(progress)
-    residuals, disagreement, free = jnp.atleast_1d(outcomes[0]), None, None
+    best = _each_start(plan, outcome)(progress)
+    misfits, disagreement, free, free_misfit = jnp.atleast_1d(best.misfit), None, None, None
     if plan.starts > 1:
-        first, second = jnp.argsort(residuals)[:2]  # NaN sorts last.
-        disagreement = relative_error(outcomes[1][second], outcomes[1][first])
-        outcomes = tuple(x[first] for x in outcomes)
-    residual, f, mask, field, steps, status, history, repeated = outcomes
+        first, second = jnp.argsort(misfits)[:2]  # NaN sorts last.
+        disagreement = relative_error(best.f[second], best.f[first])
+        best = jax.tree.map(lambda x: x[first], best)
+    f, mask, field = best.f, best.mask, best.field
     if setup.withheld is not None:
         unseen = task.data._replace(
             target=task.data.propagator.arrange(jnp.where(setup.withheld, inner.magnitudes, -1))
         )
         free = ratio(norm(unseen.misfit(field)), unseen.norm)
-    white, pressed = lax.stop_gradient((evidence.whiteness(inner, task.data, field), evidence.pressed(inner, f, mask)))
+        free_misfit = ratio(norm(with_floor(inner, unseen, best.findings.floor).misfit(field)), unseen.norm)
+    judged = field
+    if problem.prior is not None and (plain := best.findings.unregularised):
+        # A prior trades fit for smoothness, so the model is judged by the fit without it, if there is one.
+        judged = jnp.where(task.limits.needs_prior, field, task.data.field(plain[1], plain[0]))
+    white = evidence.whiteness(inner, with_floor(inner, task.data, best.findings.floor), judged)
+    white, pressed = lax.stop_gradient((white, evidence.pressed(inner, f, mask)))
+    ranked = jnp.sort(misfits) if plan.starts > 1 else misfits
+    if problem.prior is not None or problem.counts is not None:
+        ranked *= ratio(evidence.lit_residual(inner, task.data, judged), best.misfit)
+    spread = evidence.mask_spread(inner, f, mask)
+    verdict = evidence.judge(
+        evidence.given_object(task.limits, f),
+        ranked,
+        white,
+        best.findings.repeated,
+        free_misfit,
+        disagreement,
+    )
 
     f, mask = scale(f, setup.object_unit), scale(mask, setup.mask_unit)
     if problem.constraint.relaxed != problem.constraint:
         f, mask = project_object(problem, unit(f)), scale(mask, modulus(f)[None])
-    status = jnp.where(jnp.isfinite(residual * setup.object_unit), status, Status.NON_FINITE)
-    verdict = evidence.judge(
-        task.limits, jnp.sort(residuals) if plan.starts > 1 else residuals, white, repeated, free, disagreement
-    )
+    status = jnp.where(jnp.isfinite(best.misfit * setup.object_unit), best.status, Status.NON_FINITE)
     return Result(
         object=f,
         mask=mask if problem.stacked else mask[0],
-        residual=residual,
-        iterations=steps,
+        residual=best.misfit if problem.counts is None else norm(task.data.misfit(field)) / task.norm,
+        iterations=best.steps,
         status=status,
-        history=history,
+        history=best.history,
         verdict=jnp.where(status == Status.NON_FINITE, Verdict.FAILED, verdict),
         pressed=pressed,
         whiteness=white,
-        start_residuals=residuals,
+        start_residuals=misfits,
         disagreement=disagreement,
         free_residual=free,
         optics=None if is_padded(problem) else problem.optics,
+        mask_spread=spread,
+        prior_weight=None if problem.prior is None else best.findings.prior_weight,
     )

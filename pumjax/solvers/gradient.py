@@ -13,7 +13,7 @@ from jax import Array, lax
 from pumjax import checks
 from pumjax.arithmetic import norm, phasor, ratio, root, scale
 from pumjax.evidence.result import Status
-from pumjax.projections.paper import project_object
+from pumjax.projections.paper import hard_bound, project_object
 from pumjax.solvers.method import Method, Task, ending, energy_scale
 
 _LBFGS = optax.lbfgs()
@@ -77,7 +77,7 @@ class Gradient(Method):
         angle = jnp.zeros(mask.shape, task.norm.dtype)
         if warm:
             # An angle of exactly ±π/2 has no gradient, and would stay on the bound.
-            share = ratio(jnp.angle(mask * problem.mask.conj()), jnp.pi * problem.delta)
+            share = ratio(jnp.angle(mask * problem.mask.conj()), jnp.pi * hard_bound(problem))
             angle = jnp.arcsin(jnp.clip(share, -0.99999, 0.99999))
         size = energy_scale(task, (task.weight > 0).astype(f.dtype))
         point = _Point(jnp.stack([f.real, f.imag]) / size, angle)
@@ -146,4 +146,4 @@ def _decode(task: Task, point: _Point, size: Array) -> tuple[Array, Array]:
     if problem.constraint.axis:
         # A projected pixel beyond the edge of its set would get no gradient again. A mirrored one does.
         f = project_object(problem, scale(f, 2) - z)
-    return f, problem.mask * phasor(math.pi * problem.delta * jnp.sin(point.angle))
+    return f, problem.mask * phasor(math.pi * hard_bound(problem) * jnp.sin(point.angle))

@@ -1,4 +1,4 @@
-"""The joint method: relaxed averaged alternating reflections (RAAR) on the exit waves."""
+"""The joint method: attempts at a search, and a final fit of the best."""
 
 import math
 from collections.abc import Sequence
@@ -8,100 +8,54 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from pumjax import checks
-from pumjax.arithmetic import anywhere, norm, phasor, scale
+from pumjax.arithmetic import abs2, norm, only_if, phasor, root, select, unit
 from pumjax.evidence import verdict as evidence
 from pumjax.evidence.metrics import relative_error
 from pumjax.evidence.result import Status, Verdict
+from pumjax.priors.mask_law import MaskLaw, SoftLaw, mean_turn
 from pumjax.problem import Problem
-from pumjax.projections.data import exit_waves
-from pumjax.projections.joint import nearest_waves
-from pumjax.projections.paper import is_padded, mask_edge
+from pumjax.solvers import final_fit, raar
 from pumjax.solvers import schedule as tuning
-from pumjax.solvers.method import Method, Task, ending, prepare
+from pumjax.solvers.final_fit import FinalState
+from pumjax.solvers.method import Findings, Method, Task, ending
+from pumjax.solvers.raar import Fit, Iterate, Settings, lift, move
+from pumjax.solvers.raar import joint_step as joint_step
 from pumjax.solvers.schedule import Phase, ScheduleState, Stage, StepWeights
 
 
-@jax.jit
-def joint_step(problem: Problem, field: Array, beta: ArrayLike = 0.98) -> tuple[Array, Array, Array]:
-    """Take one step ``x' = β(x + P_A(2p − x) − p) + (1 − β)p``, where ``p = P_data x``.
-
-    The iterate ``field`` is a far field, as `far_field` returns it. Returns the next one, and the object and
-    mask whose product is ``P_A(2p − x)``.
-    """
-    if not is_padded(problem):
-        raise ValueError(
-            "joint_step needs the plain FFT, whose far field holds all the light. "
-            "Under other optics use solve(problem, Joint(schedule=[Stage(steps, beta)]))."
-        )
-    checks.shaped("field", field, problem.magnitudes.shape)
-    task = prepare(problem)
-    propagator = task.data.propagator
-    x = _Iterate(propagator.arrange(field.astype(problem.mask.dtype)), None)
-    x, fit = _step(task, x, mask_edge(problem), tuning.raar(jnp.asarray(beta, task.norm.dtype)))
-    return propagator.restore(x.field), fit.f, fit.mask if problem.stacked else fit.mask[0]
-
-
-class _Iterate(NamedTuple):
-    field: Array
-    waves: Array | None
-    """The exit waves behind the field, where it does not hold all their light. They stand in for the rest."""
-
-
-class _Fit(NamedTuple):
-    f: Array
-    mask: Array
-    residual: Array
-
-
-def _lift(task: Task, mask: Array, f: Array) -> _Iterate:
-    """Return the iterate that an object and its masks give."""
-    return _Iterate(task.data.field(mask, f), None if task.data.propagator.unitary else exit_waves(mask, f))
-
-
-def _move(task: Task, x: _Iterate, change: Array) -> _Iterate:
-    """Change an iterate on the detector, and nowhere else."""
-    return _Iterate(x.field + change, None if x.waves is None else x.waves + task.data.propagator.pull_back(change))
-
-
-def _step(task: Task, x: _Iterate, edge: Array, weights: StepWeights) -> tuple[_Iterate, _Fit]:
-    """Take a step. The fit's residual comes from a transform that the step needs anyway."""
-    data = task.data
-    reflected = _move(task, x, scale(data.impose(x.field) - x.field, weights.relaxation))
-    waves = data.propagator.adjoint(reflected.field) if reflected.waves is None else reflected.waves
-    f, mask = nearest_waves(task.problem, task.weight, edge, waves)
-    projected = _lift(task, mask, f)
-
-    def mix(x: Array, reflected: Array, projected: Array) -> Array:
-        return scale(x, weights.iterate) + scale(reflected, weights.reflected) + scale(projected, weights.projected)
-
-    return jax.tree.map(mix, x, reflected, projected), _Fit(f, mask, norm(data.misfit(projected.field)) / task.norm)
-
-
-def _better(first: _Fit, second: _Fit) -> _Fit:
+def _better(first: Fit, second: Fit) -> Fit:
     """Return the fit with the lower residual. NaN loses if it is second."""
-    return jax.tree.map(lambda a, b: jnp.where(second.residual < first.residual, b, a), first, second)
+    return select(second.residual < first.residual, second, first)
 
 
-class _Attempt(NamedTuple):
-    """The best of the earlier attempts."""
+class _Record(NamedTuple):
+    """What the search remembers of the fits that it has judged."""
 
-    f: Array
-    residual: Array
+    start: Array
+    """The first object."""
+    earlier: Array
+    """The best object of the earlier attempts."""
+    earlier_residual: Array
+    cooled_residual: Array
+    """Of this attempt's last probe."""
+    repeated: Array
+    outcome: Array
+    """The `Status` that the search ended with."""
 
 
 class _State(NamedTuple):
-    x: _Iterate
-    last: _Fit
-    best: _Fit
+    x: Iterate
+    paused: Iterate
+    """Where the search stood when the present probe began."""
+    last: Fit
+    best: Fit
     """The best that a chunk ended on."""
-    earlier: _Attempt
-    repeated: Array
-    weights: Array
-    edge: Array
+    record: _Record
     plan: ScheduleState
+    final: FinalState
+    settings: Settings
 
 
 @jax.tree_util.register_dataclass
@@ -132,82 +86,155 @@ class Joint(Method):
     def chunk(self) -> int:
         return math.gcd(10, *(stage.steps for stage in self.schedule or ()))
 
+    def check(self, problem: Problem) -> None:
+        """It solves them all."""
+
     def init(self, task: Task, f: Array, mask: Array, warm: bool) -> _State:
-        x = _lift(task, mask, f)
-        fit = _Fit(f, mask, norm(task.data.misfit(x.field)) / task.norm)
-        easy = task.problem.masks_known | warm
+        final = final_fit.waiting(task)
+        data = final_fit.fitted_data(task, final)
+        x = lift(data, mask, f)
+        fit = Fit(f, mask, norm(data.misfit(x.field)) / task.norm)
+        easy = (task.problem.masks_known & ~task.limits.needs_prior) | warm
         plan = tuning.start_attempt(jnp.where(easy, Phase.SETTLE, Phase.SEARCH), 0, task.norm.dtype)
-        earlier = _Attempt(f, jnp.full_like(task.norm, jnp.inf))
-        return _State(x, fit, fit, earlier, jnp.bool_(False), *self._set(task, plan, jnp.int32(0)), plan)
+        far = jnp.full_like(task.norm, jnp.inf)
+        record = _Record(f, f, far, far, jnp.bool_(False), ending())
+        return _State(x, x, fit, fit, record, plan, final, self._settings(task, x, plan, final, jnp.int32(0)))
 
     def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
-        x, fit = _step(task, state.x, state.edge, StepWeights(*state.weights))
+        x, fit = raar.step(task, final_fit.fitted_data(task, state.final), state.x, state.settings)
         exact = fit.residual < 16 * jnp.finfo(task.norm.dtype).eps
         return state._replace(x=x, last=fit), fit.residual, ending((exact, Status.CONVERGED))
 
     def review(self, task: Task, state: _State, done: Array, limit: int) -> tuple[_State, Array]:
         status = ending()
         if self.schedule is None:
-            must_cool = limit - done <= min(tuning.COOL_STEPS, limit // 5)
-            plan = tuning.update_schedule(state.plan, lax.stop_gradient(state.last.residual), self.chunk, must_cool)
-            exact = plan.settled < 64 * jnp.finfo(task.norm.dtype).eps
-            status = ending(
-                (exact | tuning.only_margin_gains(plan, task.problem, state.last.residual), Status.CONVERGED)
-            )
-            state = state._replace(best=_better(state.best, state.last), plan=plan)
-            over = (plan.phase == Phase.OVER) & ~must_cool
-            state, status = lax.cond(anywhere(over), lambda: self._conclude(task, state, over), lambda: (state, status))
-        settings, edge = self._set(task, state.plan, done)
-        return state._replace(weights=settings, edge=edge), status
+            state, status = self._follow_schedule(task, state, done, limit)
+        return state._replace(settings=self._settings(task, state.x, state.plan, state.final, done)), status
 
     def estimate(self, task: Task, state: _State) -> tuple[Array, Array]:
-        fit = _better(state.best, state.last) if self.schedule is None else state.last
+        searching = (state.plan.phase != Phase.FINAL) & (self.schedule is None)
+        fit = select(searching, _better(state.best, state.last), state.last)
         return fit.f, fit.mask
 
-    def repeated(self, state: _State) -> Array:
-        return state.repeated
+    def findings(self, state: _State) -> Findings:
+        return Findings(state.record.repeated, state.final.trial, state.final.floor, (state.best.f, state.best.mask))
 
-    def _set(self, task: Task, plan: ScheduleState, done: Array) -> tuple[Array, Array]:
-        """Return the weights for the next chunk, and the edge of the bound that they open."""
-        if self.schedule is None:
-            settings = tuning.automatic(plan, task.problem)
-        else:
-            settings = tuning.scheduled(tuple(self.schedule), done, task.norm.dtype)
-        return settings, phasor(jnp.pi * task.problem.delta * StepWeights(*settings).opening)
-
-    def _conclude(self, task: Task, state: _State, over: Array) -> tuple[_State, Array]:
-        """End an attempt where ``over`` is set: stop if nothing is left to gain, and begin another otherwise."""
-        task, best, last, earlier = lax.stop_gradient((task, state.best, state.last, state.earlier))
-        problem = task.problem
-        gap = jnp.where(
-            earlier.residual < tuning.COMPARABLE_FIT * best.residual, relative_error(earlier.f, last.f), jnp.inf
+    def _settings(self, task: Task, x: Iterate, plan: ScheduleState, final: FinalState, done: Array) -> Settings:
+        """Return the settings for the next chunk."""
+        problem, real = task.problem, task.norm.dtype
+        given = self.schedule is not None
+        weights = StepWeights(
+            *(
+                tuning.scheduled(tuple(self.schedule or ()), done, real)
+                if given
+                else tuning.automatic(plan, problem, final.trial)
+            )
         )
-        field = task.data.field(best.mask, best.f)
-        white = evidence.whiteness(problem, task.data, field)
-        verdict = evidence.judge(task.limits, best.residual[None], white)
-        known = problem.masks_known
-        noise = evidence.is_noise(task.limits, white) & (verdict == Verdict.GOOD)
-        finished = (best.residual < tuning.EXACT_RESIDUAL) | noise | (gap < evidence.AGREEMENT)
-        close = last.residual < tuning.CLOSE_RESIDUAL
-        # Known masks have no bound to narrow, so a third start would only repeat two that fit alike.
-        alike = jnp.abs(earlier.residual - last.residual) < tuning.EQUAL_FIT * last.residual
-        level = known & (verdict != Verdict.FAILED) & alike
-        attempt = state.plan.attempt + 1
+        misfit = final_fit.fitted_data(task, final).mean_square_misfit(x.field)
+        searching, bound = final.age < 0, jnp.pi * problem.delta * weights.opening
+        soft = denoising = None
+        if problem.soft is not None:
+            pull = tuning.search_pull(weights, problem)
+            in_search = (bound, jnp.zeros_like(misfit), misfit, pull)
+            odds = 1 / (1 / tuning.final_beta(final.trial) - 1)  # RAAR magnifies the data's pull this many times.
+            in_final = (
+                jnp.full_like(bound, final.core.edge),
+                jnp.where(final.core.even, 0, final.core.spread),
+                odds * final.noise**2,
+                jnp.full_like(pull, tuning.FINAL_PULL * jnp.sqrt(odds)),
+            )
+            soft = SoftLaw(problem.soft, *select(searching, in_search, in_final))
+        if problem.prior is not None:
+            in_force = final.weight if given else tuning.SEARCH_PRIOR * task.limits.needs_prior.astype(real)
+            denoising = jnp.where(searching, in_force * root(misfit), final.trial * final.noise)
+        return Settings(
+            weights, MaskLaw(phasor(bound), soft), None if given else jnp.asarray(weights.smoothing) > 0, denoising
+        )
+
+    def _follow_schedule(self, task: Task, state: _State, done: Array, limit: int) -> tuple[_State, Array]:
+        problem, last, in_final = task.problem, state.last, state.plan.phase == Phase.FINAL
+        residual = lax.stop_gradient(last.residual)
+        must_cool = limit - done <= min(tuning.COOL_STEPS, limit // 5) + final_fit.reserve(problem, limit)
+        plan = tuning.update_schedule(state.plan, residual, self.chunk, must_cool)
+        final, at_rest = only_if(
+            in_final,
+            lambda: final_fit.advance(task, state.final, last.f, last.mask, residual, self.chunk, limit),
+            (state.final, jnp.bool_(False)),
+        )
+        paused = only_if(plan.probe == 0, lambda: state.x, state.paused)
+        state = state._replace(
+            paused=paused, best=select(in_final, state.best, _better(state.best, last)), plan=plan, final=final
+        )
+        exact = plan.settled < 64 * jnp.finfo(task.norm.dtype).eps
+        kept = tuning.only_margin_gains(plan, problem, residual)
         status = ending(
-            (over & finished, Status.CONVERGED), (over & (level | (attempt >= self.attempts)), Status.STALLED)
+            (exact | (kept & (not final_fit.is_tuned(problem))), Status.CONVERGED), (at_rest, state.record.outcome)
         )
+        late = (limit - done <= final_fit.reserve(problem, limit)) & final_fit.is_tuned(problem)
+        judged = (plan.cooled | kept | late) & ~in_final
+        return only_if(judged, lambda: self._conclude(task, state, kept, must_cool, limit), state), status
 
+    def _judge(self, task: Task, state: _State, field: Array) -> tuple[Array, Array, Array]:
+        """Return the `Status` that the best fit, with this field, gives the search, whether this attempt has
+        nothing more to give, and whether it has repeated an earlier one."""
+        task, best, last, record, field = lax.stop_gradient((task, state.best, state.last, state.record, field))
+        limits, known = evidence.given_object(task.limits, best.f), task.problem.masks_known
+        white = evidence.whiteness(task.problem, final_fit.fitted_data(task, state.final), field)
+        residual = (
+            best.residual if task.problem.counts is None else evidence.lit_residual(task.problem, task.data, field)
+        )
+        verdict = evidence.judge(limits, residual[None], white)
+
+        def alike(residual: Array) -> Array:
+            return jnp.abs(residual - last.residual) < tuning.EQUAL_FIT * last.residual
+
+        level = alike(record.cooled_residual) & (last.residual > tuning.CLOSE_RESIDUAL)
+        over = (state.plan.probe < 0) | level
+        comparable = (record.earlier_residual < tuning.COMPARABLE_FIT * best.residual) & (
+            over | alike(record.earlier_residual)
+        )
+        repeated = comparable & (relative_error(record.earlier, last.f) < evidence.AGREEMENT)
+        settled = known & ~limits.needs_prior  # Known masks have no bound to narrow, so more search repeats itself.
+        noise = evidence.is_noise(limits, white) & ((verdict == Verdict.GOOD) | settled)
+        same = settled & (verdict != Verdict.FAILED) & (level | alike(record.earlier_residual))
+        status = ending(
+            (((best.residual < tuning.EXACT_RESIDUAL) & over) | noise | repeated, Status.CONVERGED),
+            (same | (over & (state.plan.attempt + 1 >= self.attempts)), Status.STALLED),
+        )
+        return status, over, repeated
+
+    def _conclude(self, task: Task, state: _State, kept: Array, must_cool: Array, limit: int) -> _State:
+        """Judge a cooled fit. Then resume the search, begin another attempt, or go on to the final fit."""
+        problem, best, plan, record = task.problem, state.best, state.plan, state.record
+        data, mask = final_fit.fitted_data(task, state.final), best.mask
+        if problem.soft is not None:  # The soft law lets a mask's mean phase drift, which would count as error.
+            drift = mean_turn(unit(mask * problem.mask.conj()), abs2(mask * best.f[None]))
+            mask = jnp.where(problem.soft, mask * drift.conj(), mask)
+        at_best = lift(data, mask, best.f)
+        status, over, repeated = self._judge(task, state, at_best.field)
+        status = ending(
+            (kept, Status.CONVERGED), (status != Status.UNFINISHED, status), (must_cool, Status.OUT_OF_STEPS)
+        )
+        record = record._replace(repeated=repeated, outcome=status)
+        residual, far = lax.stop_gradient(state.last.residual), jnp.full_like(task.norm, jnp.inf)
+
+        resumed = state.paused, plan._replace(probe=jnp.int32(-1)), record._replace(cooled_residual=residual)
         # Phases from a third of the way across the detector are as good as random, and need no transform.
-        elsewhere = task.data.impose(jnp.roll(state.x.field, state.x.field.shape[-1] // 3, axis=-1))
-        fresh = (
-            _move(task, state.x, jnp.where(close, 0, elsewhere - state.x.field)),
-            _Attempt(best.f, jnp.where(close, jnp.inf, best.residual)),
-            tuning.start_attempt(jnp.where(known | close, Phase.SEARCH, Phase.NARROW), attempt, task.norm.dtype),
+        elsewhere = data.impose(jnp.roll(state.x.field, state.x.field.shape[-1] // 3, axis=-1))
+        close = (residual < tuning.CLOSE_RESIDUAL) & ~task.limits.needs_prior
+        fresh = move(data, state.x, elsewhere - state.x.field)
+        if problem.constraint.axis:  # Under a loose bound, only a start that leans along it keeps the twin away.
+            leaning = lift(data, problem.mask, jnp.roll(record.start, (plan.attempt + 1) * (best.f.size // 7 + 1)))
+            fresh = select(problem.masks_known, fresh, leaning)
+        restarted = (
+            select(close, state.x, fresh),
+            tuning.start_attempt(
+                jnp.where(problem.masks_known | close, Phase.SEARCH, Phase.NARROW), plan.attempt + 1, far.dtype
+            ),
+            record._replace(earlier=best.f, earlier_residual=jnp.where(close, far, best.residual), cooled_residual=far),
         )
-        restart = over & (status == Status.UNFINISHED)
-        x, earlier, plan = jax.tree.map(
-            lambda a, b: jnp.where(restart, a, b), fresh, (state.x, state.earlier, state.plan)
-        )
-        return state._replace(
-            x=x, earlier=earlier, plan=plan, repeated=state.repeated | (over & (gap < evidence.AGREEMENT))
-        ), status
+        finishing = at_best, tuning.start_attempt(Phase.FINAL, plan.attempt, far.dtype), record
+        ended = status != Status.UNFINISHED
+        x, plan, record = select(ended, finishing, select(over, restarted, resumed))
+        final = select(ended, final_fit.begin(task, state.final, at_best.field, limit), state.final)
+        return state._replace(x=x, last=select(ended, best, state.last), plan=plan, record=record, final=final)

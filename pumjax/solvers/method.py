@@ -28,13 +28,28 @@ class Task(NamedTuple):
     """``‖Y‖``."""
     weight: Array
     """`inverse_light`."""
+    unit_variance: Array
+    """The variance in the object that unit variance in each exit wave gives, where the light is typical."""
     limits: Limits
 
 
 def prepare(problem: Problem) -> Task:
     """Compute the tables."""
     data, weight = data_of(problem), inverse_light(problem)
-    return Task(problem, data, data.norm, weight, limits_of(lax.stop_gradient(problem), weight > 0))
+    unit_variance = jnp.sum(weight > 0, dtype=weight.dtype) / jnp.sum(ratio(jnp.ones_like(weight), weight))
+    return Task(problem, data, data.norm, weight, unit_variance, limits_of(lax.stop_gradient(problem), weight > 0))
+
+
+class Findings(NamedTuple):
+    """What a method tells the verdict and the result."""
+
+    repeated: Array | bool = False
+    """Whether it reached its estimate twice, from independent starts."""
+    prior_weight: Array | None = None
+    floor: Array | None = None
+    """See `Counts`."""
+    unregularised: tuple[Array, Array] | None = None
+    """The object and masks before a prior was applied."""
 
 
 class Method(abc.ABC):
@@ -49,6 +64,11 @@ class Method(abc.ABC):
     def chunk(self) -> int:
         """The number of steps in one scan, after which the loop calls `review`."""
         return 10
+
+    def check(self, problem: Problem) -> None:
+        """Refuse a problem that this method cannot solve."""
+        if problem.prior is not None:
+            raise ValueError(f"{type(self).__name__} cannot use a prior. Use the default method, or leave prior out.")
 
     def reversible(self) -> "Method":
         """Return the form of this method that has a reverse mode."""
@@ -70,9 +90,9 @@ class Method(abc.ABC):
     def estimate(self, task: Task, state: Any) -> tuple[Array, Array]:
         """Return an allowed object and mask stack."""
 
-    def repeated(self, state: Any) -> Array:
-        """Tell whether the method reached its estimate twice, from independent starts."""
-        return jnp.bool_(False)
+    def findings(self, state: Any) -> Findings:
+        """Return what the method found besides its estimate."""
+        return Findings()
 
 
 def ending(*rules: tuple[Array, Array | Status]) -> Array:

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pumjax import checks
+from pumjax.arithmetic import select
 from pumjax.problem import Problem
 
 # Continuation. A narrower bound and more overshoot leave fewer wrong fits, but drift further from the right one.
@@ -20,14 +21,31 @@ _NARROW_STEPS = 400  # Times the attempt's number.
 _WIDEN_STEPS = 200
 _NARROW = (0.5, 1.6)  # The bound's opening, and the gain.
 _NARROW_WITH_AXIS = (0.8, 1.3)  # A constraint with an axis anchors the phases, so it needs less of both.
+# Guidance: smoothing, shrinkage and threshold, in units of the iterate's misfit. See `priors.smoothness.guide`.
+# More finds the basin of a picture sooner, and misleads on a rough object. So the third attempt has none.
+_SEARCH_GUIDE = (0.6, 0.2, 0.1)
+_GUIDED_NARROW = (0.68, 2.0, 0.3, 2.8, 0.4)  # Opening and gain, then the guidance.
+_GUIDED_NARROW_WITH_RAYS = (0.96, 2.3, 1.2, 1.5, 0.28)
 # 1 − β in the first cycle, its factor for each later one, and the last cycle that lowers it.
 # Nearer 0 explores further, and converges more slowly.
 _SEARCH_DAMPING = (0.01, 0.3, 3)
 _SETTLE_DAMPING = (0.04, 0.7, 4)
 _OVER_RELAXATION = 1.5  # Of plain projections. Nearer 2 is faster on exact data, and rings on noisy data.
-COOL_STEPS = 100  # Longer averages out more noise.
-_COOL_DAMPING = (0.06, 8, 0.8)  # 1 − β at first, and its growth over this share of the cooling.
-_COOL_BETA = 0.5  # Here RAAR converges on noisy data, to a least-squares fit.
+_COOL_BETAS = (0.9, 0.7, 0.5)  # For ten steps each. At the last, RAAR converges on noisy data to a least-squares fit.
+_FINAL_BETA = 0.85  # It has the same fixed point, and reaches it sooner along the slow modes. Higher may not settle.
+_FINAL_BETA_WITH_PRIOR = 0.6  # A denoiser does best where the iterate holds little more noise than the data.
+COOL_STEPS = 10 * len(_COOL_BETAS)
+# A probe is a cooling on the side, to see whether only noise is left. More of them stop sooner on noisy data, and
+# waste steps on exact data.
+_PROBE_PATIENCE = 20  # Steps without a real gain,
+_PROBE_FLAT = 0.98  # of which the last ten left more than this share of the residual.
+_PROBE_GAIN = 0.6  # The next probe waits until the residual has fallen to this share, or a later search ends.
+_PROBE_RESIDUAL = 0.7  # No noise that leaves an image gives more than this in the search.
+# The soft law's pull while searching, while settling and in the final fit. More trusts the design, and
+# biases large errors.
+_SEEKING_PULL, _SETTLING_PULL, FINAL_PULL = 0.7, 0.25, 2.0
+_SEEKING_PULL_WITHOUT_AXIS = 3.0  # With less, each pattern of a complex object finds a twin of its own.
+SEARCH_PRIOR = 1.0  # The prior's weight where the search needs it, in units of the iterate's misfit.
 # Patience. More of it finishes harder problems, and wastes steps on finished ones.
 _SEARCH_GAIN, _SETTLE_GAIN = 0.93, 0.9  # A residual below this share of the last real gain is another.
 _SEARCH_PATIENCE, _SETTLE_PATIENCE = 100, 40  # Steps without one, in the first cycle.
@@ -72,11 +90,14 @@ class StepWeights(NamedTuple):
     projected: ArrayLike
     opening: ArrayLike
     """The share of the mask's bound that is in force."""
+    smoothing: ArrayLike = 0.0
+    shrinkage: ArrayLike = 0.0
+    threshold: ArrayLike = 0.0
 
 
-def raar(beta: ArrayLike, opening: ArrayLike = 1.0, gain: ArrayLike = 1.0) -> StepWeights:
+def raar(beta: ArrayLike, opening: ArrayLike = 1.0, gain: ArrayLike = 1.0, *guidance: ArrayLike) -> StepWeights:
     """Return RAAR, written with ``P_data x = (r + x)/2`` so that this projection is never stored."""
-    return StepWeights(2.0, 0.5, 0.5 - beta, beta * gain, opening)
+    return StepWeights(2.0, 0.5, 0.5 - beta, beta * gain, opening, *guidance)
 
 
 def _over_relaxed(alpha: float) -> StepWeights:
@@ -95,7 +116,10 @@ def scheduled(stages: tuple[Stage, ...], done: Array, dtype: jnp.dtype) -> Array
 
 
 class Phase(enum.IntEnum):
-    """An attempt runs NARROW and WIDEN (but not the first), then SEARCH and SETTLE by turns, then COOL."""
+    """An attempt runs NARROW and WIDEN (but not the first), then SEARCH and SETTLE by turns, then COOL.
+
+    At OVER its fit is judged. The best fit of all attempts goes on to FINAL.
+    """
 
     NARROW = 0
     WIDEN = 1
@@ -103,6 +127,7 @@ class Phase(enum.IntEnum):
     SETTLE = 3
     COOL = 4
     OVER = 5
+    FINAL = 6
 
 
 class ScheduleState(NamedTuple):
@@ -122,12 +147,25 @@ class ScheduleState(NamedTuple):
     misses: Array
     """Cycles in a row that did not lower that."""
     attempt: Array
+    previous: Array
+    """The residual ten steps ago."""
+    probed: Array
+    """The residual at which the last probe began."""
+    probe: Array
+    """The steps that the present probe has taken, or −1. The rest of the schedule waits for it."""
+
+    @property
+    def cooled(self) -> Array:
+        """Whether there is a fit to judge."""
+        return (self.phase == Phase.OVER) | (self.probe >= COOL_STEPS)
 
 
 def start_attempt(phase: Array | Phase, attempt: Array | int, dtype: jnp.dtype) -> ScheduleState:
     """Return the schedule at the start of an attempt."""
     zero, far = jnp.int32(0), jnp.asarray(jnp.inf, dtype)
-    return ScheduleState(jnp.int32(phase), zero, far, zero, zero, far, zero, jnp.int32(attempt))
+    return ScheduleState(
+        jnp.int32(phase), zero, far, zero, zero, far, zero, jnp.int32(attempt), far, far, jnp.int32(-1)
+    )
 
 
 def is_direct(state: ScheduleState, problem: Problem) -> Array:
@@ -145,7 +183,19 @@ def only_margin_gains(state: ScheduleState, problem: Problem, residual: Array) -
     return unseen.any() & is_direct(state, problem) & (state.stalled > 0) & (low < residual) & (residual < high)
 
 
-def automatic(state: ScheduleState, problem: Problem) -> Array:
+def search_pull(weights: StepWeights, problem: Problem) -> Array:
+    """Return the soft law's pull in the search."""
+    seeking = _SEEKING_PULL if problem.constraint.axis else _SEEKING_PULL_WITHOUT_AXIS
+    searching = 0.5 - jnp.asarray(weights.reflected) > 1 - 2 * _SEARCH_DAMPING[0]  # The left side is β.
+    return jnp.where(searching, seeking, _SETTLING_PULL).astype(problem.delta.dtype)
+
+
+def final_beta(denoising: Array) -> Array:
+    """Return the final fit's relaxation, where a prior removes this much noise."""
+    return jnp.where(denoising > 0, _FINAL_BETA_WITH_PRIOR, _FINAL_BETA).astype(denoising.dtype)
+
+
+def automatic(state: ScheduleState, problem: Problem, prior_weight: Array) -> Array:
     """Return the `StepWeights` for the next chunk, as one array."""
     real = state.reference.dtype
     age, cycle = state.age.astype(real), state.cycle.astype(real)
@@ -153,23 +203,38 @@ def automatic(state: ScheduleState, problem: Problem) -> Array:
     def beta(damping: float, factor: float, last: int) -> Array:
         return 1 - damping * factor ** jnp.minimum(cycle, last)
 
-    opening, gain = _NARROW_WITH_AXIS if problem.constraint.axis else _NARROW
-    closed = jnp.maximum(1 - age / _WIDEN_STEPS, 0)
-    damping, growth, share = _COOL_DAMPING
+    constraint = problem.constraint
+    plain = (*(_NARROW_WITH_AXIS if constraint.axis else _NARROW), 0, 0, 0)
+    guided = _GUIDED_NARROW_WITH_RAYS if constraint.rays else _GUIDED_NARROW
+    if constraint.axis and not constraint.rays:
+        guided = (_NARROW_WITH_AXIS[0], *guided[1:])
+    narrow = jnp.where(state.attempt % 2 == 1, jnp.array(guided, real), jnp.array(plain, real))
+    neutral = jnp.array([1, 1, 0, 0, 0], real)
+    widening = neutral + (narrow - neutral) * jnp.maximum(1 - age / _WIDEN_STEPS, 0)
+    guiding = state.attempt % 4 != 2
+    probing = state.probe >= 0
+    cooling = jnp.minimum(jnp.where(probing, state.probe, state.age) // 10, len(_COOL_BETAS) - 1)
     phases = [
-        raar(1 - _SEARCH_DAMPING[0], opening, gain),
-        raar(1 - _SEARCH_DAMPING[0], 1 - (1 - opening) * closed, 1 + (gain - 1) * closed),
-        raar(beta(*_SEARCH_DAMPING)),
+        raar(1 - _SEARCH_DAMPING[0], *narrow),
+        raar(1 - _SEARCH_DAMPING[0], *widening),
+        raar(beta(*_SEARCH_DAMPING), 1, 1, *(jnp.array(_SEARCH_GUIDE, real) * guiding.astype(real))),
         raar(beta(*_SETTLE_DAMPING)),
-        raar(jnp.maximum(1 - damping * growth ** (age / (share * COOL_STEPS)), _COOL_BETA)),
-        raar(_COOL_BETA),
+        raar(jnp.array(_COOL_BETAS, real)[cooling]),
+        raar(_COOL_BETAS[-1]),
+        raar(final_beta(prior_weight)),
+        _over_relaxed(_OVER_RELAXATION),
     ]
-    direct = is_direct(state, problem)
-    return _pick([*phases, _over_relaxed(_OVER_RELAXATION)], jnp.where(direct, len(phases), state.phase), real)
+    index = jnp.where(is_direct(state, problem), len(phases) - 1, state.phase)
+    return _pick(phases, jnp.where(probing, jnp.int32(Phase.COOL), index), real)
 
 
 def update_schedule(state: ScheduleState, residual: Array, elapsed: int, must_cool: Array) -> ScheduleState:
     """Take in the residual after ``elapsed`` more steps. ``must_cool`` says that only time to cool is left."""
+    probing = state._replace(probe=state.probe + elapsed)
+    return select(state.probe >= 0, probing, _follow(state, residual, elapsed, must_cool))
+
+
+def _follow(state: ScheduleState, residual: Array, elapsed: int, must_cool: Array) -> ScheduleState:
     phase, age = state.phase, state.age + elapsed
     needed = jnp.where(phase == Phase.SETTLE, _SETTLE_GAIN, _SEARCH_GAIN).astype(residual.dtype)
     gained = residual < state.reference * needed
@@ -184,6 +249,7 @@ def update_schedule(state: ScheduleState, residual: Array, elapsed: int, must_co
             stalled >= _SETTLE_PATIENCE * (1 + state.cycle),
             age >= COOL_STEPS,
             False,
+            False,
         ]
     )[phase]
     settles = ends & (phase == Phase.SETTLE)
@@ -192,6 +258,11 @@ def update_schedule(state: ScheduleState, residual: Array, elapsed: int, must_co
     following = jnp.where(again, jnp.int32(Phase.SEARCH), phase + ends.astype(jnp.int32))
     following = jnp.where(must_cool, jnp.maximum(following, jnp.int32(Phase.COOL)), following)
     moved = following != phase
+    flat = (stalled >= _PROBE_PATIENCE) & (residual > _PROBE_FLAT * state.previous)
+    lower = residual < _PROBE_GAIN * state.probed
+    searched = ends & (phase == Phase.SEARCH) & (state.cycle > 0) & ~lower
+    fitting = (phase >= Phase.SEARCH) & (following < Phase.COOL) & (residual < _PROBE_RESIDUAL)
+    probe = fitting & ((flat & lower) | searched)
     return ScheduleState(
         phase=following,
         age=jnp.where(moved, 0, age),
@@ -201,4 +272,7 @@ def update_schedule(state: ScheduleState, residual: Array, elapsed: int, must_co
         settled=jnp.where(settles, jnp.minimum(residual, state.settled), state.settled),
         misses=misses,
         attempt=state.attempt,
+        previous=residual,
+        probed=jnp.where(probe, residual, state.probed),
+        probe=jnp.where(probe, 0, -1).astype(jnp.int32),
     )
