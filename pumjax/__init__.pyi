@@ -9,6 +9,8 @@ from .evidence.result import Status as Status
 from .evidence.result import Verdict as Verdict
 from .montecarlo.study import sweep as sweep
 from .optics.far_field import FarField as FarField
+from .optics.instrument import Defect as Defect
+from .optics.instrument import Instrument as Instrument
 from .optics.near_field import NearField as NearField
 from .plotting import plot_result as plot_result
 from .priors.constraints import Constraint as Constraint
@@ -32,6 +34,7 @@ from .solvers.alternating import AER as AER
 from .solvers.alternating import DRER as DRER
 from .solvers.alternating import aer_step as aer_step
 from .solvers.alternating import drer_step as drer_step
+from .solvers.calibration.rounds import calibrate as calibrate
 from .solvers.driver import solve as solve
 from .solvers.gradient import Gradient as Gradient
 from .solvers.joint import Joint as Joint

@@ -101,7 +101,7 @@ class _View:
 
     def histogram(self, axis: Axes) -> None:
         light = np.abs(self.f) ** 2
-        axis.hist(self.turn.ravel() / np.pi, 81, (-1, 1), weights=light.ravel() / light.sum(), log=True)
+        axis.hist(self.turn.ravel() / np.pi, 81, range=(-1, 1), weights=light.ravel() / light.sum(), log=True)
         title = f"mask error: {self.result.mask_spread or 0:.3f}π rms"
         axis.set(title=title, xlabel="phase error / π", ylabel="share of the light", ylim=(1e-4, 1.5))
 

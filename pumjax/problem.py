@@ -15,8 +15,10 @@ from pumjax import checks, theory
 from pumjax.arithmetic import Shape, abs2, peak, root
 from pumjax.optics.counts import Counts, counts_of
 from pumjax.optics.fft import FFT
+from pumjax.optics.instrument import Instrument, as_instrument
 from pumjax.optics.interface import Optics, Propagator, Sampling
 from pumjax.optics.near_field import NearField
+from pumjax.optics.response import misaligned, realised_mask
 from pumjax.priors.constraints import Constraint, Unconstrained, check_constraint
 from pumjax.priors.mask_law import auto_bound
 from pumjax.priors.smoothness import Prior, as_prior
@@ -52,6 +54,9 @@ class Problem:
     prior: Prior | None = None
     counts: Counts | None = None
     """The detector's noise, if it has read noise."""
+    instrument: Instrument | None = None
+    design: Array | None = None
+    """The caller's masks, if the instrument has changed them into ``mask``."""
 
     @classmethod
     def from_magnitudes(
@@ -67,6 +72,7 @@ class Problem:
         ndim: int = 2,
         optics: Optics | None = None,
         prior: Any = None,
+        instrument: Instrument | None = None,
     ) -> "Problem":
         """Check the input and build a problem.
 
@@ -84,8 +90,9 @@ class Problem:
             ndim: 2 or 3. Three axes are a stack of 2-D patterns unless this is 3.
             optics: A `FarField` or `NearField`. The default is a plain FFT, which needs N ≤ M.
             prior: `Smooth()`, a `Denoiser` or its function. By default the answer is not regularised.
+            instrument: The bench's known defects, such as an earlier ``result.instrument``.
         """
-        return _build(y, mask, origin, delta, constraint, support, valid, ndim, optics, prior, None)
+        return _build(y, mask, origin, delta, constraint, support, valid, ndim, optics, prior, instrument, None)
 
     @classmethod
     def from_intensities(
@@ -101,6 +108,7 @@ class Problem:
         ndim: int = 2,
         optics: Optics | None = None,
         prior: Any = None,
+        instrument: Instrument | None = None,
         gain: Any = None,
         read_noise: Any = None,
     ) -> "Problem":
@@ -110,7 +118,9 @@ class Problem:
             gain: The intensity that one photon gives. By default it is found from the misfit.
             read_noise: The standard deviation of a dark pixel. By default it is found from the negative intensities.
         """
-        return _build(y, mask, origin, delta, constraint, support, valid, ndim, optics, prior, (gain, read_noise))
+        return _build(
+            y, mask, origin, delta, constraint, support, valid, ndim, optics, prior, instrument, (gain, read_noise)
+        )
 
     @property
     def object_shape(self) -> Shape:
@@ -132,9 +142,22 @@ class Problem:
         """Whether every mask is known exactly."""
         return self.delta.max() == 0
 
+    @property
+    def true_optics(self) -> Optics:
+        """The optics as the instrument has them."""
+        return misaligned(self.optics, self.instrument, self.pattern_shape)
+
+    def with_instrument(self, instrument: Instrument | None) -> "Problem":
+        """Return this problem on another instrument, such as the one that a calibration found."""
+        instrument = as_instrument(instrument, self.magnitudes.shape, self.magnitudes.dtype)
+        design = self.mask if self.design is None else self.design
+        if instrument is None or not instrument.has("mask"):
+            return dataclasses.replace(self, mask=design, design=None, instrument=instrument)
+        return dataclasses.replace(self, mask=_realised(instrument, design), design=design, instrument=instrument)
+
     def propagator(self) -> Propagator:
         """Compute the tables of the optics."""
-        return self.optics.propagator(self.object_shape, self.pattern_shape)
+        return self.true_optics.propagator(self.object_shape, self.pattern_shape)
 
     def sampling(self) -> Sampling:
         """Tell what the geometry lets the data say."""
@@ -149,6 +172,9 @@ class Problem:
         """See `theory.flaws`. ``smooth`` says whether to count on a smooth object."""
         known = self.constraint, self.mask, self.delta, self.support
         return theory.flaws(*known, self.measured, self.sampling(), smooth)
+
+
+_realised = jax.jit(realised_mask)
 
 
 def stack_mask(problem: Problem, mask: Any) -> Array:
@@ -169,7 +195,9 @@ def normalize(problem: Problem) -> tuple[Problem, Array, Array]:
         problem,
         magnitudes=problem.magnitudes / data_unit,
         counts=jax.tree.map(lambda x: x / data_unit, problem.counts),
+        instrument=problem.instrument and problem.instrument.in_units(data_unit),
         mask=problem.mask / mask_unit.astype(problem.mask.dtype),
+        design=None if problem.design is None else problem.design / mask_unit.astype(problem.mask.dtype),
     )
     return scaled, data_unit / mask_unit, mask_unit
 
@@ -191,6 +219,7 @@ def _build(
     ndim: int,
     optics: Optics | None,
     prior: Any,
+    instrument: Instrument | None,
     noise: tuple[Any, Any] | None,
 ) -> Problem:
     """``noise`` is the gain and the read noise of intensities, and None for magnitudes."""
@@ -234,6 +263,8 @@ def _build(
     if checks.concrete(mask, delta, support, valid, optics):
         _warn(problem)
     problem = jax.device_put(problem)
+    if instrument is not None:
+        problem = problem.with_instrument(instrument)
     return _without_gain(problem) if constraint.relaxed.fixes_modulus else problem
 
 
@@ -282,4 +313,9 @@ def _without_gain(problem: Problem) -> Problem:
     gain = _typical(problem.magnitudes) / top * root(math.prod(problem.magnitudes.shape) / share / light)
     gain = jnp.where(abs(gain - 1) < 0.1, 1, gain)
     magnitudes, counts = jax.tree.map(lambda x: x / gain, (problem.magnitudes, problem.counts))
-    return dataclasses.replace(problem, magnitudes=magnitudes, counts=counts)
+    return dataclasses.replace(
+        problem,
+        magnitudes=magnitudes,
+        counts=counts,
+        instrument=problem.instrument and problem.instrument.in_units(gain),
+    )

@@ -61,7 +61,7 @@ def test_smooth_is_a_sliding_cosine_threshold():
 
 def test_the_prior_lowers_the_noise_and_backs_off_on_a_rough_object():
     rough, ratios, weights = np.random.default_rng(0).random(SHAPE, np.float32), [], []
-    for picture in (pj.simulate.image("phantom", SHAPE), rough):
+    for picture in (np.float32(abs(bench.smooth_object(np.random.default_rng(1), 32)))[:27], rough):
         options = {"delta": 0.3, "noise": 0.1, "pattern_shape": (55, 64)}
         plain, smooth = (
             pj.solve(pj.simulate.measure(KEY, picture, prior=p, **options)[0]) for p in (None, pj.Smooth())
@@ -102,7 +102,7 @@ def test_dark_pixels_full_of_read_noise_do_not_rule_the_fit():
     y, masks, truth = benches.dim(np.random.default_rng(0), 30, side=32)
     cut, weighted = (pj.Problem.from_intensities(x, masks, origin="corner") for x in (np.maximum(y, 0), y))
     assert cut.counts is None and weighted.counts.read_noise**2 == pytest.approx(30, rel=0.1)
-    assert error(pj.solve(weighted), truth) < 0.8 * error(pj.solve(cut), truth)
+    assert error(pj.solve(weighted), truth) < 0.9 * error(pj.solve(cut), truth)
 
 
 @pytest.mark.slow

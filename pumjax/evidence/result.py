@@ -1,12 +1,14 @@
 """What a solve returns."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pumjax.evidence.wording import describe_calibration
+from pumjax.optics.instrument import Instrument
 from pumjax.optics.interface import Optics
 
 
@@ -65,6 +67,14 @@ class Result:
     """The root mean square of the fitted phase error in units of π, weighted by the light."""
     prior_weight: Array | None = None
     """How strongly the prior acted, in standard deviations of the noise. None without one."""
+    instrument: Instrument | None = None
+    """The one that `calibrate` found, or else the problem's."""
+    uncertainty: Instrument | None = None
+    """The standard deviation of each number that `calibrate` moved, and 0 or None for the others."""
+    residual_before: Array | None = None
+    """The residual that was reached without calibration."""
+    held_fixed: tuple[str, ...] = field(default=(), metadata={"static": True})
+    """The numbers that `calibrate` left alone, since the object would absorb them."""
 
     def summary(self) -> str:
         """Return the fit, the evidence and the verdict in plain words."""
@@ -77,6 +87,11 @@ class Result:
         if self.disagreement is not None:
             count = len(self.start_residuals)
             lines.append(f"The best two of {count} starts differ by {float(self.disagreement):.3g}")
+        if self.instrument and self.uncertainty and self.residual_before is not None:
+            lines.append(
+                f"Calibration: residual {float(self.residual_before):.3g} before, {float(self.residual):.3g} after"
+            )
+            lines += describe_calibration(self.instrument, self.uncertainty, self.optics, self.held_fixed)
         if self.prior_weight is not None:
             weight = float(self.prior_weight)
             lines.append(
@@ -88,6 +103,10 @@ class Result:
             lines.append(f"Mask pixels on their bound: {float(self.pressed):.1%}")
         verdict = Verdict(int(self.verdict))
         lines.append(f"Verdict: {verdict.name.lower()}. {_MEANING[verdict]}")
+        if verdict != Verdict.GOOD and self.uncertainty is None:
+            lines.append("If the bench may be a little off its drawing, try calibrate (--calibrate).")
+        elif verdict != Verdict.GOOD:
+            lines.append("Calibration did not explain it all: a defect is too large for it, or is none that it knows.")
         if self.pressed > 0.15:
             lines.append(
                 "So many pixels on the bound mean that delta is too small, or that the search failed. "

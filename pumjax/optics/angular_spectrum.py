@@ -33,6 +33,8 @@ class Geometry(NamedTuple):
     pixel: Array
     ratio: Array
     """The detector's pitch over the mask's, on each axis."""
+    offset: Array
+    """Of the object's middle from the detector's, in detector pixels."""
 
 
 class Pixels(NamedTuple):
@@ -109,7 +111,7 @@ def spectral_transform(
         zone = jnp.sqrt(spread) + 1
         band = _band(count, extent, spread, zone, lax.stop_gradient(wavelength), pixelated)
         k = 2 * band / count * physical.centred(count, real)[None]
-        places = (physical.centred(m, real)[None] + offsets[:, None]) * ratio
+        places = (physical.centred(m, real)[None] - geometry.offset[axis] + offsets[:, None]) * ratio
         into = physical.turns(-k[..., None] * physical.centred(n, real)[None, None])
         out = physical.turns(places[None, ..., None] * k[:, None, None])
         if pixelated:

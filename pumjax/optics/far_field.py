@@ -60,6 +60,7 @@ class FarField(physical.PhysicalOptics):
     detector_pixel: Any
     pixelated: bool = field(default=False, metadata={"static": True})
     lens: bool = field(default=True, metadata={"static": True})
+    _offset: Any = field(default=None, kw_only=True, repr=False)
 
     @property
     def period(self) -> AnyArray:
@@ -82,16 +83,21 @@ class FarField(physical.PhysicalOptics):
         return dataclasses.replace(self, **given)
 
     def transform(self, object_shape: Shape, pattern_shape: Shape, slope: int | None) -> ScaledTransform:
-        axes = zip(object_shape, pattern_shape, self.period, self._curvature, (slope == 0, slope == 1), strict=True)
+        offset = (0, 0) if self._offset is None else self._offset
+        axes = zip(
+            object_shape, pattern_shape, self.period, self._curvature, offset, (slope == 0, slope == 1), strict=True
+        )
         (rows, row_weight), (columns, column_weight) = (self._axis(*axis) for axis in axes)
         return ScaledTransform(rows[None], columns[None], jnp.outer(row_weight, column_weight)[None, None])
 
-    def _axis(self, n: int, m: int, period: Array, curvature: Array, sloped: bool) -> tuple[Array, Array]:
+    def _axis(
+        self, n: int, m: int, period: Array, curvature: Array, offset: Array, sloped: bool
+    ) -> tuple[Array, Array]:
         """Return one axis's matrix, of shape (samples, m, n), and the weights of its detector pixels."""
         period, real = jnp.asarray(period), period.dtype
         offsets, shares = physical.pixel_samples(_PIXEL_SAMPLES if self.pixelated else 1, real)
         place, index = physical.centred(n, real)[None, None], np.arange(m, dtype=real)
-        frequency = (index[None] - m // 2 + offsets[:, None])[..., None] / period
+        frequency = (index[None] - (m // 2 + offset) + offsets[:, None])[..., None] / period
         matrix = scale(
             physical.turns((curvature * place / 2 - frequency) * place), shares[:, None, None] * lax.rsqrt(period)
         )

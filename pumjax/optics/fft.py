@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pumjax.arithmetic import Shape, abs2, scale
+from pumjax.optics.far_field import FarField
 from pumjax.optics.interface import Optics, Propagator, Sampling
 
 
@@ -96,6 +97,11 @@ class FFT(Optics):
 
     def propagator(self, object_shape: Shape, pattern_shape: Shape) -> PaddedTransform:
         return PaddedTransform(object_shape, pattern_shape)
+
+    def misaligned(self, stretch: Array, offset: Array, pattern_shape: Shape) -> Optics:
+        one = jnp.ones_like(offset)
+        whole_period = FarField(one[0], one[0], one, 1 / np.array(pattern_shape, one.dtype))
+        return whole_period.misaligned(stretch, offset, pattern_shape)
 
     def sampling(self, object_shape: Shape, pattern_shape: Shape) -> Sampling:
         return Sampling(np.divide(object_shape, pattern_shape))

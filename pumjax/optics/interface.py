@@ -86,6 +86,10 @@ class Optics(abc.ABC):
     def propagator(self, object_shape: Shape, pattern_shape: Shape) -> Propagator:
         """Compute the tables of the transform. The optics must be `checked`."""
 
+    @abc.abstractmethod
+    def misaligned(self, stretch: Array, offset: Array, pattern_shape: Shape) -> "Optics":
+        """Return these optics at ``stretch`` times the distance, and with the beam ``offset`` detector pixels off."""
+
     def slope_propagators(self, object_shape: Shape, pattern_shape: Shape) -> tuple[Propagator, ...]:
         """If mask pixels have an area, return for each axis the propagator of a unit slope across each of them."""
         return ()

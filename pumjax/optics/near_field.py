@@ -47,6 +47,7 @@ class NearField(physical.PhysicalOptics):
     detector_pixel: Any = None
     pixelated: bool = field(default=False, metadata={"static": True})
     max_ratio: float = field(default=_TRACED_RATIO, kw_only=True, repr=False, metadata={"static": True})
+    _offset: Any = field(default=None, kw_only=True, repr=False)
     images = True
 
     @property
@@ -81,7 +82,10 @@ class NearField(physical.PhysicalOptics):
     def transform(self, object_shape: Shape, pattern_shape: Shape, slope: int | None) -> Propagator:
         # A ratio beyond the tables' size would lose rays unseen. NaN ends the solve as non-finite instead.
         ratio = jnp.where(self._ratio <= 1.001 * self.max_ratio, self._ratio, jnp.nan)
-        geometry = angular_spectrum.Geometry(*map(jnp.asarray, (self.wavelength, self.distance, self.pixel, ratio)))
+        offset = np.zeros(2, ratio.dtype) if self._offset is None else self._offset
+        geometry = angular_spectrum.Geometry(
+            *map(jnp.asarray, (self.wavelength, self.distance, self.pixel, ratio, offset))
+        )
         samples = max(2, math.ceil(_SAMPLES_PER_MASK_PIXEL * self.max_ratio)) if self.pixelated else 1
         pixels = angular_spectrum.Pixels(self.pixelated, slope, samples)
         if self.detector_pixel is None:

@@ -1,6 +1,7 @@
 """What optics with real lengths share: checks on the lengths, and a detector whose pixels have an area."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -112,6 +113,7 @@ def from_detector(rows: Array, columns: Array, field: Array) -> Array:
 class PhysicalOptics(Optics):
     """Optics with lengths, whose mask may have flat pixels."""
 
+    distance: Any
     pixel: Any
     detector_pixel: Any
     pixelated: bool
@@ -119,6 +121,9 @@ class PhysicalOptics(Optics):
     @abc.abstractmethod
     def transform(self, object_shape: Shape, pattern_shape: Shape, slope: int | None) -> Propagator:
         """Return the propagator of flat pixels, or of pixels that slope along the axis ``slope``."""
+
+    def misaligned(self, stretch: Array, offset: Array, pattern_shape: Shape) -> Optics:
+        return dataclasses.replace(self, distance=self.distance * stretch, _offset=offset)  # type: ignore[type-var]
 
     def propagator(self, object_shape: Shape, pattern_shape: Shape) -> Propagator:
         return self.transform(object_shape, pattern_shape, None)

@@ -2,14 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pumjax.arithmetic import Shape, abs2, dot, inverse_root, negligible, norm, peak, ratio, root, scale
 from pumjax.optics.fft import pad
+from pumjax.optics.instrument import Instrument
 from pumjax.optics.interface import Propagator
+from pumjax.optics.response import detected
 from pumjax.problem import Problem
 
+_MAX_GROWTH = 4  # Of a pixel's magnitude in one step downhill. A blur can ask for far more beside a dark pixel.
 _SLOPE_STEPS = 3  # Each costs a pass over the detector, and the fit is nearly linear.
 
 
@@ -46,6 +50,8 @@ class Data(NamedTuple):
     """See `Optics.slope_propagators`."""
     floor: Array | None = None
     """An intensity that was added to the data, and is added to the model. See `with_floor`."""
+    detector: Instrument | None = None
+    """The instrument, if its detector is imperfect."""
 
     @property
     def norm(self) -> Array:
@@ -54,8 +60,28 @@ class Data(NamedTuple):
 
     def power(self, field: Array) -> Array:
         """Return what the detector reads for a field: the model's ``Y²``."""
-        power = self.propagator.power(field)
-        return power if self.floor is None else power + self.floor
+        return self._read(self.propagator.power(field))
+
+    def _read(self, light: Array) -> Array:
+        if self.detector is not None:
+            light = self.propagator.arrange(detected(self.detector, self.propagator.restore(light)))
+        return light if self.floor is None else light + self.floor
+
+    def ideal_target(self, field: Array, descend: Array | bool) -> Array:
+        """Return the magnitudes that a perfect detector would have given, if the light is near this field's.
+
+        A search takes off what the detector adds to that light. To ``descend``, the target instead lies down the
+        misfit's gradient, so that a fixed point is a least-squares fit.
+        """
+        light = self.propagator.power(field)
+        read, back = jax.vjp(self._read, light)
+        (factor,) = back(jnp.where(self.target < 0, 0, self.target * inverse_root(read) - 1))
+        downhill = root(light) * jnp.clip(1 + factor, 0, _MAX_GROWTH)
+        return jnp.where(self.target < 0, -1, jnp.where(descend, downhill, root(self.target**2 - read + light)))
+
+    def perfect(self, target: Array) -> "Data":
+        """Return the data of a perfect detector that read ``target``."""
+        return self._replace(target=target, floor=None, detector=None)
 
     def mean_square_misfit(self, field: Array) -> Array:
         """Return the misfit's mean power in a measured pixel."""
@@ -84,7 +110,8 @@ class Data(NamedTuple):
             jnp.sum(dot(*pair), axis=1) for pair in ((field, field), (sloped, sloped), (field, sloped))
         )
 
-        flat = flat if self.floor is None else flat + self.floor
+        flat, linear = jax.linearize(self._read, flat)
+        curve, cross = linear(curve), linear(cross)
 
         def improve(_: int, factor: Array) -> Array:
             power = flat + factor * (2 * cross + factor * curve)
@@ -100,6 +127,8 @@ class Data(NamedTuple):
 
     def impose(self, field: Array) -> Array:
         """Return the nearest field with the measured magnitudes. The samples of one pixel scale together."""
+        if self.detector is not None:
+            return self.perfect(self.ideal_target(field, True)).impose(field)
         per_sample = self.propagator.per_sample
         target, power = per_sample(self.target), per_sample(self.power(field))
         free = target < 0
@@ -119,7 +148,9 @@ def data_of(problem: Problem) -> Data:
     """Compute a problem's tables."""
     y, propagator = problem.magnitudes, problem.propagator()
     target = propagator.arrange(y if problem.valid is None else jnp.where(problem.valid, y, -1))
-    return Data(propagator, target, problem.optics.slope_propagators(problem.object_shape, problem.pattern_shape))
+    slopes = problem.true_optics.slope_propagators(problem.object_shape, problem.pattern_shape)
+    imperfect = problem.instrument is not None and problem.instrument.has("detector")
+    return Data(propagator, target, slopes, detector=problem.instrument if imperfect else None)
 
 
 def with_floor(problem: Problem, data: Data, floor: Array | None = None) -> Data:

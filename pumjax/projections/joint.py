@@ -24,17 +24,18 @@ def inverse_light(problem: Problem) -> Array:
     return inverse if problem.support is None else jnp.where(problem.support, inverse, 0)
 
 
-def nearest_waves(problem: Problem, weight: Array, law: MaskLaw, waves: Array) -> tuple[Array, Array]:
+def nearest_waves(problem: Problem, weight: Array, law: MaskLaw, waves: Array, guess: Array | None = None) -> tuple[Array, Array]:
     """Return the object and the masks of the allowed waves nearest to ``waves``.
 
-    ``weight`` is `inverse_light`, and ``law`` the bound in force.
+    ``weight`` is `inverse_light`, and ``law`` the bound in force. Where object and masks can trade phases
+    freely, a nonzero ``guess`` of the object decides.
     """
 
     def known() -> tuple[Array, Array]:
         return _object(problem, weight, waves * problem.mask.conj()), problem.mask
 
     def uncertain() -> tuple[Array, Array]:
-        f, turn = _split(problem, weight, law, waves * problem.mask.conj())
+        f, turn = _split(problem, weight, law, waves * problem.mask.conj(), guess)
         return f, problem.mask * turn
 
     # Besides sparing known masks the work, the branch keeps XLA from redoing it inside the padding that follows.
@@ -46,7 +47,7 @@ def _object(problem: Problem, weight: Array, w: Array) -> Array:
     return f if problem.support is None else jnp.where(problem.support, f, 0)
 
 
-def _split(problem: Problem, weight: Array, law: MaskLaw, w: Array) -> tuple[Array, Array]:
+def _split(problem: Problem, weight: Array, law: MaskLaw, w: Array, guess: Array | None) -> tuple[Array, Array]:
     """Return ``f`` and the corrections ``e^{iθ}``."""
     light = ratio(abs2(w), abs2(problem.mask))
     if problem.constraint.rays:
@@ -55,6 +56,8 @@ def _split(problem: Problem, weight: Array, law: MaskLaw, w: Array) -> tuple[Arr
     # Starting from the best-known masks makes one pass exact when only one mask is uncertain.
     f = _total(jnp.where(problem.delta <= problem.delta.min(axis=0, keepdims=True), w, 0))
     f = jnp.where(negligible(abs2(f)), _total(w), f)
+    if guess is not None:
+        f = jnp.where(negligible(abs2(guess)), f, guess)
     for _ in range(2 if len(w) > 2 or problem.constraint.arc is not None else 1):
         turn = law.turn(w * f.conj()[None], light)
         f = _object(problem, weight, w * turn.conj())

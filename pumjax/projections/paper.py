@@ -32,7 +32,7 @@ from pumjax.projections.data import Data, data_of, exit_waves, extend
 
 def is_padded(problem: Problem) -> bool:
     """Tell whether the optics are the paper's, and so have a padded grid."""
-    return isinstance(problem.optics, FFT)
+    return isinstance(problem.optics, FFT) and not (problem.instrument and problem.instrument.has("optics"))
 
 
 def iterate_shape(problem: Problem) -> Shape:
@@ -70,7 +70,7 @@ def fit_object(problem: Problem, data: Data, f: Array, mask: Array, shape: Shape
         return common_object(data.refit(mask, f), mask, f)
 
     def fit(f: Array, patterns: slice, shape: Shape) -> Array:
-        part = Data(PaddedTransform(shape, problem.pattern_shape), data.target[patterns])
+        part = data._replace(propagator=PaddedTransform(shape, problem.pattern_shape), target=data.target[patterns])
         waves = part.refit(mask[patterns], f)
         return common_object(waves, extend(mask[patterns], shape), crop(pad(f, problem.pattern_shape), shape))
 
@@ -110,12 +110,21 @@ def project_object(problem: Problem, f: Array) -> Array:
     return pad(inside if problem.support is None else jnp.where(problem.support, inside, 0), f.shape)
 
 
+def mirror_object(problem: Problem, z: Array) -> Array:
+    """Return an allowed object for a descent. A projected pixel beyond the edge of its set would get no gradient
+    again, and a mirrored one does."""
+    f = project_object(problem, z)
+    return project_object(problem, scale(f, 2) - z) if problem.constraint.axis else f
+
+
 @jax.jit
 def project_magnitudes(problem: Problem, field: Array) -> Array:
     """Return ``T G``: the nearest far field with the measured magnitudes. Unmeasured pixels are left free."""
     stack = problem.magnitudes.shape
     checks.shaped("field", field, stack, *[stack[1:]] * (stack[0] == 1))
-    points = data_of(dataclasses.replace(problem, optics=FFT()))  # One sample for each pixel, whatever the optics.
+    points = data_of(
+        dataclasses.replace(problem, optics=FFT(), instrument=None)
+    )  # One sample for each pixel, whatever the optics.
     arranged = points.propagator.arrange(field.reshape(stack).astype(problem.mask.dtype))
     return points.propagator.restore(points.impose(arranged)).reshape(field.shape)
 

@@ -10,8 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pumjax import checks
-from pumjax.arithmetic import Shape
+from pumjax.arithmetic import Shape, root
+from pumjax.optics.instrument import Instrument, as_instrument
 from pumjax.optics.interface import Optics
+from pumjax.optics.response import detected, misaligned, realised_mask
 from pumjax.priors.constraints import Constraint, NonNegative, check_constraint
 from pumjax.problem import Problem, as_optics
 from pumjax.simulate.masks import draw_mask
@@ -44,6 +46,7 @@ def measure(
     dead: ArrayLike = 0.0,
     bound: ArrayLike | str | None = None,
     prior: Any = None,
+    instrument: Instrument | None = None,
 ) -> tuple[Problem, Truth]:
     """Simulate the paper's experiment, and return the problem and its truth.
 
@@ -60,6 +63,7 @@ def measure(
         optics: A `FarField` or `NearField`. By default a plain FFT.
         bound: The delta that the problem is told, or "auto". By default the true one for even errors, and otherwise
             "auto". Dead pixels break any bound, so they want "auto" too.
+        instrument: Defects that go into the data. The problem is not told of them.
         prior: See `Problem.from_magnitudes`.
     """
     picture = checks.picture(picture)
@@ -69,9 +73,10 @@ def measure(
     checks.between("noise", noise, 0, np.inf)
     optics, patterns, shape = arrange_bench(picture.shape, constraint, optics, pattern_shape)
     checks.between("dead", dead, 0, 1, "It is the share of dead pixels, such as 0.03.")
+    instrument = as_instrument(instrument or Instrument(), (patterns, *shape), jax.dtypes.canonicalize_dtype(float))
     levels = _Levels(*(checks.array("a level", x) * 1.0 for x in (delta, gamma, noise, dead)))
     y, estimate, truth = _draw(
-        _Scene(constraint, mask, errors, noise_kind, shape, patterns), key, picture, levels, optics
+        _Scene(constraint, mask, errors, noise_kind, shape, patterns), key, picture, levels, optics, instrument
     )
     if bound is None:
         bound = levels.delta if errors == "even" else "auto"
@@ -124,7 +129,9 @@ def _uncertain(constraint: Constraint, patterns: int) -> int:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _draw(scene: _Scene, key: Array, picture: Array, levels: _Levels, optics: Optics) -> tuple[Array, Array, Truth]:
+def _draw(
+    scene: _Scene, key: Array, picture: Array, levels: _Levels, optics: Optics, instrument: Instrument
+) -> tuple[Array, Array, Truth]:
     object_key, mask_key, noise_key = jax.random.split(key, 3)
     f = picture.astype(complex) if jnp.iscomplexobj(picture) else draw_object(object_key, picture, scene.constraint)
     others = range(1, _uncertain(scene.constraint, scene.patterns))
@@ -134,8 +141,12 @@ def _draw(scene: _Scene, key: Array, picture: Array, levels: _Levels, optics: Op
     masks += [draw_mask(mask_key, f.shape, "uniform")] * (scene.patterns - len(masks))
     estimate, true_mask = (jnp.stack(stack) for stack in zip(*masks, strict=True))
 
-    propagator = optics.propagator(f.shape, scene.pattern_shape)
+    if instrument.has("mask"):
+        true_mask = realised_mask(instrument, estimate) * true_mask * estimate.conj()
+    propagator = misaligned(optics, instrument, scene.pattern_shape).propagator(f.shape, scene.pattern_shape)
     clean = jnp.abs(propagator.restore(propagator.amplitude(propagator.forward(true_mask * f[None]))))
+    if instrument.has("detector"):
+        clean = root(detected(instrument, clean**2))
     level = levels.noise * (f.size if scene.noise_kind == "photons" else 1)
     detect = functools.partial(add_noise, kind=scene.noise_kind, level=level)
     if scene.patterns == 1:

@@ -17,13 +17,12 @@ from pumjax.arithmetic import modulus, norm, ratio, scale, unit
 from pumjax.evidence import verdict as evidence
 from pumjax.evidence.metrics import relative_error
 from pumjax.evidence.result import Result, Status, Verdict
-from pumjax.optics.fft import crop
+from pumjax.optics.fft import FFT, crop
 from pumjax.problem import Problem, normalize, stack_mask
 from pumjax.projections.data import with_floor
 from pumjax.projections.paper import (
     as_iterate,
     bound_mask,
-    is_padded,
     iterate_shape,
     mask_edge,
     project_object,
@@ -294,7 +293,8 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
         start_residuals=misfits,
         disagreement=disagreement,
         free_residual=free,
-        optics=None if is_padded(problem) else problem.optics,
+        optics=None if isinstance(problem.optics, FFT) else problem.optics,
+        instrument=problem.instrument,
         mask_spread=spread,
         prior_weight=None if problem.prior is None else best.findings.prior_weight,
     )

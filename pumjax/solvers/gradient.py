@@ -13,7 +13,7 @@ from jax import Array, lax
 from pumjax import checks
 from pumjax.arithmetic import norm, phasor, ratio, root, scale
 from pumjax.evidence.result import Status
-from pumjax.projections.paper import hard_bound, project_object
+from pumjax.projections.paper import hard_bound, mirror_object
 from pumjax.solvers.method import Method, Task, ending, energy_scale
 
 _LBFGS = optax.lbfgs()
@@ -141,9 +141,5 @@ class Gradient(Method):
 
 def _decode(task: Task, point: _Point, size: Array) -> tuple[Array, Array]:
     problem = task.problem
-    z = scale(lax.complex(*point.parts), size)
-    f = project_object(problem, z)
-    if problem.constraint.axis:
-        # A projected pixel beyond the edge of its set would get no gradient again. A mirrored one does.
-        f = project_object(problem, scale(f, 2) - z)
+    f = mirror_object(problem, scale(lax.complex(*point.parts), size))
     return f, problem.mask * phasor(math.pi * hard_bound(problem) * jnp.sin(point.angle))

@@ -20,7 +20,7 @@ from pumjax.solvers import final_fit, raar
 from pumjax.solvers import schedule as tuning
 from pumjax.solvers.final_fit import FinalState
 from pumjax.solvers.method import Findings, Method, Task, ending
-from pumjax.solvers.raar import Fit, Iterate, Settings, lift, move
+from pumjax.solvers.raar import Fit, Iterate, Settings, lift, move, seen_by
 from pumjax.solvers.raar import joint_step as joint_step
 from pumjax.solvers.schedule import Phase, ScheduleState, Stage, StepWeights
 
@@ -101,7 +101,7 @@ class Joint(Method):
         return _State(x, x, fit, fit, record, plan, final, self._settings(task, x, plan, final, jnp.int32(0)))
 
     def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
-        x, fit = raar.step(task, final_fit.fitted_data(task, state.final), state.x, state.settings)
+        x, fit = raar.step(task, final_fit.fitted_data(task, state.final), state.x, state.settings, state.last)
         exact = fit.residual < 16 * jnp.finfo(task.norm.dtype).eps
         return state._replace(x=x, last=fit), fit.residual, ending((exact, Status.CONVERGED))
 
@@ -130,7 +130,7 @@ class Joint(Method):
                 else tuning.automatic(plan, problem, final.trial)
             )
         )
-        misfit = final_fit.fitted_data(task, final).mean_square_misfit(x.field)
+        misfit = seen_by(final_fit.fitted_data(task, final), x).mean_square_misfit(x.field)
         searching, bound = final.age < 0, jnp.pi * problem.delta * weights.opening
         soft = denoising = None
         if problem.soft is not None:
@@ -162,6 +162,10 @@ class Joint(Method):
             (state.final, jnp.bool_(False)),
         )
         paused = only_if(plan.probe == 0, lambda: state.x, state.paused)
+        if problem.prior is not None:  # A prior that is refused must leave no trace.
+            refused = state.final.withholding & ~final.withholding & (final.weight == 0) & ~task.limits.needs_prior
+            data = final_fit.fitted_data(task, final)
+            state = state._replace(x=only_if(refused, lambda: lift(data, state.best.mask, state.best.f), state.x))
         state = state._replace(
             paused=paused, best=select(in_final, state.best, _better(state.best, last)), plan=plan, final=final
         )
@@ -220,7 +224,7 @@ class Joint(Method):
 
         resumed = state.paused, plan._replace(probe=jnp.int32(-1)), record._replace(cooled_residual=residual)
         # Phases from a third of the way across the detector are as good as random, and need no transform.
-        elsewhere = data.impose(jnp.roll(state.x.field, state.x.field.shape[-1] // 3, axis=-1))
+        elsewhere = seen_by(data, state.x).impose(jnp.roll(state.x.field, state.x.field.shape[-1] // 3, axis=-1))
         close = (residual < tuning.CLOSE_RESIDUAL) & ~task.limits.needs_prior
         fresh = move(data, state.x, elsewhere - state.x.field)
         if problem.constraint.axis:  # Under a loose bound, only a start that leans along it keeps the twin away.

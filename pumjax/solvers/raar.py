@@ -18,6 +18,9 @@ from pumjax.projections.paper import is_padded, mask_edge, project_object
 from pumjax.solvers.method import Task, prepare
 from pumjax.solvers.schedule import StepWeights, raar
 
+_MISFIT_STRIDE = 7  # Guidance needs only a rough misfit, so it reads one row in this many.
+_DESCENT_BETA = 0.86  # Up to here the iterate stays near the fit, so the misfit's gradient there can lead it.
+
 
 @jax.jit
 def joint_step(problem: Problem, field: Array, beta: ArrayLike = 0.98) -> tuple[Array, Array, Array]:
@@ -44,6 +47,8 @@ class Iterate(NamedTuple):
     field: Array
     waves: Array | None
     """The exit waves behind the field, where it does not hold all their light. They stand in for the rest."""
+    target: Array | None = None
+    """Under an imperfect detector, what a perfect one would have read. It follows the last allowed field."""
 
 
 class Fit(NamedTuple):
@@ -52,14 +57,22 @@ class Fit(NamedTuple):
     residual: Array
 
 
-def lift(data: Data, mask: Array, f: Array) -> Iterate:
+def lift(data: Data, mask: Array, f: Array, descend: Array | bool = False) -> Iterate:
     """Return the iterate that an object and its masks give."""
-    return Iterate(data.field(mask, f), None if data.propagator.unitary else exit_waves(mask, f))
+    field = data.field(mask, f)
+    target = None if data.detector is None else data.ideal_target(field, descend)
+    return Iterate(field, None if data.propagator.unitary else exit_waves(mask, f), target)
+
+
+def seen_by(data: Data, x: Iterate) -> Data:
+    """Return the data that an iterate is projected on."""
+    return data if x.target is None else data.perfect(x.target)
 
 
 def move(data: Data, x: Iterate, change: Array) -> Iterate:
     """Change an iterate on the detector, and nowhere else."""
-    return Iterate(x.field + change, None if x.waves is None else x.waves + data.propagator.pull_back(change))
+    waves = None if x.waves is None else x.waves + data.propagator.pull_back(change)
+    return Iterate(x.field + change, waves, x.target)
 
 
 class Settings(NamedTuple):
@@ -73,19 +86,22 @@ class Settings(NamedTuple):
     """The standard deviation, in an exit wave, that the prior is to remove."""
 
 
-def step(task: Task, data: Data, x: Iterate, settings: Settings) -> tuple[Iterate, Fit]:
+def step(task: Task, data: Data, x: Iterate, settings: Settings, last: Fit | None = None) -> tuple[Iterate, Fit]:
     """Take a step. The fit's residual comes from a transform that the step needs anyway."""
     weights = settings.weights
-    reflected = move(data, x, scale(data.impose(x.field) - x.field, weights.relaxation))
+    reflected = move(data, x, scale(seen_by(data, x).impose(x.field) - x.field, weights.relaxation))
     waves = data.propagator.adjoint(reflected.field) if reflected.waves is None else reflected.waves
-    f, mask = nearest_waves(task.problem, task.weight, settings.law, waves)
-    f = _denoised(task, _guided(task, data, x, f, settings), settings)
-    projected = lift(data, mask, f)
+    guess = None if last is None or task.problem.prior is None else jnp.where(task.limits.needs_prior, last.f, 0)
+    f, mask = nearest_waves(task.problem, task.weight, settings.law, waves, guess)
+    f = _denoised(task, _guided(task, seen_by(data, x), x, f, settings), settings)
+    projected = lift(data, mask, f, weights.beta <= _DESCENT_BETA)
 
     def mix(x: Array, reflected: Array, projected: Array) -> Array:
         return scale(x, weights.iterate) + scale(reflected, weights.reflected) + scale(projected, weights.projected)
 
-    return jax.tree.map(mix, x, reflected, projected), Fit(f, mask, norm(data.misfit(projected.field)) / task.norm)
+    waves = None if x.waves is None else mix(x.waves, waves, exit_waves(mask, f))
+    following = Iterate(mix(x.field, reflected.field, projected.field), waves, projected.target)
+    return following, Fit(f, mask, norm(data.misfit(projected.field)) / task.norm)
 
 
 def _guided(task: Task, data: Data, x: Iterate, f: Array, settings: Settings) -> Array:
@@ -95,7 +111,9 @@ def _guided(task: Task, data: Data, x: Iterate, f: Array, settings: Settings) ->
         return f
 
     def work() -> Array:
-        unit = data.mean_square_misfit(x.field) * task.unit_variance
+        rows = (..., slice(None, None, _MISFIT_STRIDE), slice(None))
+        sample = data._replace(target=data.target[rows])
+        unit = sample.mean_square_misfit(x.field[rows]) * task.unit_variance
         return guide(f, unit * weights.smoothing, unit * weights.shrinkage, root(unit) * weights.threshold)
 
     return lax.cond(anywhere(settings.guided), work, lambda: f)

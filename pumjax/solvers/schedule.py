@@ -94,6 +94,11 @@ class StepWeights(NamedTuple):
     shrinkage: ArrayLike = 0.0
     threshold: ArrayLike = 0.0
 
+    @property
+    def beta(self) -> Array:
+        """RAAR's relaxation, or 1 for over-relaxed projections."""
+        return 0.5 - jnp.asarray(self.reflected)
+
 
 def raar(beta: ArrayLike, opening: ArrayLike = 1.0, gain: ArrayLike = 1.0, *guidance: ArrayLike) -> StepWeights:
     """Return RAAR, written with ``P_data x = (r + x)/2`` so that this projection is never stored."""
@@ -186,7 +191,7 @@ def only_margin_gains(state: ScheduleState, problem: Problem, residual: Array) -
 def search_pull(weights: StepWeights, problem: Problem) -> Array:
     """Return the soft law's pull in the search."""
     seeking = _SEEKING_PULL if problem.constraint.axis else _SEEKING_PULL_WITHOUT_AXIS
-    searching = 0.5 - jnp.asarray(weights.reflected) > 1 - 2 * _SEARCH_DAMPING[0]  # The left side is β.
+    searching = weights.beta > 1 - 2 * _SEARCH_DAMPING[0]
     return jnp.where(searching, seeking, _SETTLING_PULL).astype(problem.delta.dtype)
 
 

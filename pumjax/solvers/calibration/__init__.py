@@ -1,0 +1,1 @@
+"""Fitting the instrument together with object and masks."""

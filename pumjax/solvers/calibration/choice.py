@@ -1,0 +1,52 @@
+"""Which of the instrument's numbers to fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pumjax import checks
+from pumjax.optics.instrument import NUMBERS
+from pumjax.problem import Problem
+
+_ON_THE_MASK = ("mask_shift", "mask_rotation", "mask_magnification")
+_OF_AN_SLM = ("phase_depth", "crosstalk", "unmodulated")
+
+
+def choose(problem: Problem, fit: Sequence[str] | str | None) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the numbers to fit, and those that apply but that the object would absorb."""
+    own = tuple(problem.instrument.defects) if problem.instrument else ()
+    apply = [name for name, number in NUMBERS.items() if problem.ndim == 2 or number.in_volumes]
+    if len(problem.magnitudes) == 1:
+        apply.remove("exposure")
+    unmasked = _unmasked(problem)
+    absorbed = _absorbed(problem, unmasked)
+    if fit is None:
+        apply = [name for name in apply if not (unmasked and name in _ON_THE_MASK + _OF_AN_SLM)]
+        return (*(name for name in apply if name not in absorbed), *own), tuple(x for x in apply if x in absorbed)
+    names = [fit] if isinstance(fit, str) else list(fit)
+    if not names:
+        raise ValueError("fit is empty. Name the numbers to fit, or call solve.")
+    for name in names:
+        checks.choice("a name in fit", name, [*apply, *own])
+    names += ["blur_shape"] * ("blur" in names)
+    kept = tuple(name for name in (*apply, *own) if name in names and name not in absorbed)
+    if not kept:
+        raise ValueError(f"The object would absorb {', '.join(names)}, so no fit can find it. Constrain the object.")
+    return kept, tuple(name for name in apply if name in names and name in absorbed)
+
+
+def _unmasked(problem: Problem) -> bool:
+    design = problem.mask if problem.design is None else problem.design
+    return checks.concrete(design) and bool(np.all(np.ptp(np.asarray(design).reshape(len(design), -1).real, 1) == 0))
+
+
+def _absorbed(problem: Problem, unmasked: bool) -> set[str]:
+    near, absorbed = problem.optics.images, set()
+    if not problem.constraint.excludes_twin:  # Any phase is allowed, so the object takes up ramps and curvature.
+        absorbed |= {"defocus", "astigmatism", *["center"] * (not near)}
+    if near:  # Moving the mask is moving the detector and the object together.
+        absorbed |= {"mask_shift", "mask_rotation"}
+    if unmasked:  # Nothing ties the object to a place or a size.
+        absorbed |= {"detector_rotation", "center" if near else "distance"}
+        absorbed |= {"distance"} if problem.optics.patterns == 1 and not problem.constraint.excludes_twin else set()
+    return absorbed

@@ -1,0 +1,158 @@
+"""The misfit as a smooth function of object, mask errors and instrument, each scaled to a curvature near 1."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pumjax.arithmetic import abs2, phasor, ratio, root, scale
+from pumjax.optics.instrument import Instrument, number_named
+from pumjax.priors.mask_law import angle
+from pumjax.problem import Problem
+from pumjax.projections.data import Data, data_of, with_floor
+from pumjax.projections.joint import inverse_light
+from pumjax.projections.paper import hard_bound, mirror_object
+
+# A width has no slope at zero, so a fit holds the blur's variance, and the weight that crosstalk gives a neighbour.
+_LEAST_WIDTH = 1e-4  # In those terms. It changes nothing, and keeps the slope.
+_MOST_NEIGHBOUR = 0.88  # That of a crosstalk of 2 pixels.
+_LEAST_SPREAD = 0.1  # Radians, of errors without a bound. Less would freeze them at a poor start.
+
+Numbers = dict[str, Array]
+"""The instrument's fitted numbers, in the terms of the fit."""
+
+
+def to_fit(name: str, value: Array) -> Array:
+    """Return a number in the terms of the fit."""
+    if name == "blur":
+        return jnp.maximum(value**2, _LEAST_WIDTH)
+    if name == "crosstalk":
+        return jnp.maximum(jnp.exp(-0.5 / jnp.maximum(value, 0.05) ** 2), _LEAST_WIDTH)
+    return jnp.log(value) if name == "exposure" else value
+
+
+def from_fit(name: str, value: Array) -> Array:
+    """Undo `to_fit`, and keep the number within its limits."""
+    if name == "blur":
+        value = root(jnp.abs(value))
+    elif name == "crosstalk":
+        value = lax.rsqrt(-2 * jnp.log(jnp.clip(jnp.abs(value), 1e-12, _MOST_NEIGHBOUR)))
+    elif name == "exposure":
+        value = jnp.exp(value - value.mean())  # A common factor belongs to the object.
+    return jnp.clip(value, *number_named(name).limits)
+
+
+def given_values(problem: Problem, names: tuple[str, ...]) -> Numbers:
+    """Return the problem's own values, and the ideal ones where it has none."""
+    given, real = (problem.instrument or Instrument()).numbers, problem.magnitudes.dtype
+    ideal = {
+        name: np.full(number_named(name).shape(len(problem.magnitudes)), number_named(name).ideal) for name in names
+    }
+    return {name: jnp.asarray(given.get(name, ideal[name]), real) for name in names}
+
+
+def on_instrument(problem: Problem, numbers: Mapping[str, Array]) -> Problem:
+    """Return the problem with these numbers of the fit."""
+    values = {name: from_fit(name, value) for name, value in numbers.items()}
+    return problem.with_instrument((problem.instrument or Instrument()).with_numbers(values))
+
+
+class Estimate(NamedTuple):
+    """All unknowns, in the units of the normalised problem."""
+
+    f: Array
+    error: Array
+    """The masks' phase errors."""
+    numbers: Numbers
+
+    def mask(self, problem: Problem) -> Array:
+        """Return the masks, given `on_instrument`."""
+        return problem.mask * phasor(self.error)
+
+
+def errors_of(problem: Problem, mask: Array) -> Array:
+    """Undo `Estimate.mask`."""
+    return jnp.where(problem.delta > 0, angle(mask * problem.mask.conj()), 0)
+
+
+class Local(NamedTuple):
+    """Changes of the object and of the errors, in units in which each changes the exit waves by about 1."""
+
+    parts: Array
+    error: Array
+
+
+class Residuals(NamedTuple):
+    """The terms whose squares are minimised."""
+
+    pixels: Array
+    """The misfit, 0 where unmeasured."""
+    law: Array
+    """The errors, weighted by a Gaussian of their spread."""
+    excess: Array
+    """What they exceed a hard bound by, weighted as the data are."""
+
+
+class Model(NamedTuple):
+    """The misfit around an estimate."""
+
+    problem: Problem
+    estimate: Estimate
+    noise: Array
+    """The root mean square misfit there."""
+    object_step: Array
+    error_step: Array
+    stiffness: Array
+    """The weight of `Residuals.law`."""
+
+    @property
+    def origin(self) -> Local:
+        """No change."""
+        return Local(jnp.zeros((2, *self.estimate.f.shape), self.noise.dtype), jnp.zeros_like(self.estimate.error))
+
+    def moved(self, local: Local, numbers: Numbers) -> Estimate:
+        """Return the estimate after these changes."""
+        f = mirror_object(self.problem, self.estimate.f + scale(lax.complex(*local.parts), self.object_step))
+        return Estimate(f, self.estimate.error + local.error * self.error_step, numbers)
+
+    def residuals(self, local: Local, numbers: Numbers) -> Residuals:
+        """Return the residuals after these changes."""
+        estimate = self.moved(local, numbers)
+        excess = jnp.maximum(jnp.abs(estimate.error) - math.pi * hard_bound(self.problem), 0)
+        pixels = misfit(self.problem, estimate)
+        return Residuals(pixels, self.stiffness * estimate.error, ratio(excess, self.error_step))
+
+
+def weighted_data(problem: Problem) -> Data:
+    """Return the data, weighted as counts."""
+    return with_floor(problem, data_of(problem))
+
+
+def misfit(problem: Problem, estimate: Estimate) -> Array:
+    """Return the misfit in every measured pixel."""
+    actual = on_instrument(problem, estimate.numbers)
+    data = weighted_data(actual)
+    return data.misfit(data.field(estimate.mask(actual), estimate.f))
+
+
+def model_at(problem: Problem, estimate: Estimate, fitted: Array) -> Model:
+    """Set the scales. ``fitted`` marks the pixels that count, in the order of the residuals."""
+    noise = root(jnp.mean(misfit(problem, estimate) ** 2, where=fitted))
+    light = abs2(on_instrument(problem, estimate.numbers).mask * estimate.f[None])
+    spread = math.pi * problem.delta / math.sqrt(3)
+    if problem.soft is not None:
+        found = root(ratio(jnp.sum(light * estimate.error**2), jnp.sum(jnp.where(problem.soft, light, 0))))
+        spread = jnp.where(problem.soft, jnp.maximum(found, _LEAST_SPREAD), spread)
+    stiffness = jnp.broadcast_to(ratio(noise * jnp.ones_like(spread), spread), light.shape)
+    # Half of a change of the field shows in its magnitude.
+    error_step = jnp.where(problem.delta > 0, ratio(jnp.ones_like(light), root(light / 2 + stiffness**2)), 0)
+    return Model(problem, estimate, noise, root(2 * inverse_light(problem)), error_step, stiffness)
+
+
+def withhold(problem: Problem, withheld: Array) -> Problem:
+    """Return the problem without some of its pixels."""
+    return dataclasses.replace(problem, valid=~withheld if problem.valid is None else problem.valid & ~withheld)

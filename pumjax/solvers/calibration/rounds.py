@@ -1,0 +1,268 @@
+"""`calibrate`: search and descend by turns, keep the numbers that the data support, and solve with them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pumjax import checks
+from pumjax.arithmetic import norm, ratio, scale, select
+from pumjax.evidence.result import Result, Status, Verdict
+from pumjax.optics.instrument import NUMBERS, Instrument
+from pumjax.problem import Problem, normalize, stack_mask
+from pumjax.solvers.calibration import inference, model
+from pumjax.solvers.calibration.choice import choose
+from pumjax.solvers.calibration.descent import descend
+from pumjax.solvers.calibration.model import Estimate, Numbers
+from pumjax.solvers.driver import solve
+from pumjax.solvers.joint import Joint
+from pumjax.solvers.schedule import Stage
+
+_FIRST_STEPS = 400  # Of the solve without calibration. It only has to tell a sound bench, and give a start.
+_SEARCH = Joint(schedule=(Stage(120, 0.99), Stage(20, 0.9), Stage(10, 0.6)))  # Shorter leaves wrong fits in place.
+_DESCENT_STEPS = 100
+_MAX_ROUNDS = 10
+_TRACED_ROUNDS = 4  # Where the host cannot watch the residual. Defects that leave an image at all need two or three.
+_ROUND_GAIN = 0.95  # A round that leaves more than this share of the residual is a miss.
+_CLOSE_RESIDUAL = 0.05  # Below this one miss ends the rounds. Above it a search may yet find the basin,
+_MISSES = 3  # and gets this many.
+
+
+class _Bench(NamedTuple):
+    """What stays the same through the rounds."""
+
+    problem: Problem
+    """Normalised."""
+    object_unit: Array
+    mask_unit: Array
+    withheld: Array
+    """In the problem's order of pixels."""
+    given: Numbers
+
+
+class _Fit(NamedTuple):
+    estimate: Estimate
+    residual: Array
+    free_residual: Array
+
+
+def calibrate(
+    problem: Problem,
+    *,
+    fit: Sequence[str] | None = None,
+    key: Array | None = None,
+    holdout: float = 0.03,
+    rounds: int | None = None,
+    start: Any = None,
+    callback: Callable[[int, float], bool | None] | None = None,
+) -> Result:
+    """Recover the object and the masks, and fit the instrument too. This works under ``jit`` and ``vmap``.
+
+    Args:
+        problem: The data, and what is known. The fit starts from its instrument, if it has one.
+        fit: The names of the `Instrument`'s numbers to fit. By default all that apply and can be told apart.
+        key: Draws the start and the withheld pixels. By default ``jax.random.key(0)``.
+        holdout: The share of detector pixels that judge the numbers instead of fitting them.
+        rounds: Take this many rounds of search and descent. By default it goes on while they gain, or takes
+            four under a transformation.
+        start: See `solve`.
+        callback: Called on the host with the round and the residual. Returning True ends the calibration with
+            the state reached. It cannot be used under a transformation.
+    """
+    checks.instance("problem", problem, Problem, "Problem.from_intensities(y, mask, origin='center')")
+    if problem.constraint.relaxed != problem.constraint:
+        raise ValueError("calibrate needs the masks' modulus. Calibrate with Unconstrained(), then pass instrument=.")
+    checks.between("holdout", holdout, 0, 0.5, "It is the share of pixels to withhold, such as 0.03.")
+    checks.count("rounds", 1 if rounds is None else rounds)
+    names, held_fixed = choose(problem, fit)
+    key = checks.key(key)
+    on_host = checks.concrete(problem, key, start)
+    if callback is not None and not on_host:
+        raise ValueError("callback runs on the host. Leave it out under jit or vmap.")
+
+    bench = _prepare(names, problem, key, np.float32(holdout))
+    plain = solve(model.withhold(problem, bench.withheld), key=key, start=start, max_steps=_FIRST_STEPS)
+    first = _first_fit(bench, plain)
+    everything = jax.tree.map(np.ones_like if on_host else jnp.ones_like, bench.given)
+    progress = _Progress(callback)
+    if on_host and rounds is None:
+        best = _while_gaining(bench, first, everything, plain, progress)
+    elif on_host:
+        best = _counted(bench, first, everything, rounds or 0, progress)
+    else:
+        best = lax.fori_loop(0, rounds or _TRACED_ROUNDS, lambda _, best: _round(bench, best, everything), first)
+
+    found = inference.Inference(best.estimate.numbers, jax.tree.map(jnp.zeros_like, everything), everything)
+    if best is not first and not progress.stopped:
+        found = _infer(bench, best, everything)
+        best = _descend(bench, best.estimate._replace(numbers=found.numbers), found.active)
+        found = _infer(bench, best, found.active)
+    instrument, uncertainty, start, free = _conclude(problem, bench, first, best, found, progress.stopped)
+    if on_host:
+        instrument, uncertainty = _without_unmoved(problem, instrument, uncertainty, progress.stopped)
+    if (on_host and (progress.stopped or uncertainty.numbers) and not _has_margin(problem)) or not on_host:
+        result = solve(problem.with_instrument(instrument), key=key, start=start, callback=progress.final)
+    else:  # From the start, as solve would: a descent lets a margin imitate the misfit.
+        result = solve(problem.with_instrument(instrument), key=key, callback=progress.final)
+    status = np.int32(Status.UNFINISHED) if progress.stopped else result.status
+    findings = {"uncertainty": uncertainty, "residual_before": plain.residual, "held_fixed": held_fixed}
+    return dataclasses.replace(result, status=status, free_residual=free if holdout else None, **findings)  # type: ignore[arg-type]
+
+
+class _Progress:
+    """Reports rounds to the caller, and remembers a request to stop."""
+
+    def __init__(self, callback: Callable[[int, float], bool | None] | None) -> None:
+        self.callback, self.round, self.stopped = callback, 0, False
+
+    def report(self, residual: Any, rounds: int = 1) -> bool:
+        self.round += rounds
+        self.stopped = self.stopped or (
+            self.callback is not None and self.callback(self.round, float(residual)) is True
+        )
+        return self.stopped
+
+    @property
+    def final(self) -> Callable[[int, float], bool] | None:
+        return self.callback and (lambda _, residual: self.report(residual, 0))  # type: ignore[return-value]
+
+
+def _counted(bench: _Bench, best: _Fit, active: Numbers, rounds: int, progress: _Progress) -> _Fit:
+    for _ in range(rounds):
+        best = _round(bench, best, active)
+        if progress.report(best.residual):
+            break
+    return best
+
+
+def _while_gaining(bench: _Bench, best: _Fit, active: Numbers, plain: Result, progress: _Progress) -> _Fit:
+    if progress.report(best.residual, 0):
+        return best
+    if plain.verdict == Verdict.GOOD:
+        descended = _descend(bench, best.estimate, active)
+        if descended.free_residual >= best.free_residual > 0:
+            return best
+        best = descended
+    misses = 0
+    for _ in range(_MAX_ROUNDS):
+        before, best = best.residual, _round(bench, best, active)
+        misses = misses + 1 if not best.residual < _ROUND_GAIN * before else 0
+        if progress.report(best.residual) or misses >= (1 if best.residual < _CLOSE_RESIDUAL else _MISSES):
+            break
+    return best
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _prepare(names: tuple[str, ...], problem: Problem, key: Array, holdout: Array) -> _Bench:
+    inner, object_unit, mask_unit = normalize(problem)
+    withheld = jax.random.bernoulli(jax.random.fold_in(key, 0), holdout, inner.magnitudes.shape)
+    given = {name: model.to_fit(name, value) for name, value in model.given_values(inner, names).items()}
+    return _Bench(inner, object_unit, mask_unit, withheld if inner.valid is None else withheld & inner.valid, given)
+
+
+def _pixels(bench: _Bench) -> tuple[Array, Array, Array]:
+    """Return the fitted and the withheld pixels and the magnitudes, in the order of the misfit."""
+    problem = model.on_instrument(bench.problem, bench.given)
+    valid = ~bench.withheld if problem.valid is None else problem.valid & ~bench.withheld
+    arrange = problem.propagator().arrange
+    return arrange(valid), arrange(bench.withheld), arrange(problem.magnitudes)
+
+
+def _scored(bench: _Bench, estimate: Estimate) -> _Fit:
+    *parts, y = _pixels(bench)
+    misfit = model.misfit(bench.problem, estimate)
+    return _Fit(estimate, *(ratio(norm(jnp.where(part, misfit, 0)), norm(jnp.where(part, y, 0))) for part in parts))
+
+
+@jax.jit
+def _first_fit(bench: _Bench, plain: Result) -> _Fit:
+    error = model.errors_of(bench.problem, stack_mask(bench.problem, plain.mask))
+    return _scored(bench, Estimate(scale(plain.object, 1 / bench.object_unit), error, bench.given))
+
+
+def _round(bench: _Bench, best: _Fit, active: Numbers) -> _Fit:
+    """Search from the best fit, and descend. The search may end anywhere, so a worse round is dropped."""
+    return _better(best, _descend(bench, _search(bench, best.estimate), active))
+
+
+@jax.jit
+def _better(first: _Fit, second: _Fit) -> _Fit:
+    return select(second.residual < first.residual, second, first)
+
+
+@jax.jit
+def _search(bench: _Bench, estimate: Estimate) -> Estimate:
+    problem = model.withhold(model.on_instrument(bench.problem, estimate.numbers), bench.withheld)
+    result = solve(problem, _SEARCH, start=(estimate.f, estimate.mask(problem)))
+    return Estimate(result.object, model.errors_of(problem, stack_mask(problem, result.mask)), estimate.numbers)
+
+
+@jax.jit
+def _curvatures(bench: _Bench, estimate: Estimate) -> tuple[model.Model, Numbers]:
+    fitted = _pixels(bench)[0]
+    around = model.model_at(bench.problem, estimate, fitted)
+    return around, inference.curvatures(around, fitted)
+
+
+def _descend(bench: _Bench, estimate: Estimate, active: Numbers) -> _Fit:
+    return _descend_from(bench, *_curvatures(bench, estimate), active)
+
+
+@jax.jit
+def _descend_from(bench: _Bench, around: model.Model, curvature: Numbers, active: Numbers) -> _Fit:
+    units = inference.step_units(around, curvature, active)
+    return _scored(bench, descend(around, _pixels(bench)[0], units, _DESCENT_STEPS))
+
+
+def _infer(bench: _Bench, best: _Fit, active: Numbers) -> inference.Inference:
+    return _infer_from(bench, *_curvatures(bench, best.estimate), active)
+
+
+@jax.jit
+def _infer_from(bench: _Bench, around: model.Model, curvature: Numbers, active: Numbers) -> inference.Inference:
+    fitted, withheld, _ = _pixels(bench)
+    return inference.infer(around, fitted, withheld, bench.given, active, curvature)
+
+
+@jax.jit
+def _conclude(
+    problem: Problem, bench: _Bench, first: _Fit, best: _Fit, found: inference.Inference, stopped: bool
+) -> tuple[Instrument, Instrument, tuple[Array, Array], Array]:
+    """Return the instrument and its uncertainty in the caller's units, a start, and the free residual.
+
+    If the withheld pixels fit no better than without calibration, nothing moves.
+    """
+    supported = (best.free_residual < first.free_residual) | (first.free_residual == 0) | stopped
+    best, given = select(supported, best, first), model.given_values(bench.problem, tuple(bench.given))
+    values, sigmas = {}, {}
+    for name, number in found.numbers.items():
+        moved = supported & (found.active[name] > 0)
+        reach = (model.from_fit(name, number + sign * found.uncertainty[name]) for sign in (1, -1))
+        value = model.from_fit(name, number)
+        sigma = value * found.uncertainty[name] if name == "exposure" else jnp.abs(jnp.subtract(*reach)) / 2
+        values[name], sigmas[name] = jnp.where(moved, value, given[name]), jnp.where(moved, sigma, 0)
+    base = bench.problem.instrument or Instrument()
+    unit = 1 / (bench.object_unit * bench.mask_unit)
+    instrument = base.with_numbers(values).in_units(unit)
+    uncertainty = jax.tree.map(jnp.zeros_like, base).with_numbers(sigmas).in_units(unit)
+    start = scale(best.estimate.f, bench.object_unit), best.estimate.mask(problem.with_instrument(instrument))
+    return instrument, uncertainty, start, best.free_residual
+
+
+def _without_unmoved(
+    problem: Problem, instrument: Instrument, uncertainty: Instrument, stopped: bool
+) -> tuple[Instrument, Instrument]:
+    """Leave out what is ideal, so that later solves do not pay for it."""
+    still = [name for name, sigma in uncertainty.numbers.items() if name in NUMBERS and not np.any(sigma)]
+    given = problem.instrument or Instrument()
+    restored = instrument if stopped else instrument.with_numbers({name: getattr(given, name) for name in still})
+    return restored, uncertainty.with_numbers(dict.fromkeys(still))
+
+
+def _has_margin(problem: Problem) -> bool:
+    return not np.all(jax.device_get(problem.optics).sampling(problem.object_shape, problem.pattern_shape).in_view)
