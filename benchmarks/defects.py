@@ -49,11 +49,14 @@ def slm(rng: np.random.Generator, planted: Planted, side: int = 64) -> tuple[pj.
     return pj.Problem.from_intensities(y, np.exp(1j * design), origin="center"), truth, planted
 
 
-def misplaced(rng: np.random.Generator, planted: Planted, side: int = 64) -> tuple[pj.Problem, np.ndarray, Planted]:
-    """A non-negative object behind 2x2 superpixels with errors of 0.1π, moved on a grid eight times finer."""
-    truth, design = pj.simulate.image("camera", side), bench.phases(rng, (side // 2,) * 2)
-    made = bench.finer(design * bench.phases(rng, design.shape, 0.1), 16)
-    made = ndimage.rotate(made, np.degrees(planted["mask_rotation"]), reshape=False, order=0, mode="nearest")
+def misplaced(rng: np.random.Generator, planted: Planted, side: int = 64, errors: float = 0.0) -> tuple[pj.Problem, np.ndarray, Planted]:
+    """A non-negative object behind 2x2 superpixels, moved on a grid eight times finer.
+
+    The object fills its frame. One with a dark border could move with the mask, and no data would show it.
+    """
+    truth, design = pj.simulate.image("astronaut", side), bench.phases(rng, (side // 2,) * 2)
+    made = bench.finer(design * bench.phases(rng, design.shape, errors), 16)
+    made = ndimage.rotate(made, np.degrees(planted["mask_rotation"]), reshape=False, order=1, mode="nearest")
     made = ndimage.shift(made, np.multiply(planted["mask_shift"], 8), order=0, mode="nearest")
     y, planted = _detector(rng, bench.binned(made, 8)[None] * truth, planted)
     options = {"origin": "center", "delta": "auto", "constraint": pj.NonNegative()}

@@ -37,6 +37,7 @@ _CONFLICT, _EQUAL_FIT, _PERFECT_FIT = 0.3, 1.2, 1e-4  # Starts this far apart th
 _SMOOTH_LIKENESS = 0.7  # Of neighbours in an object. A twin or a mixture with one has less.
 _STRAY_LIGHT_PIXELS = 4  # The standard deviation of a blur that removes speckle and keeps stray light.
 _LIT_READ_NOISES = 5  # A pixel with less light is dark.
+_NOISE_GAIN = 2.0  # A magnitude shows half of a change of the field.
 _FREE_RESIDUAL = (4, 0.02)  # Withheld pixels may fit this many times worse than the others, plus this much.
 
 
@@ -147,6 +148,11 @@ def limits_of(problem: Problem, inside: Array) -> Limits:
         surplus,
         jnp.asarray(sampling.model_error, real),
     )
+
+
+def noise_gain(limits: Limits) -> Array:
+    """Return the variance in a pixel of an exit wave, over the misfit's mean square."""
+    return _NOISE_GAIN / jnp.maximum(1 - limits.freedom, 0.2) ** 2
 
 
 def _whiter(limits: Limits, white: Array, line: tuple[float, float]) -> Array:

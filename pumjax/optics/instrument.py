@@ -84,6 +84,11 @@ class Instrument:
             self, defects=defects, **{name: numbers[name] for name in NUMBERS if name in numbers}
         )
 
+    @property
+    def moves_mask(self) -> bool:
+        """Whether the mask lies off the object's grid."""
+        return any(x is not None for x in (self.mask_shift, self.mask_rotation, self.mask_magnification))
+
     def in_units(self, magnitude: Array) -> "Instrument":
         """Return the instrument for magnitudes that were divided by this."""
         return (

@@ -28,7 +28,7 @@ def misaligned(optics: Optics, instrument: Instrument | None, pattern_shape: Sha
 def realised_mask(instrument: Instrument, design: Array) -> Array:
     """Return the stack of masks that the light meets."""
     mask = _modulated(instrument, design)
-    if any(x is not None for x in (instrument.mask_shift, instrument.mask_rotation, instrument.mask_magnification)):
+    if instrument.moves_mask:
         mask = _placed(instrument, mask)
     if instrument.defocus is not None or instrument.astigmatism is not None:
         y, x = (place * 2 / max(mask.shape[1:]) for place in _places(mask))

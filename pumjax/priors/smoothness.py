@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from pumjax import checks
-from pumjax.arithmetic import abs2, dot, inverse_root, root, scale
+from pumjax.arithmetic import abs2, dot, inverse_root, ratio, root, scale
 from pumjax.checks import AnyArray
 
 _BLOCK = {2: 4, 3: 3}  # The side of the sliding blocks, by the number of axes. Larger ones gained nothing.
+_DIM = 0.25  # A pixel with less than this share of its neighbours' light is dim.
 _THRESHOLD = 1.5  # A cosine of this many standard deviations is halved.
 
 
@@ -115,6 +116,14 @@ def guide(f: Array, smoothing: Array, shrinkage: Array, threshold: Array) -> Arr
     size = size + (mean - size) * smoothing / (variance + smoothing + tiny)
     size = size - size * shrinkage / (power + shrinkage + tiny)
     return scale(f, jnp.maximum(size - threshold, 0) * inverse)
+
+
+def fill_dim(f: Array, light: Array, variance: Array) -> Array:
+    """Where a moved mask passes almost no light, lean on the neighbours. ``variance`` is an exit wave's noise."""
+    around = local_mean(light) + jnp.finfo(light.dtype).eps
+    mean = lax.complex(local_mean(light * f.real) / around, local_mean(light * f.imag) / around)
+    trust = light * local_mean(light * abs2(f - mean)) / around
+    return jnp.where(light < _DIM * around, mean + scale(f - mean, ratio(trust, trust + variance)), f)
 
 
 def local_mean(x: Array) -> Array:

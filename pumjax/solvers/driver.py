@@ -13,11 +13,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pumjax import checks
-from pumjax.arithmetic import modulus, norm, ratio, scale, unit
+from pumjax.arithmetic import abs2, modulus, norm, ratio, scale, unit
 from pumjax.evidence import verdict as evidence
 from pumjax.evidence.metrics import relative_error
 from pumjax.evidence.result import Result, Status, Verdict
 from pumjax.optics.fft import FFT, crop
+from pumjax.priors.smoothness import fill_dim
 from pumjax.problem import Problem, normalize, stack_mask
 from pumjax.projections.data import with_floor
 from pumjax.projections.paper import (
@@ -276,6 +277,9 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
         disagreement,
     )
 
+    if inner.instrument is not None and inner.instrument.moves_mask:
+        variance = evidence.noise_gain(task.limits) * task.data.mean_square_misfit(field)
+        f = project_object(inner, fill_dim(f, jnp.sum(abs2(mask), axis=0), variance))
     f, mask = scale(f, setup.object_unit), scale(mask, setup.mask_unit)
     if problem.constraint.relaxed != problem.constraint:
         f, mask = project_object(problem, unit(f)), scale(mask, modulus(f)[None])

@@ -12,6 +12,7 @@ from pumjax.priors import mask_law
 from pumjax.problem import Problem
 from pumjax.projections.data import Data, with_floor
 from pumjax.solvers.method import Task
+from pumjax.solvers.schedule import FINAL_STEPS, final_beta
 
 # The prior's weights to try, strongest first: a strong one wipes out what the withheld pixels left in the
 # fit, and any speckle that has grown to imitate stray light.
@@ -19,9 +20,7 @@ _WEIGHTS = (40.0, 8.0, 5.6, 4.0, 2.8, 2.0, 1.4, 0.9, 0.0)
 USUAL_WEIGHT = 2.5  # For a solve too short to try them.
 _STEPS_PER_WEIGHT = 20
 _WITHHELD = 0.05  # More judges the weights better, but on less of the data.
-_TUNED_STEPS = 60  # The least that a tuned fit takes after that, for the mask's spread to settle.
-_MAX_STEPS = 200
-_AT_REST = 3e-4  # It ends when ten steps change the residual by less than this share.
+_SOFT_SLOWDOWN = 2  # A soft law anneals this many times slower, since its spread must settle too.
 _LEAST_SURPLUS = 0.2  # Of measured pixels over unknowns, in estimating the noise from the misfit.
 
 
@@ -42,8 +41,7 @@ class FinalState(NamedTuple):
     withholding: Array
     lowest: Array
     """The misfit of the withheld pixels at the best weight."""
-    residual: Array
-    """After the last chunk."""
+    beta: Array
 
 
 def is_tuned(problem: Problem) -> bool:
@@ -58,9 +56,20 @@ def steps_per_weight(problem: Problem, limit: int) -> int:
     return min(_STEPS_PER_WEIGHT, limit // 3 // len(_WEIGHTS) // 10 * 10)
 
 
+def _annealing_steps(problem: Problem) -> int:
+    return FINAL_STEPS * (1 if problem.soft is None else _SOFT_SLOWDOWN)
+
+
+def _with_beta(problem: Problem, state: FinalState, limit: int) -> FinalState:
+    """Anneal once the weights have been tried, and faster if the limit leaves little time."""
+    steps = max(min(_annealing_steps(problem), limit // 4), 1)
+    age = (state.age - len(_WEIGHTS) * steps_per_weight(problem, limit)) * FINAL_STEPS // steps
+    return state._replace(beta=final_beta(jnp.where(state.withholding, FINAL_STEPS, age), state.trial))
+
+
 def reserve(problem: Problem, limit: int) -> int:
     """Return the steps that the search must leave."""
-    return is_tuned(problem) * min(_TUNED_STEPS, limit // 5) + len(_WEIGHTS) * steps_per_weight(problem, limit)
+    return is_tuned(problem) * min(_annealing_steps(problem), limit // 4) + len(_WEIGHTS) * steps_per_weight(problem, limit)
 
 
 def waiting(task: Task) -> FinalState:
@@ -106,16 +115,16 @@ def begin(task: Task, state: FinalState, field: Array, limit: int) -> FinalState
     noise = root(with_floor(problem, data, state.floor).mean_square_misfit(field) / surplus)
     tuning = steps_per_weight(problem, limit) > 0
     trial = jnp.full_like(state.trial, _WEIGHTS[0]) if tuning else state.weight
-    return state._replace(age=jnp.int32(0), noise=noise, trial=trial, withholding=jnp.bool_(tuning))
+    state = state._replace(age=jnp.int32(0), noise=noise, trial=trial, withholding=jnp.bool_(tuning))
+    return _with_beta(problem, state, limit)
 
 
 def advance(
-    task: Task, state: FinalState, f: Array, mask: Array, residual: Array, elapsed: int, limit: int
+    task: Task, state: FinalState, f: Array, mask: Array, elapsed: int, limit: int
 ) -> tuple[FinalState, Array]:
     """Take in the fit after ``elapsed`` more steps, and tell whether it is done."""
     problem, age = task.problem, state.age + elapsed
-    at_rest = jnp.abs(residual - state.residual) <= _AT_REST * residual
-    state = state._replace(age=age, residual=residual)
+    state = state._replace(age=age)
     if problem.soft is not None:
         light = jnp.where(problem.soft, abs2(mask * f[None]), 0)
         state = state._replace(core=mask_law.fit_core(unit(mask * problem.mask.conj()), light, state.core))
@@ -132,5 +141,4 @@ def advance(
             withholding=withholding,
             lowest=jnp.where(better, lax.stop_gradient(free), state.lowest),
         )
-    age -= each * len(_WEIGHTS)
-    return state, (at_rest & (age >= _TUNED_STEPS * is_tuned(problem))) | (age >= _MAX_STEPS)
+    return _with_beta(problem, state, limit), age - each * len(_WEIGHTS) >= min(_annealing_steps(problem), limit // 4)

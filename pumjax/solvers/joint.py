@@ -112,7 +112,8 @@ class Joint(Method):
         return state._replace(settings=self._settings(task, state.x, state.plan, state.final, done)), status
 
     def estimate(self, task: Task, state: _State) -> tuple[Array, Array]:
-        searching = (state.plan.phase != Phase.FINAL) & (self.schedule is None)
+        # A tuned final fit gives up some residual on purpose. A plain one may have been cut short.
+        searching = ((state.plan.phase != Phase.FINAL) | (not final_fit.is_tuned(task.problem))) & (self.schedule is None)
         fit = select(searching, _better(state.best, state.last), state.last)
         return fit.f, fit.mask
 
@@ -127,7 +128,7 @@ class Joint(Method):
             *(
                 tuning.scheduled(tuple(self.schedule or ()), done, real)
                 if given
-                else tuning.automatic(plan, problem, final.trial)
+                else tuning.automatic(plan, problem, final.beta)
             )
         )
         misfit = seen_by(final_fit.fitted_data(task, final), x).mean_square_misfit(x.field)
@@ -136,7 +137,7 @@ class Joint(Method):
         if problem.soft is not None:
             pull = tuning.search_pull(weights, problem)
             in_search = (bound, jnp.zeros_like(misfit), misfit, pull)
-            odds = 1 / (1 / tuning.final_beta(final.trial) - 1)  # RAAR magnifies the data's pull this many times.
+            odds = 1 / (1 / final.beta - 1)  # RAAR magnifies the data's pull this many times.
             in_final = (
                 jnp.full_like(bound, final.core.edge),
                 jnp.where(final.core.even, 0, final.core.spread),
@@ -158,7 +159,7 @@ class Joint(Method):
         plan = tuning.update_schedule(state.plan, residual, self.chunk, must_cool)
         final, at_rest = only_if(
             in_final,
-            lambda: final_fit.advance(task, state.final, last.f, last.mask, residual, self.chunk, limit),
+            lambda: final_fit.advance(task, state.final, last.f, last.mask, self.chunk, limit),
             (state.final, jnp.bool_(False)),
         )
         paused = only_if(plan.probe == 0, lambda: state.x, state.paused)

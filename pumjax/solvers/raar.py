@@ -19,7 +19,7 @@ from pumjax.solvers.method import Task, prepare
 from pumjax.solvers.schedule import StepWeights, raar
 
 _MISFIT_STRIDE = 7  # Guidance needs only a rough misfit, so it reads one row in this many.
-_DESCENT_BETA = 0.86  # Up to here the iterate stays near the fit, so the misfit's gradient there can lead it.
+_DESCENT_BETA = 0.93  # Up to here the iterate stays near the fit, so the misfit's gradient there can lead it.
 
 
 @jax.jit

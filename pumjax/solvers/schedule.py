@@ -32,7 +32,9 @@ _SEARCH_DAMPING = (0.01, 0.3, 3)
 _SETTLE_DAMPING = (0.04, 0.7, 4)
 _OVER_RELAXATION = 1.5  # Of plain projections. Nearer 2 is faster on exact data, and rings on noisy data.
 _COOL_BETAS = (0.9, 0.7, 0.5)  # For ten steps each. At the last, RAAR converges on noisy data to a least-squares fit.
-_FINAL_BETA = 0.85  # It has the same fixed point, and reaches it sooner along the slow modes. Higher may not settle.
+# The final fit anneals, for ten steps each. Slower finds a slightly better minimum of noisy data.
+_FINAL_BETAS = (0.92, 0.89, 0.85, 0.8, 0.72, 0.6, 0.5)
+FINAL_STEPS = 10 * len(_FINAL_BETAS)
 _FINAL_BETA_WITH_PRIOR = 0.6  # A denoiser does best where the iterate holds little more noise than the data.
 COOL_STEPS = 10 * len(_COOL_BETAS)
 # A probe is a cooling on the side, to see whether only noise is left. More of them stop sooner on noisy data, and
@@ -195,13 +197,14 @@ def search_pull(weights: StepWeights, problem: Problem) -> Array:
     return jnp.where(searching, seeking, _SETTLING_PULL).astype(problem.delta.dtype)
 
 
-def final_beta(denoising: Array) -> Array:
-    """Return the final fit's relaxation, where a prior removes this much noise."""
-    return jnp.where(denoising > 0, _FINAL_BETA_WITH_PRIOR, _FINAL_BETA).astype(denoising.dtype)
+def final_beta(age: Array, prior_weight: Array) -> Array:
+    """Return the final fit's relaxation, after ``age`` steps of annealing."""
+    annealed = jnp.array(_FINAL_BETAS, prior_weight.dtype)[jnp.clip(age // 10, 0, len(_FINAL_BETAS) - 1)]
+    return jnp.where(prior_weight > 0, _FINAL_BETA_WITH_PRIOR, annealed)
 
 
-def automatic(state: ScheduleState, problem: Problem, prior_weight: Array) -> Array:
-    """Return the `StepWeights` for the next chunk, as one array."""
+def automatic(state: ScheduleState, problem: Problem, final: Array) -> Array:
+    """Return the `StepWeights` for the next chunk, as one array. ``final`` is the final fit's β."""
     real = state.reference.dtype
     age, cycle = state.age.astype(real), state.cycle.astype(real)
 
@@ -226,7 +229,7 @@ def automatic(state: ScheduleState, problem: Problem, prior_weight: Array) -> Ar
         raar(beta(*_SETTLE_DAMPING)),
         raar(jnp.array(_COOL_BETAS, real)[cooling]),
         raar(_COOL_BETAS[-1]),
-        raar(final_beta(prior_weight)),
+        raar(final),
         _over_relaxed(_OVER_RELAXATION),
     ]
     index = jnp.where(is_direct(state, problem), len(phases) - 1, state.phase)

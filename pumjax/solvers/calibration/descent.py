@@ -9,11 +9,14 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from pumjax.arithmetic import select
-from pumjax.solvers.calibration.model import Estimate, Local, Model, Numbers
+from pumjax.arithmetic import abs2, modulus, root, scale, select, unit
+from pumjax.optics.instrument import number_named
+from pumjax.solvers.calibration.model import Estimate, Local, Model, Numbers, errors_of, on_instrument
 
 _MEMORY = 8  # More curvature pairs save few steps, and each costs a pass over the unknowns.
 _BACKTRACK = 0.3  # Shortens a step that did not go downhill.
+_EXPLAIN_STEPS = 60
+_DIM = 1e-3  # A mask pixel with this share of the mean light has no phase to speak of.
 _PATIENCE = 10  # The descent ends when this many steps
 _GAIN = 0.999  # have not brought the loss below this share.
 
@@ -69,3 +72,27 @@ def descend(model: Model, fitted: Array, units: Numbers, steps: Array | int) -> 
         return (jnp.sum(pixels**2, where=fitted) + jnp.sum(law**2) + jnp.sum(excess**2)) / 2
 
     return model.moved(*changes(minimise(loss, start, steps)))
+
+
+def explain_errors(model: Model, units: Numbers) -> Estimate:
+    """Move the masks' numbers so that they explain the fitted errors, and leave the exit waves as they are.
+
+    Errors without a bound absorb any defect of the mask. The misfit is then flat along it, and a descent is slow.
+    """
+    problem, estimate = model.problem, model.estimate
+    before = estimate.mask(on_instrument(problem, estimate.numbers))
+    wanted = scale(before, jnp.where(problem.delta > 0, modulus(before) * abs2(estimate.f)[None], 0))
+    start, unravel = ravel_pytree({name: 0 * size for name, size in units.items() if number_named(name).part == "mask"})
+    axes, dim = tuple(range(1, before.ndim)), _DIM * jnp.mean(abs2(before))
+
+    def numbers(point: Array) -> Numbers:
+        return estimate.numbers | {name: estimate.numbers[name] + move * units[name] for name, move in unravel(point).items()}
+
+    def agreement(point: Array) -> Array:
+        mask = on_instrument(problem, numbers(point)).mask
+        return jnp.sum(scale(wanted * mask.conj(), lax.rsqrt(abs2(mask) + dim)), axes, keepdims=True)
+
+    point = minimise(lambda point: (jnp.sum(modulus(wanted)) - jnp.sum(modulus(agreement(point)))) / 2, start, _EXPLAIN_STEPS)
+    after = on_instrument(problem, numbers(point))
+    f = scale(estimate.f, root(jnp.sum(abs2(before) + dim, axis=0) / jnp.sum(abs2(after.mask) + dim, axis=0)))
+    return Estimate(f, errors_of(after, before * unit(agreement(point)).conj()), numbers(point))

@@ -16,6 +16,7 @@ from pumjax.solvers.calibration.model import Local, Model, Numbers
 
 _SIGNIFICANCE = 4.0  # Standard deviations. At 3, one of twenty numbers would move on one correct bench in twenty.
 _REFUTED = 4.0  # In chi-square. A true number loses this much on withheld pixels in at most one case of forty.
+_BIAS = 2.0  # In units of the squared relative residual. Simulated benches showed up to 4, so within two sigmas.
 _REFIT_STEPS = 25  # Of conjugate gradients, to let object and masks follow a number. Fewer overstate its certainty.
 _LEAST_SURPLUS = 0.2  # Of fitted pixels over unknowns, in estimating the noise from the misfit.
 _COMPANIONS = {"blur_shape": "blur"}  # The first means nothing without the second.
@@ -101,6 +102,8 @@ def infer(
     count = jnp.sum(fitted, dtype=residual.dtype)
     unknowns = jnp.sum(model.object_step > 0) * model.problem.constraint.unknowns + jnp.sum(model.error_step > 0)
     variance = model.noise**2 / jnp.maximum(1 - unknowns.astype(count.dtype) / count, _LEAST_SURPLUS)
+    # Least squares is also biased, by about the residual's square, and more pixels do not average that out.
+    variance *= 1 + _BIAS**2 * count * model.noise**2 / jnp.mean(model.problem.magnitudes**2)
     found = _each_pattern(each, given, active, curvature, variance)
     if not shared:
         return found

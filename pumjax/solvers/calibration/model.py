@@ -18,9 +18,9 @@ from pumjax.projections.joint import inverse_light
 from pumjax.projections.paper import hard_bound, mirror_object
 
 # A width has no slope at zero, so a fit holds the blur's variance, and the weight that crosstalk gives a neighbour.
-_LEAST_WIDTH = 1e-4  # In those terms. It changes nothing, and keeps the slope.
+_LEAST_WIDTH = 1e-8  # In those terms. It changes nothing, and keeps the slope.
 _MOST_NEIGHBOUR = 0.88  # That of a crosstalk of 2 pixels.
-_LEAST_SPREAD = 0.1  # Radians, of errors without a bound. Less would freeze them at a poor start.
+_LEAST_SPREAD = 0.03  # Radians, of errors without a bound. Less would freeze them at a poor start.
 
 Numbers = dict[str, Array]
 """The instrument's fitted numbers, in the terms of the fit."""
@@ -139,14 +139,19 @@ def misfit(problem: Problem, estimate: Estimate) -> Array:
     return data.misfit(data.field(estimate.mask(actual), estimate.f))
 
 
+def found_spread(problem: Problem, estimate: Estimate) -> Array:
+    """Return the root mean square of the uncertain masks' errors."""
+    light = jnp.where(problem.delta > 0, abs2(on_instrument(problem, estimate.numbers).mask * estimate.f[None]), 0)
+    return jnp.maximum(root(ratio(jnp.sum(light * estimate.error**2), jnp.sum(light))), _LEAST_SPREAD)
+
+
 def model_at(problem: Problem, estimate: Estimate, fitted: Array) -> Model:
     """Set the scales. ``fitted`` marks the pixels that count, in the order of the residuals."""
     noise = root(jnp.mean(misfit(problem, estimate) ** 2, where=fitted))
     light = abs2(on_instrument(problem, estimate.numbers).mask * estimate.f[None])
     spread = math.pi * problem.delta / math.sqrt(3)
     if problem.soft is not None:
-        found = root(ratio(jnp.sum(light * estimate.error**2), jnp.sum(jnp.where(problem.soft, light, 0))))
-        spread = jnp.where(problem.soft, jnp.maximum(found, _LEAST_SPREAD), spread)
+        spread = jnp.where(problem.soft, found_spread(problem, estimate), spread)
     stiffness = jnp.broadcast_to(ratio(noise * jnp.ones_like(spread), spread), light.shape)
     # Half of a change of the field shows in its magnitude.
     error_step = jnp.where(problem.delta > 0, ratio(jnp.ones_like(light), root(light / 2 + stiffness**2)), 0)

@@ -13,11 +13,11 @@ from jax import Array, lax
 from pumjax import checks
 from pumjax.arithmetic import norm, ratio, scale, select
 from pumjax.evidence.result import Result, Status, Verdict
-from pumjax.optics.instrument import NUMBERS, Instrument
+from pumjax.optics.instrument import NUMBERS, Instrument, number_named
 from pumjax.problem import Problem, normalize, stack_mask
 from pumjax.solvers.calibration import inference, model
 from pumjax.solvers.calibration.choice import choose
-from pumjax.solvers.calibration.descent import descend
+from pumjax.solvers.calibration.descent import descend, explain_errors
 from pumjax.solvers.calibration.model import Estimate, Numbers
 from pumjax.solvers.driver import solve
 from pumjax.solvers.joint import Joint
@@ -49,6 +49,8 @@ class _Fit(NamedTuple):
     estimate: Estimate
     residual: Array
     free_residual: Array
+    handicap: Array
+    """A factor on both when fits are compared: errors without a bound are likelier the smaller they are."""
 
 
 def calibrate(
@@ -145,13 +147,13 @@ def _while_gaining(bench: _Bench, best: _Fit, active: Numbers, plain: Result, pr
         return best
     if plain.verdict == Verdict.GOOD:
         descended = _descend(bench, best.estimate, active)
-        if descended.free_residual >= best.free_residual > 0:
+        if descended.free_residual * descended.handicap >= best.free_residual * best.handicap > 0:
             return best
         best = descended
     misses = 0
     for _ in range(_MAX_ROUNDS):
-        before, best = best.residual, _round(bench, best, active)
-        misses = misses + 1 if not best.residual < _ROUND_GAIN * before else 0
+        before, best = best.residual * best.handicap, _round(bench, best, active)
+        misses = misses + 1 if not best.residual * best.handicap < _ROUND_GAIN * before else 0
         if progress.report(best.residual) or misses >= (1 if best.residual < _CLOSE_RESIDUAL else _MISSES):
             break
     return best
@@ -176,7 +178,9 @@ def _pixels(bench: _Bench) -> tuple[Array, Array, Array]:
 def _scored(bench: _Bench, estimate: Estimate) -> _Fit:
     *parts, y = _pixels(bench)
     misfit = model.misfit(bench.problem, estimate)
-    return _Fit(estimate, *(ratio(norm(jnp.where(part, misfit, 0)), norm(jnp.where(part, y, 0))) for part in parts))
+    residual, free = (ratio(norm(jnp.where(part, misfit, 0)), norm(jnp.where(part, y, 0))) for part in parts)
+    soft = 0 if bench.problem.soft is None else jnp.sum(bench.problem.soft, dtype=y.dtype) * estimate.f.size
+    return _Fit(estimate, residual, free, model.found_spread(bench.problem, estimate) ** (soft / y.size))
 
 
 @jax.jit
@@ -192,7 +196,7 @@ def _round(bench: _Bench, best: _Fit, active: Numbers) -> _Fit:
 
 @jax.jit
 def _better(first: _Fit, second: _Fit) -> _Fit:
-    return select(second.residual < first.residual, second, first)
+    return select(second.residual * second.handicap < first.residual * first.handicap, second, first)
 
 
 @jax.jit
@@ -210,7 +214,14 @@ def _curvatures(bench: _Bench, estimate: Estimate) -> tuple[model.Model, Numbers
 
 
 def _descend(bench: _Bench, estimate: Estimate, active: Numbers) -> _Fit:
+    if bench.problem.soft is not None and any(number_named(name).part == "mask" for name in active):
+        estimate = _explain_from(*_curvatures(bench, estimate), active)
     return _descend_from(bench, *_curvatures(bench, estimate), active)
+
+
+@jax.jit
+def _explain_from(around: model.Model, curvature: Numbers, active: Numbers) -> Estimate:
+    return explain_errors(around, inference.step_units(around, curvature, active))
 
 
 @jax.jit
@@ -237,7 +248,7 @@ def _conclude(
 
     If the withheld pixels fit no better than without calibration, nothing moves.
     """
-    supported = (best.free_residual < first.free_residual) | (first.free_residual == 0) | stopped
+    supported = (best.free_residual * best.handicap < first.free_residual * first.handicap) | (first.free_residual == 0) | stopped
     best, given = select(supported, best, first), model.given_values(bench.problem, tuple(bench.given))
     values, sigmas = {}, {}
     for name, number in found.numbers.items():
