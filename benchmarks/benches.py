@@ -11,6 +11,7 @@ from skimage import data, transform
 import pumjax as pj
 
 PHOTONS = 1e4
+FOCAL_STACK = "psf_wl520nm_z300nm_x130nm_na0.85_n1.0.tif"
 BEADS = {"wavelength": 532e-9, "pixel": 6.5e-6}
 
 
@@ -76,6 +77,31 @@ def dim(rng: np.random.Generator, read_noise: float, side: int = 64) -> tuple[np
     return rng.poisson(light) + rng.normal(0, read_noise, light.shape), masks, truth
 
 
+def pupil() -> tuple[np.ndarray, np.ndarray]:
+    """Return the focal stack's defocus masks and its support. Lengths are in nanometres."""
+    k = np.fft.fftshift(np.fft.fftfreq(256, 130))[72:184]
+    square, depths = k[:, None] ** 2 + k**2, 300 * np.arange(-12, 13)[:, None, None]
+    return np.exp(2j * np.pi * np.sqrt(np.maximum(520.0**-2 - square, 0)) * depths), square <= (0.85 / 520) ** 2
+
+
+def focal_stack(path: Path, first: int = 0, **options: Any) -> pj.Problem:
+    """Every other plane of the measured focal stack, less the camera's offset."""
+    frames, (masks, support) = pj.io.read_array(path)[first::2] - 244.0, pupil()
+    return pj.Problem.from_intensities(frames, masks[first::2], origin="center", support=support, **options)
+
+
+def focal_score(path: Path, f: np.ndarray, instrument: pj.Instrument | None = None) -> float:
+    """Correlate the predicted odd planes with the measured ones."""
+    predicted = _through(focal_stack(path, 1), instrument or pj.Instrument(), f)
+    return float(np.corrcoef(predicted.ravel(), pj.io.read_array(path)[1::2].ravel())[0, 1])
+
+
+def _through(problem: pj.Problem, instrument: pj.Instrument, f: np.ndarray) -> np.ndarray:
+    """Predict other frames on a calibrated instrument. Their exposures are unknown."""
+    problem = problem.with_instrument(instrument.with_numbers({"exposure": None}))
+    return np.fft.fftshift(pj.predict_intensities(problem, f), (1, 2))
+
+
 def beads(path: Path, frames: slice) -> pj.Problem:
     """Some of the measured holograms, which have no mask."""
     file = np.load(path)
@@ -83,11 +109,13 @@ def beads(path: Path, frames: slice) -> pj.Problem:
     return pj.Problem.from_intensities(file["frames"][frames], None, origin="center", optics=optics)
 
 
-def bead_scores(path: Path, f: np.ndarray) -> tuple[float, float]:
+def bead_scores(path: Path, f: np.ndarray, instrument: pj.Instrument | None = None) -> tuple[float, float]:
     """Correlate the predicted odd frames with the measured ones, and the fine phase with the authors' reference."""
     file, f = np.load(path), np.asarray(f)
     lengths = (BEADS["pixel"], BEADS["pixel"], (256, 256))
     predicted = [bench.near_field(f, BEADS["wavelength"], z, *lengths, fine=1) for z in file["distances"][1::2]]
+    if instrument is not None:
+        predicted = _through(beads(path, slice(1, 11, 2)), instrument, f)
     margin = (len(f) - 256) // 2
 
     def detail(field: np.ndarray) -> np.ndarray:

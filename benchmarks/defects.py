@@ -49,7 +49,9 @@ def slm(rng: np.random.Generator, planted: Planted, side: int = 64) -> tuple[pj.
     return pj.Problem.from_intensities(y, np.exp(1j * design), origin="center"), truth, planted
 
 
-def misplaced(rng: np.random.Generator, planted: Planted, side: int = 64, errors: float = 0.0) -> tuple[pj.Problem, np.ndarray, Planted]:
+def misplaced(
+    rng: np.random.Generator, planted: Planted, side: int = 64, errors: float = 0.0
+) -> tuple[pj.Problem, np.ndarray, Planted]:
     """A non-negative object behind 2x2 superpixels, moved on a grid eight times finer.
 
     The object fills its frame. One with a dark border could move with the mask, and no data would show it.

@@ -27,6 +27,7 @@ from .projections.paper import clip_mask as clip_mask
 from .projections.paper import far_field as far_field
 from .projections.paper import fit_intensities as fit_intensities
 from .projections.paper import fit_mask as fit_mask
+from .projections.paper import predict_intensities as predict_intensities
 from .projections.paper import project_magnitudes as project_magnitudes
 from .projections.paper import project_object as project_object
 from .projections.paper import reset_mask as reset_mask

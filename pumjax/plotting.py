@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from pumjax.evidence.result import Result
 from pumjax.optics.physical import PhysicalOptics
 from pumjax.problem import Problem, stack_mask
-from pumjax.projections.paper import far_field
+from pumjax.projections.paper import predict_intensities
 from pumjax.units import unit_for
 
 _PANEL_INCHES = (3.5, 3.1)
@@ -64,6 +64,7 @@ class _View:
             raise ValueError(
                 f"result has shape {result.object.shape}, not {problem.object_shape}. Pass one result of this problem."
             )
+        problem = problem.with_instrument(result.instrument or problem.instrument)
         self.problem, self.result = problem, result
         optics = jax.device_get(problem.optics)
         self.pixel = self.detector_pixel = None
@@ -110,8 +111,8 @@ class _View:
         self._pattern(axis, np.where(valid, self.magnitudes, np.nan), "measured")
 
     def fitted(self, axis: Axes) -> None:
-        field = np.asarray(far_field(self.problem, self.result.object, self.result.mask))
-        self._pattern(axis, np.abs(field[self.pattern]), "fitted")
+        light = np.asarray(predict_intensities(self.problem, self.result.object, self.result.mask))
+        self._pattern(axis, np.sqrt(np.maximum(light[self.pattern], 0)), "fitted")
 
     def _pattern(self, axis: Axes, magnitudes: np.ndarray, title: str) -> None:
         """Show magnitudes, on a scale that is compressed further if a few pixels hold most of the light."""

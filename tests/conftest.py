@@ -5,6 +5,8 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
+# The tests spend their time compiling, and XLA's older emitters compile a third faster.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

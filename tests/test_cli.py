@@ -62,6 +62,12 @@ def test_diagnose_finds_planted_mistakes(mistake, tmp_path):
     assert finds(pj.io.diagnose(setup), fix)
 
 
+def test_diagnose_finds_two_mistakes_at_once(cli, sample):
+    status, out, _ = cli("diagnose", *SAMPLE, "--quantity", "magnitude", "--mask-transpose", "--json")
+    changes = json.loads(out)["findings"][0]["changes"]
+    assert status == 0 and changes["quantity"] == "intensity" and changes["mask_transpose"] is False
+
+
 def test_ctrl_c_saves_the_state_and_the_run_resumes(cli, sample, monkeypatch):
     def interrupted(*args, callback, **options):
         return pj.solve(*args, callback=lambda *seen: signal.raise_signal(signal.SIGINT) or callback(*seen), **options)

@@ -79,6 +79,10 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         help="withhold pixels for a free residual, such as 0.03",
     )
     group.add_argument("--no-mask-update", action="store_true", help="take the masks as exactly known")
+    group.add_argument("--calibrate", action=_SWITCH, default=False, help="also fit the instrument's defects")
+    group.add_argument(
+        "--fit", type=values.names, metavar="NAMES", help="calibrate only these, such as background,blur"
+    )
     group.add_argument("--resume", type=Path, metavar="RESULT", help="continue from a saved result")
     group.add_argument(
         "-o",
@@ -185,6 +189,8 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     add = section("optics (default: a plain FFT); a length that is left out comes from the files")
     _optics(add)
     add("--focus-distance", type=values.length, metavar="LENGTH", help="from a cone beam's focus to the object")
+
+    add("--instrument", metavar="RESULT", help="take the defects that an earlier --calibrate found")
 
     add = section("detector")
     add("--quantity", choices=("intensity", "magnitude"), help="(default: the file's word, or intensity)")

@@ -7,7 +7,7 @@ import re
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -63,16 +63,23 @@ def setup_from(args: argparse.Namespace) -> Setup:
     return Setup(**given)
 
 
-def solve_with_bar(label: str, stop: threading.Event, problem: Problem, method: Method | str, **options: Any) -> Result:
-    """Solve under a progress bar, until done or until ``stop`` is set."""
-    layout = "{desc}: step {n}{postfix} [{elapsed}]"
+@contextlib.contextmanager
+def progress_bar(label: str, counts: str, stop: threading.Event) -> Iterator[Callable[[int, float], bool]]:
+    """Yield a callback that shows progress, and asks to end once ``stop`` is set."""
+    layout = f"{{desc}}: {counts} {{n}}{{postfix}} [{{elapsed}}]"
     with tqdm(desc=label, bar_format=layout, leave=False, mininterval=0.1 if sys.stderr.isatty() else 5) as bar:
 
-        def show(step: int, residual: float) -> bool:
+        def show(count: int, residual: float) -> bool:
             bar.set_postfix_str(f"residual {residual:.2e}", refresh=False)
-            bar.update(step - bar.n)
+            bar.update(count - bar.n)
             return stop.is_set()
 
+        yield show
+
+
+def solve_with_bar(label: str, stop: threading.Event, problem: Problem, method: Method | str, **options: Any) -> Result:
+    """Solve under a progress bar, until done or until ``stop`` is set."""
+    with progress_bar(label, "step", stop) as show:
         return solve(problem, method, callback=show, **options)
 
 

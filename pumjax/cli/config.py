@@ -10,7 +10,19 @@ from pathlib import Path
 from typing import Any
 
 FORMAT_VERSION = 1
-_FILES = {"patterns", "mask", "delta", "distance", "support", "dark", "good_pixels", "bad_pixels", "resume", "output"}
+_FILES = {
+    "patterns",
+    "mask",
+    "delta",
+    "distance",
+    "support",
+    "dark",
+    "good_pixels",
+    "bad_pixels",
+    "resume",
+    "instrument",
+    "output",
+}
 _NOT_FILES = {"uniform", "auto"}
 _REPEATED = {"patterns", "mask", "delta"}
 _NOT_SETTINGS = {"help", "config"}

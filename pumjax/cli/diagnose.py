@@ -20,15 +20,29 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
         "residual  verdict   reading",
         *(f"{one.residual:8.2g}  {one.verdict.name.lower():8}  {one.name}" for one in shown),
         f"({len(findings)} readings were tried)\n",
-        findings=[one._asdict() | {"verdict": one.verdict.name.lower(), "flags": _flags(one)} for one in findings],
+        findings=[
+            one._replace(calibration=None)._asdict() | {"verdict": one.verdict.name.lower(), "flags": _flags(one)}
+            for one in findings
+        ],
     )
     if best.changes:
         report.add(f"Best reading: {best.name}. Use these flags: {_flags(best)}")
     elif best.verdict != Verdict.FAILED:
         report.add("Nothing to change: no other reading fits better.")
+    if (calibration := best.calibration) is not None:
+        verdict, found = Verdict(int(calibration.verdict)), calibration.uncertainty and calibration.instrument
+        facts = {
+            "verdict": verdict.name.lower(),
+            "residual": calibration.residual,
+            "instrument": found and found.numbers,
+        }
+        report.add("With calibration:", calibration.summary(), calibration=facts)
+        if verdict > best.verdict:
+            report.add("The instrument is off. Add this flag: --calibrate")
+            return Exit.OK
     if best.verdict == Verdict.FAILED:
         report.add(
-            "No single change gives a fit that can be trusted. Apply any flags above and diagnose again, "
+            "No one or two changes give a fit that can be trusted. Apply any flags above and diagnose again, "
             "and check the constraint, support, dark level, exposures and mask unit."
         )
         return Exit.FAILED_FIT

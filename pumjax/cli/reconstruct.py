@@ -2,15 +2,23 @@
 
 import argparse
 import importlib.metadata
+import threading
 from pathlib import Path
 
 import jax
 
-from pumjax.cli.common import deferred_interrupt, save_picture, setup_from, solve_with_bar
+from pumjax.cli.common import deferred_interrupt, progress_bar, save_picture, setup_from, solve_with_bar
 from pumjax.cli.output import Exit, Report
-from pumjax.evidence.result import Status, Verdict
+from pumjax.evidence.result import Result, Status, Verdict
 from pumjax.formats.atomic import check_writable
 from pumjax.measurement.results import check_output, load_result, save_result
+from pumjax.problem import Problem
+
+_FIGURES = (
+    *("residual", "iterations", "pressed", "whiteness", "start_residuals", "disagreement", "free_residual"),
+    *("mask_spread", "prior_weight", "residual_before", "held_fixed"),
+)
+_SOLVE_ONLY = {"method": "joint", "starts": 1, "tol": 0.0, "max_steps": None, "no_mask_update": False}
 
 
 def run(args: argparse.Namespace, report: Report) -> Exit:
@@ -22,35 +30,16 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     setup = setup_from(args)
     start = args.resume and load_result(args.resume, max_bytes=setup.max_bytes)
     problem, assumptions = setup.load()
+    if start and start.instrument and problem.instrument is None:
+        problem = problem.with_instrument(start.instrument)
+        assumptions.append(f"Instrument: from {args.resume}")
     report.add(*assumptions, assumptions=assumptions)
 
     with deferred_interrupt() as stop:
-        result = solve_with_bar(
-            args.method,
-            stop,
-            problem,
-            args.method,
-            key=jax.random.key(args.seed),
-            starts=args.starts,
-            start=start,
-            tol=args.tol,
-            max_steps=args.max_steps,
-            update_mask=not args.no_mask_update,
-            holdout=args.holdout,
-        )
+        result = (_calibrated if args.calibrate or args.fit else _solved)(args, problem, start, stop)
         status, verdict = Status(int(result.status)), Verdict(int(result.verdict))
-        figures = (
-            "residual",
-            "iterations",
-            "pressed",
-            "whiteness",
-            "start_residuals",
-            "disagreement",
-            "free_residual",
-            "mask_spread",
-            "prior_weight",
-        )
-        facts = {name: getattr(result, name) for name in figures}
+        facts = {name: getattr(result, name) for name in _FIGURES}
+        facts |= {name: one.numbers for name in ("instrument", "uncertainty") if (one := getattr(result, name))}
         report.add(result.summary(), status=status.name.lower(), verdict=verdict.name.lower(), files=[], **facts)
         if status == Status.NON_FINITE:
             report.add("The iteration left the range of numbers, so nothing was written.")
@@ -67,6 +56,22 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     if verdict != Verdict.GOOD:
         report.add("To check the conventions, run pumjax diagnose with the same files and reading flags.")
     return Exit.FAILED_FIT if verdict == Verdict.FAILED else Exit.OK
+
+
+def _solved(args: argparse.Namespace, problem: Problem, start: Result | None, stop: threading.Event) -> Result:
+    options = {name: getattr(args, name) for name in ("starts", "tol", "max_steps", "holdout")}
+    options |= {"key": jax.random.key(args.seed), "start": start, "update_mask": not args.no_mask_update}
+    return solve_with_bar(args.method, stop, problem, args.method, **options)
+
+
+def _calibrated(args: argparse.Namespace, problem: Problem, start: Result | None, stop: threading.Event) -> Result:
+    from pumjax.solvers.calibration.rounds import calibrate  # It imports optax, which most runs do not need.
+
+    if flags := [f"--{name.replace('_', '-')}" for name, usual in _SOLVE_ONLY.items() if getattr(args, name) != usual]:
+        raise ValueError(f"--calibrate cannot take {flags[0]}. Calibrate first, then run again with --instrument.")
+    options = {"holdout": args.holdout} if args.holdout else {}
+    with progress_bar("calibrate", "round", stop) as show:
+        return calibrate(problem, fit=args.fit, key=jax.random.key(args.seed), start=start, callback=show, **options)
 
 
 def _spare_inputs(args: argparse.Namespace, outputs: list[Path]) -> None:

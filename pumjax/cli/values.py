@@ -32,6 +32,11 @@ def bounds(text: str) -> list[float | str]:
         return [text]
 
 
+def names(text: str) -> tuple[str, ...]:
+    """Read names with commas between."""
+    return tuple(part.strip().replace("-", "_") for part in text.split(","))
+
+
 def exposures(text: str) -> str | tuple[float, ...]:
     """Read numbers or "auto"."""
     return text if text == "auto" else numbers(float)(text)

@@ -87,7 +87,12 @@ class Result:
         if self.disagreement is not None:
             count = len(self.start_residuals)
             lines.append(f"The best two of {count} starts differ by {float(self.disagreement):.3g}")
-        if self.instrument and self.uncertainty and self.residual_before is not None:
+        if (
+            self.instrument
+            and self.uncertainty
+            and self.residual_before is not None
+            and self.status != Status.UNFINISHED
+        ):
             lines.append(
                 f"Calibration: residual {float(self.residual_before):.3g} before, {float(self.residual):.3g} after"
             )

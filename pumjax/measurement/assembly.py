@@ -58,6 +58,7 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
         ndim=setup.ndim,
         optics=files.optics,
         prior=setup.prior,
+        instrument=setup.instrument,  # type: ignore[arg-type]
         gain=gain,
         read_noise=read_noise,
     )

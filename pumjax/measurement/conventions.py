@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pumjax.formats.reading import MAX_BYTES, Frames, Source
+from pumjax.optics.instrument import Instrument
 from pumjax.priors.constraints import Constraint, Unconstrained
 
 
@@ -52,3 +53,5 @@ class Conventions:
     near_field: bool = False
     pixelated: bool = False
     lens: bool = True
+    instrument: Instrument | Source | None = None
+    """Or a result file that holds one."""

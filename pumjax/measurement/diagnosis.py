@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
-from pumjax.evidence.result import Verdict
+from pumjax.evidence.result import Result, Verdict
 from pumjax.measurement.assembly import assemble
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.loading import Files, read_files
+from pumjax.problem import Problem
+from pumjax.solvers.calibration.rounds import calibrate
 from pumjax.solvers.driver import solve
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.schedule import Stage
-from pumjax.theory import UniquenessWarning
 
 _EXACT = 1e-3  # Fits below this count as equally good.
 # Every reading gets the same effort: some continuation, a search and a cooling.
@@ -32,6 +33,9 @@ _SCREEN = Joint(
     )
 )
 _FINALISTS = 3
+_CLEAR_GAIN = 0.7  # A pair of mistakes that leaves less than this share of the residual ends the search for more.
+_KINDS = {"origin": "beam", "center": "beam", "quantity": "values", "delta": "bound"}
+_KINDS |= dict.fromkeys(("mask_transpose", "mask_flip", "mask_conjugate"), "mask")
 
 
 class Finding(NamedTuple):
@@ -44,42 +48,44 @@ class Finding(NamedTuple):
     verdict: Verdict
     tied: bool
     """Whether the data cannot tell it from the best reading."""
+    calibration: Result | None = None
+    """What `calibrate` makes of the best reading, unless that is good as it is."""
 
 
 def diagnose(setup: Conventions, *, key: Array | None = None, progress: bool = False) -> list[Finding]:
     """Fit the data under each usual mistake, and return the readings, best first.
 
-    It varies one at a time: the origin, intensity against magnitude, the mask's orientation and the sign of its
-    phase, the beam centre by up to two pixels, and delta. If the first finding has no changes, no reading was better.
+    It varies the origin, intensity against magnitude, the mask's orientation and the sign of its
+    phase, the beam centre by up to two pixels, and delta: one at a time, and if that gives no good fit, two at once.
+    It ends by calibrating the best reading. If the first finding has no changes, no reading was better.
     """
     given, (setup, files) = setup, read_files(setup)
     readings = list(_readings(setup, files, given.center is not None))
     findings: dict[str, Finding] = {}
+    refusals: list[ValueError] = []
 
-    def fit(name: str, changes: dict[str, Any], method: Joint, limit: int | None = None) -> None:
-        bounds: dict[str, Any] = (
-            {"delta": [np.array(x) for x in np.broadcast_to(changes["delta"], len(files.delta))]}
-            if "delta" in changes
-            else {}
-        )
+    def build(changes: dict[str, Any]) -> Problem:
+        bounds: dict[str, Any] = {}
+        if "delta" in changes:
+            bounds["delta"] = [np.array(x) for x in np.broadcast_to(changes["delta"], len(files.delta))]
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UniquenessWarning)
-            problem = assemble(dataclasses.replace(setup, **changes), files._replace(**bounds))[0]
+            warnings.simplefilter("ignore")
+            return assemble(dataclasses.replace(setup, **changes), files._replace(**bounds))[0]
+
+    def fit(name: str, changes: dict[str, Any], method: Joint = _SCREEN, limit: int | None = None) -> float:
+        bar.update()
+        try:
+            problem = build(changes)
+        except ValueError as error:  # Such as a transposed mask that does not fit the pattern.
+            refusals.append(error)
+            return np.inf
         result = solve(problem, method, key=key, tol=_EXACT / 2, max_steps=limit)
         if name not in findings or result.residual < findings[name].residual:
             findings[name] = Finding(name, changes, float(result.residual), Verdict(int(result.verdict)), False)
+        return float(result.residual)
 
-    refusals = []
-    with tqdm(total=len(readings) + _FINALISTS + 1, unit="fit", disable=not progress, leave=False) as bar:
-        for name, changes in readings:
-            try:
-                fit(name, changes, _SCREEN)
-            except ValueError as error:  # Such as a transposed mask that does not fit the pattern.
-                refusals.append(error)
-            bar.update()
-        if not findings:
-            raise refusals[0]
-        # A short fit can miss a hard problem, so the leaders and the reading as given get the full search.
+    def search_leaders() -> list[Finding]:
+        """A short fit can miss a hard problem, so the leaders and the reading as given get the full search."""
         ranked = sorted(findings.values(), key=lambda finding: finding.residual)
         if ranked[0].residual > _EXACT or "delta" in ranked[0].changes:
             wider = [finding for finding in ranked if "delta" in finding.changes]
@@ -87,8 +93,33 @@ def diagnose(setup: Conventions, *, key: Array | None = None, progress: bool = F
             same = [finding for finding in ranked if not finding.changes]
             for finding in same + others[: _FINALISTS - 1] + wider[:1]:
                 fit(finding.name, finding.changes, Joint(attempts=2), 1800)
-                bar.update()
-    return _rank(list(findings.values()))
+        return _rank(list(findings.values()))
+
+    with tqdm(unit=" fits", disable=not progress, leave=False) as bar:
+        for reading in readings:
+            fit(*reading)
+        if not findings:
+            raise refusals[0]
+        ranked = search_leaders()
+        if ranked[0].verdict != Verdict.GOOD:
+            for name, changes in _pairs(sorted(findings.values(), key=lambda finding: finding.residual)):
+                if fit(name, changes) < _CLEAR_GAIN * ranked[0].residual and findings[name].verdict == Verdict.GOOD:
+                    break
+            ranked = search_leaders()
+    best = ranked[0]
+    if best.verdict != Verdict.GOOD and setup.constraint.relaxed == setup.constraint:
+        best = best._replace(calibration=calibrate(build(best.changes), key=key))
+    return [best, *ranked[1:]]
+
+
+def _pairs(singles: list[Finding]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Combine mistakes of different kinds. The few coarse ones come first, and otherwise those that fit better."""
+    kinds = [(_KINDS[next(iter(one.changes))], one) for one in singles if one.changes]
+    pairs = [(a, b) for a, b in itertools.combinations(kinds, 2) if a[0] != b[0]]
+    fine = [sum(one.changes.get("center") is not None or "delta" in one.changes for _, one in pair) for pair in pairs]
+    for index in np.argsort(fine, kind="stable"):
+        (_, first), (_, second) = pairs[index]
+        yield f"{first.name}, and {second.name}", first.changes | second.changes
 
 
 def _readings(setup: Conventions, files: Files, centred_by_hand: bool) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -143,6 +174,8 @@ def _rank(findings: list[Finding]) -> list[Finding]:
     def score(finding: Finding) -> float:
         # A wider bound lowers any residual, so it must do so by a margin, and give a fit that can be trusted.
         handicap = 1 if "delta" not in finding.changes else 1.25 if finding.verdict == Verdict.GOOD else 10
+        # Among hundreds of pairs some fit a little better by chance.
+        handicap *= 1 / _CLEAR_GAIN if ", and " in finding.name else 1
         return max(np.nan_to_num(finding.residual, nan=np.inf), _EXACT) * handicap
 
     best = min(findings, key=score)

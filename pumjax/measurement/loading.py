@@ -11,7 +11,9 @@ from pumjax.measurement import detector
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.geometry import is_near_field, settle_optics
 from pumjax.measurement.masks import read_masks
-from pumjax.measurement.stacks import check_frames, per_pattern, read_frames, sides
+from pumjax.measurement.results import load_result, result_mask
+from pumjax.measurement.stacks import check_frames, listed, per_pattern, read_frames, sides
+from pumjax.optics.instrument import Instrument
 from pumjax.optics.interface import Optics
 
 
@@ -44,13 +46,33 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     notes = [f"Patterns: {len(counts)} of {sides(counts.shape[1:])} from {listing}"]
     setup = _settle(setup, readings, counts.shape[1:], notes)
 
-    valid, dark = _calibration(setup, readings, counts.shape, chosen, notes)
+    valid, dark = _dark_and_valid(setup, readings, counts.shape, chosen, notes)
     support = None if setup.support is None else np.abs(np.squeeze(read_frames(setup.support, setup))) > 0
     optics = settle_optics(setup, readings, chosen, detector.cropped_shape(counts.shape[1:], setup.crop), notes)
+    setup = dataclasses.replace(setup, instrument=_instrument(setup, len(counts), notes))
     return setup, Files(counts, valid, dark, *read_masks(setup, chosen, notes), support, chosen, optics, notes)
 
 
-def _calibration(
+def _instrument(setup: Conventions, patterns: int, notes: list[str]) -> Instrument | None:
+    """Return the caller's instrument, or as much of a result's as applies to this measurement."""
+    if setup.instrument is None or isinstance(setup.instrument, Instrument):
+        return setup.instrument
+    instrument = load_result(setup.instrument, max_bytes=setup.max_bytes).instrument
+    if instrument is None:
+        raise ValueError(f"{setup.instrument} holds no instrument. Make it with --calibrate.")
+    if setup.mask is not None and any(result_mask(source) != source for source in listed(setup.mask)):
+        instrument = instrument.without("mask")
+        notes.append("The mask comes from a result, so it has the instrument's mask defects in it already")
+    if instrument.exposure is not None and len(instrument.exposure) != patterns:
+        notes.append(
+            f"The instrument's {len(instrument.exposure)} exposures belong to other patterns, and are left out"
+        )
+        instrument = instrument.with_numbers({"exposure": None})
+    notes.append(f"Instrument: {', '.join(instrument.numbers) or 'ideal'} (from {setup.instrument})")
+    return instrument
+
+
+def _dark_and_valid(
     setup: Conventions, readings: list[Reading], shape: tuple[int, ...], chosen: np.ndarray, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the measured pixels and the dark level."""

@@ -3,7 +3,7 @@
 import dataclasses
 import importlib.metadata
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +13,21 @@ from pumjax.evidence.result import Result
 from pumjax.formats.atomic import check_writable, writing
 from pumjax.formats.lazy import FileError, extra
 from pumjax.formats.reading import FORMATS, MAX_BYTES, Source, explained
-from pumjax.optics.records import describe_optics, restore_optics
+from pumjax.optics.records import describe_instrument, describe_optics, restore_instrument, restore_optics
 
 _FORMAT, _VERSION = "pumjax-result", 2
 _CXI_IMAGE = "entry_1/image_1"
 _CXI_FIELDS = f"{_CXI_IMAGE}/process_1/pumjax"
 _PREFIXES = {".npz": "", ".cxi": f"{_CXI_FIELDS}/"}
 _FIELDS = [field.name for field in dataclasses.fields(Result)]
-_OPTIONAL = ("disagreement", "free_residual", "optics", "mask_spread", "prior_weight")  # Version 1: the first two.
+_OPTIONAL = _FIELDS[_FIELDS.index("disagreement") :]  # Version 1 has only the first two of these.
+_RECORDS: dict[str, tuple[Callable[[Any], Any], Callable[[Any, np.dtype], Any]]] = {
+    "optics": (describe_optics, restore_optics),
+    "instrument": (describe_instrument, restore_instrument),
+    "uncertainty": (describe_instrument, restore_instrument),
+    "held_fixed": (list, lambda names, _: tuple(names)),
+}
+"""The fields that are stored as JSON, and how to write and read them."""
 
 
 def check_output(path: Path, overwrite: bool) -> None:
@@ -47,10 +54,10 @@ def save_result(
     path = Path(path)
     check_output(path, overwrite)
     record = {**(settings or {}), **({} if seed is None else {"seed": int(seed)})}
-    values = {name: getattr(result, name) for name in _FIELDS if name != "optics"}
-    fields: dict[str, Any] = {name: np.asarray(value) for name, value in values.items() if value is not None}
-    if result.optics is not None:
-        fields["optics"] = json.dumps(describe_optics(result.optics))
+    values = {name: value for name in _FIELDS if (value := getattr(result, name)) is not None}
+    fields = {
+        name: json.dumps(_RECORDS[name][0](x)) if name in _RECORDS else np.asarray(x) for name, x in values.items()
+    }
     entries: dict[str, Any] = fields | {
         "format": _FORMAT,
         "version": _VERSION,
@@ -77,10 +84,10 @@ def save_result(
 def load_result(path: Source, *, max_bytes: int = MAX_BYTES) -> Result:
     """Read a result. Its fields are NumPy arrays, in the precision that they were saved in."""
     entries: dict[str, Any] = _read(Path(path), _FIELDS, max_bytes)
-    if "optics" in entries:
-        with explained(Path(path)):
-            entries["optics"] = restore_optics(json.loads(_text(entries["optics"])), entries["residual"].dtype)
-    return Result(**{name: entries.get(name) for name in _FIELDS})  # type: ignore[arg-type]
+    with explained(Path(path)):
+        for name in _RECORDS.keys() & entries.keys():
+            entries[name] = _RECORDS[name][1](json.loads(_text(entries[name])), entries["residual"].dtype)
+    return Result(**{"disagreement": None, "free_residual": None} | entries)
 
 
 def load_settings(path: Source) -> dict[str, Any]:

@@ -101,13 +101,12 @@ def as_prior(prior: Any, dtype: np.dtype) -> Prior | None:
     return dataclasses.replace(prior, weight=weight.astype(dtype))
 
 
-def guide(f: Array, smoothing: Array, shrinkage: Array, threshold: Array) -> Array:
-    """Lead a search towards objects whose modulus is locally even, and dark where it is dim. Phases are kept.
+def guiding_factor(square: Array, smoothing: Array, shrinkage: Array, threshold: Array) -> Array:
+    """Return the factor that leads a search to objects whose modulus is locally even, and dark where it is dim.
 
-    The modulus moves to its local mean by a Wiener rule for noise of variance ``smoothing``, to zero by one for
-    ``shrinkage``, and then down by ``threshold``.
+    The modulus, whose square is given, moves to its local mean by a Wiener rule for noise of variance ``smoothing``,
+    to zero by one for ``shrinkage``, and then down by ``threshold``.
     """
-    square = abs2(f)
     inverse = inverse_root(square)
     size = square * inverse
     mean, power = local_mean(size), local_mean(square)
@@ -115,7 +114,7 @@ def guide(f: Array, smoothing: Array, shrinkage: Array, threshold: Array) -> Arr
     tiny = math.sqrt(jnp.finfo(square.dtype).tiny) * 1e6
     size = size + (mean - size) * smoothing / (variance + smoothing + tiny)
     size = size - size * shrinkage / (power + shrinkage + tiny)
-    return scale(f, jnp.maximum(size - threshold, 0) * inverse)
+    return jnp.maximum(size - threshold, 0) * inverse
 
 
 def fill_dim(f: Array, light: Array, variance: Array) -> Array:

@@ -125,14 +125,18 @@ class Data(NamedTuple):
         """Return ``‖|field| − Y‖``."""
         return norm(self.misfit(self.field(mask, f)))
 
+    def factor(self, field: Array) -> Array:
+        """Return what `impose` multiplies the field by. A zero of the field has no phase, and stays zero here."""
+        target, power = (self.propagator.per_sample(x) for x in (self.target, self.power(field)))
+        return jnp.where(target < 0, 1, target * inverse_root(power))
+
     def impose(self, field: Array) -> Array:
         """Return the nearest field with the measured magnitudes. The samples of one pixel scale together."""
         if self.detector is not None:
             return self.perfect(self.ideal_target(field, True)).impose(field)
         per_sample = self.propagator.per_sample
         target, power = per_sample(self.target), per_sample(self.power(field))
-        free = target < 0
-        factor = jnp.where(free, 1, target * inverse_root(power))
+        free, factor = target < 0, self.factor(field)
         from_nothing = target * (target.size / field.size) ** 0.5
         return lax.complex(jnp.where(negligible(power) & ~free, from_nothing, field.real * factor), field.imag * factor)
 

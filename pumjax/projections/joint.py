@@ -24,7 +24,9 @@ def inverse_light(problem: Problem) -> Array:
     return inverse if problem.support is None else jnp.where(problem.support, inverse, 0)
 
 
-def nearest_waves(problem: Problem, weight: Array, law: MaskLaw, waves: Array, guess: Array | None = None) -> tuple[Array, Array]:
+def nearest_waves(
+    problem: Problem, weight: Array, law: MaskLaw, waves: Array, guess: Array | None = None
+) -> tuple[Array, Array]:
     """Return the object and the masks of the allowed waves nearest to ``waves``.
 
     ``weight`` is `inverse_light`, and ``law`` the bound in force. Where object and masks can trade phases

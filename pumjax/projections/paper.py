@@ -103,6 +103,13 @@ def far_field(problem: Problem, f: Array, mask: Array | None = None) -> Array:
 
 
 @jax.jit
+def predict_intensities(problem: Problem, f: Array, mask: Array | None = None) -> Array:
+    """Return what the detector would read, with its instrument's defects. Otherwise like `far_field`."""
+    data, mask = data_of(problem), problem.mask if mask is None else stack_mask(problem, mask)
+    return data.propagator.restore(data.power(data.propagator.forward(exit_waves(mask, as_iterate(problem, f)))))
+
+
+@jax.jit
 def project_object(problem: Problem, f: Array) -> Array:
     """Return ``P_o f``: the nearest array that meets the constraint, and is zero outside the support."""
     f = as_iterate(problem, f)

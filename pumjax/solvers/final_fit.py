@@ -69,7 +69,9 @@ def _with_beta(problem: Problem, state: FinalState, limit: int) -> FinalState:
 
 def reserve(problem: Problem, limit: int) -> int:
     """Return the steps that the search must leave."""
-    return is_tuned(problem) * min(_annealing_steps(problem), limit // 4) + len(_WEIGHTS) * steps_per_weight(problem, limit)
+    return is_tuned(problem) * min(_annealing_steps(problem), limit // 4) + len(_WEIGHTS) * steps_per_weight(
+        problem, limit
+    )
 
 
 def waiting(task: Task) -> FinalState:
@@ -119,9 +121,7 @@ def begin(task: Task, state: FinalState, field: Array, limit: int) -> FinalState
     return _with_beta(problem, state, limit)
 
 
-def advance(
-    task: Task, state: FinalState, f: Array, mask: Array, elapsed: int, limit: int
-) -> tuple[FinalState, Array]:
+def advance(task: Task, state: FinalState, f: Array, mask: Array, elapsed: int, limit: int) -> tuple[FinalState, Array]:
     """Take in the fit after ``elapsed`` more steps, and tell whether it is done."""
     problem, age = task.problem, state.age + elapsed
     state = state._replace(age=age)

@@ -94,6 +94,8 @@ class Joint(Method):
         data = final_fit.fitted_data(task, final)
         x = lift(data, mask, f)
         fit = Fit(f, mask, norm(data.misfit(x.field)) / task.norm)
+        # A step cannot move a zero of the field, so one gets the data's magnitude here.
+        x = move(data, x, jnp.where(x.field == 0, seen_by(data, x).impose(x.field), 0))
         easy = (task.problem.masks_known & ~task.limits.needs_prior) | warm
         plan = tuning.start_attempt(jnp.where(easy, Phase.SETTLE, Phase.SEARCH), 0, task.norm.dtype)
         far = jnp.full_like(task.norm, jnp.inf)
@@ -113,7 +115,9 @@ class Joint(Method):
 
     def estimate(self, task: Task, state: _State) -> tuple[Array, Array]:
         # A tuned final fit gives up some residual on purpose. A plain one may have been cut short.
-        searching = ((state.plan.phase != Phase.FINAL) | (not final_fit.is_tuned(task.problem))) & (self.schedule is None)
+        searching = ((state.plan.phase != Phase.FINAL) | (not final_fit.is_tuned(task.problem))) & (
+            self.schedule is None
+        )
         fit = select(searching, _better(state.best, state.last), state.last)
         return fit.f, fit.mask
 

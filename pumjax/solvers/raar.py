@@ -8,9 +8,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pumjax import checks
-from pumjax.arithmetic import anywhere, norm, only_if, root, scale
+from pumjax.arithmetic import abs2, anywhere, norm, only_if, root, scale
 from pumjax.priors.mask_law import MaskLaw
-from pumjax.priors.smoothness import guide
+from pumjax.priors.smoothness import guiding_factor
 from pumjax.problem import Problem
 from pumjax.projections.data import Data, exit_waves
 from pumjax.projections.joint import nearest_waves
@@ -89,8 +89,11 @@ class Settings(NamedTuple):
 def step(task: Task, data: Data, x: Iterate, settings: Settings, last: Fit | None = None) -> tuple[Iterate, Fit]:
     """Take a step. The fit's residual comes from a transform that the step needs anyway."""
     weights = settings.weights
-    reflected = move(data, x, scale(seen_by(data, x).impose(x.field) - x.field, weights.relaxation))
-    waves = data.propagator.adjoint(reflected.field) if reflected.waves is None else reflected.waves
+    growth = weights.relaxation * (seen_by(data, x).factor(x.field) - 1)
+    if x.waves is None:
+        waves = data.propagator.adjoint(scale(x.field, 1 + growth))
+    else:
+        waves = x.waves + data.propagator.pull_back(scale(x.field, growth))
     guess = None if last is None or task.problem.prior is None else jnp.where(task.limits.needs_prior, last.f, 0)
     f, mask = nearest_waves(task.problem, task.weight, settings.law, waves, guess)
     f = _denoised(task, _guided(task, seen_by(data, x), x, f, settings), settings)
@@ -100,7 +103,10 @@ def step(task: Task, data: Data, x: Iterate, settings: Settings, last: Fit | Non
         return scale(x, weights.iterate) + scale(reflected, weights.reflected) + scale(projected, weights.projected)
 
     waves = None if x.waves is None else mix(x.waves, waves, exit_waves(mask, f))
-    following = Iterate(mix(x.field, reflected.field, projected.field), waves, projected.target)
+    field = scale(x.field, weights.iterate + weights.reflected * (1 + growth)) + scale(
+        projected.field, weights.projected
+    )
+    following = Iterate(field, waves, projected.target)
     return following, Fit(f, mask, norm(data.misfit(projected.field)) / task.norm)
 
 
@@ -114,9 +120,12 @@ def _guided(task: Task, data: Data, x: Iterate, f: Array, settings: Settings) ->
         rows = (..., slice(None, None, _MISFIT_STRIDE), slice(None))
         sample = data._replace(target=data.target[rows])
         unit = sample.mean_square_misfit(x.field[rows]) * task.unit_variance
-        return guide(f, unit * weights.smoothing, unit * weights.shrinkage, root(unit) * weights.threshold)
+        return guiding_factor(
+            abs2(f), unit * weights.smoothing, unit * weights.shrinkage, root(unit) * weights.threshold
+        )
 
-    return lax.cond(anywhere(settings.guided), work, lambda: f)
+    # Only real arrays pass the branch. XLA does not vectorise a loop that makes complex ones.
+    return scale(f, lax.cond(anywhere(settings.guided), work, lambda: jnp.ones_like(f.real)))
 
 
 def _denoised(task: Task, f: Array, settings: Settings) -> Array:

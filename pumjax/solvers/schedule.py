@@ -21,9 +21,10 @@ _NARROW_STEPS = 400  # Times the attempt's number.
 _WIDEN_STEPS = 200
 _NARROW = (0.5, 1.6)  # The bound's opening, and the gain.
 _NARROW_WITH_AXIS = (0.8, 1.3)  # A constraint with an axis anchors the phases, so it needs less of both.
-# Guidance: smoothing, shrinkage and threshold, in units of the iterate's misfit. See `priors.smoothness.guide`.
+# Guidance: smoothing, shrinkage and threshold, in units of the iterate's misfit. See `priors.smoothness.guiding_factor`.
 # More finds the basin of a picture sooner, and misleads on a rough object. So the third attempt has none.
 _SEARCH_GUIDE = (0.6, 0.2, 0.1)
+_FIRST_GUIDED_STEPS = 30
 _GUIDED_NARROW = (0.68, 2.0, 0.3, 2.8, 0.4)  # Opening and gain, then the guidance.
 _GUIDED_NARROW_WITH_RAYS = (0.96, 2.3, 1.2, 1.5, 0.28)
 # 1 − β in the first cycle, its factor for each later one, and the last cycle that lowers it.
@@ -219,7 +220,9 @@ def automatic(state: ScheduleState, problem: Problem, final: Array) -> Array:
     narrow = jnp.where(state.attempt % 2 == 1, jnp.array(guided, real), jnp.array(plain, real))
     neutral = jnp.array([1, 1, 0, 0, 0], real)
     widening = neutral + (narrow - neutral) * jnp.maximum(1 - age / _WIDEN_STEPS, 0)
-    guiding = state.attempt % 4 != 2
+    # The first search under a hard bound has its basin soon, and after that guidance only costs time.
+    found = (state.attempt + state.cycle == 0) & (state.age >= _FIRST_GUIDED_STEPS) & (problem.soft is None)
+    guiding = (state.attempt % 4 != 2) & ~found
     probing = state.probe >= 0
     cooling = jnp.minimum(jnp.where(probing, state.probe, state.age) // 10, len(_COOL_BETAS) - 1)
     phases = [

@@ -86,13 +86,17 @@ def explain_errors(model: Model, units: Numbers) -> Estimate:
     axes, dim = tuple(range(1, before.ndim)), _DIM * jnp.mean(abs2(before))
 
     def numbers(point: Array) -> Numbers:
-        return estimate.numbers | {name: estimate.numbers[name] + move * units[name] for name, move in unravel(point).items()}
+        return estimate.numbers | {
+            name: estimate.numbers[name] + move * units[name] for name, move in unravel(point).items()
+        }
 
     def agreement(point: Array) -> Array:
         mask = on_instrument(problem, numbers(point)).mask
         return jnp.sum(scale(wanted * mask.conj(), lax.rsqrt(abs2(mask) + dim)), axes, keepdims=True)
 
-    point = minimise(lambda point: (jnp.sum(modulus(wanted)) - jnp.sum(modulus(agreement(point)))) / 2, start, _EXPLAIN_STEPS)
+    point = minimise(
+        lambda point: (jnp.sum(modulus(wanted)) - jnp.sum(modulus(agreement(point)))) / 2, start, _EXPLAIN_STEPS
+    )
     after = on_instrument(problem, numbers(point))
     f = scale(estimate.f, root(jnp.sum(abs2(before) + dim, axis=0) / jnp.sum(abs2(after.mask) + dim, axis=0)))
     return Estimate(f, errors_of(after, before * unit(agreement(point)).conj()), numbers(point))

@@ -87,11 +87,13 @@ def calibrate(
     if callback is not None and not on_host:
         raise ValueError("callback runs on the host. Leave it out under jit or vmap.")
 
+    progress = _Progress(callback)
     bench = _prepare(names, problem, key, np.float32(holdout))
-    plain = solve(model.withhold(problem, bench.withheld), key=key, start=start, max_steps=_FIRST_STEPS)
+    plain = solve(
+        model.withhold(problem, bench.withheld), key=key, start=start, max_steps=_FIRST_STEPS, callback=progress.watch
+    )
     first = _first_fit(bench, plain)
     everything = jax.tree.map(np.ones_like if on_host else jnp.ones_like, bench.given)
-    progress = _Progress(callback)
     if on_host and rounds is None:
         best = _while_gaining(bench, first, everything, plain, progress)
     elif on_host:
@@ -104,13 +106,12 @@ def calibrate(
         found = _infer(bench, best, everything)
         best = _descend(bench, best.estimate._replace(numbers=found.numbers), found.active)
         found = _infer(bench, best, found.active)
-    instrument, uncertainty, start, free = _conclude(problem, bench, first, best, found, progress.stopped)
+    instrument, uncertainty, warm, free = _conclude(problem, bench, first, best, found, progress.stopped)
     if on_host:
         instrument, uncertainty = _without_unmoved(problem, instrument, uncertainty, progress.stopped)
-    if (on_host and (progress.stopped or uncertainty.numbers) and not _has_margin(problem)) or not on_host:
-        result = solve(problem.with_instrument(instrument), key=key, start=start, callback=progress.final)
-    else:  # From the start, as solve would: a descent lets a margin imitate the misfit.
-        result = solve(problem.with_instrument(instrument), key=key, callback=progress.final)
+    if on_host and not progress.stopped and (_has_margin(problem) or not uncertainty.numbers):
+        warm = start  # As solve would: a descent lets a margin imitate the misfit, and here may have had no cause.
+    result = solve(problem.with_instrument(instrument), key=key, start=warm, callback=progress.watch)
     status = np.int32(Status.UNFINISHED) if progress.stopped else result.status
     findings = {"uncertainty": uncertainty, "residual_before": plain.residual, "held_fixed": held_fixed}
     return dataclasses.replace(result, status=status, free_residual=free if holdout else None, **findings)  # type: ignore[arg-type]
@@ -130,7 +131,8 @@ class _Progress:
         return self.stopped
 
     @property
-    def final(self) -> Callable[[int, float], bool] | None:
+    def watch(self) -> Callable[[int, float], bool] | None:
+        """The callback for a solve."""
         return self.callback and (lambda _, residual: self.report(residual, 0))  # type: ignore[return-value]
 
 
@@ -248,7 +250,11 @@ def _conclude(
 
     If the withheld pixels fit no better than without calibration, nothing moves.
     """
-    supported = (best.free_residual * best.handicap < first.free_residual * first.handicap) | (first.free_residual == 0) | stopped
+    supported = (
+        (best.free_residual * best.handicap < first.free_residual * first.handicap)
+        | (first.free_residual == 0)
+        | stopped
+    )
     best, given = select(supported, best, first), model.given_values(bench.problem, tuple(bench.given))
     values, sigmas = {}, {}
     for name, number in found.numbers.items():

@@ -1,0 +1,82 @@
+"""Calibration on small benches that are made in NumPy."""
+
+import json
+import signal
+
+import defects
+import jax
+import numpy as np
+import pytest
+from helpers import error
+
+import pumjax as pj
+from pumjax.solvers.calibration import rounds
+
+pytestmark = pytest.mark.slow
+SIDE = 32
+
+
+def test_unnamed_defects_are_found_and_a_sound_bench_loses_nothing():
+    planted = {"background": 0.1, "distance": 1.015, "center": (0.6, -0.4)}
+    problem, truth, planted = defects.plate(np.random.default_rng(0), planted, SIDE)
+    result = pj.calibrate(problem)
+    assert error(result, truth) < 0.03 and result.verdict == pj.Verdict.GOOD
+    assert result.residual < 0.2 * result.residual_before and set(result.instrument.numbers) == set(planted)
+    for name, value in planted.items():
+        assert (abs(result.instrument.numbers[name] - np.array(value)) < 4 * result.uncertainty.numbers[name]).all()
+
+    problem, truth, _ = defects.plate(np.random.default_rng(1), {}, SIDE)
+    result = pj.calibrate(problem)
+    assert not result.instrument.numbers and "No number moved" in result.summary()
+    assert error(result, truth) < 1.15 * error(pj.solve(problem), truth)
+
+
+def test_an_slm_with_a_defect_of_ones_own_under_jit_and_vmap():
+    slant = np.linspace(-1, 1, 2 * SIDE, dtype=np.float32)[None, None]
+    instrument = pj.Instrument(defects={"slant": pj.Defect(lambda value, light: light * (1 + value * slant), 0.0)})
+    problem, truth, _ = defects.slm(np.random.default_rng(0), {"phase_depth": 0.8}, SIDE)
+    y = np.fft.fftshift(problem.magnitudes**2, (1, 2))
+
+    @jax.jit
+    @jax.vmap
+    def run(value):
+        slanted = pj.Problem.from_intensities(
+            y * (1 + value * slant), problem.mask, origin="center", instrument=instrument
+        )
+        return pj.calibrate(slanted, fit=["phase_depth", "slant", "center"], rounds=2)
+
+    results = run(np.float32([0, 0.3]))
+    np.testing.assert_allclose(results.instrument.numbers["slant"], [0, 0.3], atol=0.01)
+    np.testing.assert_allclose(results.instrument.phase_depth, 0.8, atol=0.005)
+    assert results.held_fixed == ("center",) and max(pj.relative_error(f, truth) for f in results.object) < 0.02
+
+
+def test_the_near_field_with_auto_and_the_prior():
+    optics, instrument = pj.NearField(633e-9, 2e-3, 8e-6, 6e-6), pj.Instrument(distance=1.04)
+    options = {"delta": 0.1, "bound": "auto", "prior": pj.Smooth(), "noise": 0.01, "optics": optics}
+    problem, truth = pj.simulate.measure(
+        jax.random.key(0), pj.simulate.image("astronaut", 20), instrument=instrument, **options
+    )
+    result = pj.calibrate(problem, fit="distance")
+    assert result.instrument.distance == pytest.approx(1.04, abs=0.004) and error(result, truth) < 0.03
+    assert "mm, stated as 2" in result.summary()
+
+
+def test_the_command_line_is_interrupted_resumes_and_calibrates_once(cli, monkeypatch):
+    problem, truth, _ = defects.plate(
+        np.random.default_rng(0), {"background": 0.1, "distance": 1.015, "center": (0.6, -0.4)}, SIDE
+    )
+    np.save("y.npy", np.fft.fftshift(problem.magnitudes**2, (1, 2)))
+    np.save("mask.npy", problem.mask)
+    flags = ["y.npy", "--mask", "mask.npy", "--delta", 0.3, "--constraint", "nonnegative"]
+    search = rounds._search
+    with monkeypatch.context() as patch:
+        patch.setattr(rounds, "_search", lambda *args: signal.raise_signal(signal.SIGINT) or search(*args))
+        assert cli("reconstruct", *flags, "--calibrate", "--no-picture")[0] == 130
+    assert pj.io.load_result("result.npz").instrument.background > 0
+    status, out, _ = cli("reconstruct", *flags, "--calibrate", "--json", "-o", "bench.npz")
+    assert status == 0 and json.loads(out)["instrument"]["distance"] == pytest.approx(1.015, abs=1e-3)
+    status, out, _ = cli("reconstruct", *flags, "--instrument", "bench.npz", "-o", "again.npz", "--no-picture")
+    assert status == 0 and error(pj.io.load_result("again.npz"), truth) < 0.03
+    status, out, _ = cli("diagnose", *flags)
+    assert status == 0 and "Add this flag: --calibrate" in out
