@@ -77,6 +77,19 @@ def dim(rng: np.random.Generator, read_noise: float, side: int = 64) -> tuple[np
     return rng.poisson(light) + rng.normal(0, read_noise, light.shape), masks, truth
 
 
+def moved_plate(
+    rng: np.random.Generator, delta: float, positions: int = 4, photons: float = 0, side: int = 64, span: int = 16
+) -> tuple[pj.Problem, np.ndarray]:
+    """An unconstrained object behind one plate, at irregular positions that span ``span`` pixels."""
+    truth, design = picture("camera", side) * bench.phases(rng, (side,) * 2), bench.phases(rng, (side + span,) * 2)
+    made = design * bench.phases(rng, design.shape, delta)
+    shifts = np.transpose([rng.permutation([0, span, *rng.choice(range(1, span), positions - 2, False)]) for _ in "yx"])
+    waves = [made[row:, column:][:side, :side] * truth for row, column in shifts]
+    light = abs(np.fft.fft2(waves, (2 * side,) * 2, norm="ortho")) ** 2
+    y = bench.counted(rng, light, photons * side**2) if photons else light
+    return pj.Problem.from_intensities(y, design, origin="corner", delta=delta, mask_shifts=shifts), truth
+
+
 def pupil() -> tuple[np.ndarray, np.ndarray]:
     """Return the focal stack's defocus masks and its support. Lengths are in nanometres."""
     k = np.fft.fftshift(np.fft.fftfreq(256, 130))[72:184]

@@ -13,15 +13,16 @@ from jax import Array
 
 from pumjax import checks, theory
 from pumjax.arithmetic import Shape, abs2, peak, root
-from pumjax.optics.counts import Counts, counts_of
+from pumjax.inputs import Options, checked_fields
+from pumjax.optics.counts import Counts
+from pumjax.optics.devices import Distributed
 from pumjax.optics.fft import FFT
 from pumjax.optics.instrument import Instrument, as_instrument
 from pumjax.optics.interface import Optics, Propagator, Sampling
-from pumjax.optics.near_field import NearField
 from pumjax.optics.response import misaligned, realised_mask
-from pumjax.priors.constraints import Constraint, Unconstrained, check_constraint
-from pumjax.priors.mask_law import auto_bound
-from pumjax.priors.smoothness import Prior, as_prior
+from pumjax.optics.scan import Scan
+from pumjax.priors.constraints import Constraint, Unconstrained
+from pumjax.priors.smoothness import Prior
 
 Origin = Literal["corner", "center"]
 _ANY_OBJECT = Unconstrained()
@@ -57,6 +58,8 @@ class Problem:
     instrument: Instrument | None = None
     design: Array | None = None
     """The caller's masks, if the instrument has changed them into ``mask``."""
+    scan: Scan | None = None
+    """The positions, if all patterns share one mask. ``mask`` and ``delta`` then have a pattern axis of length 1."""
 
     @classmethod
     def from_magnitudes(
@@ -73,6 +76,9 @@ class Problem:
         optics: Optics | None = None,
         prior: Any = None,
         instrument: Instrument | None = None,
+        mask_shifts: Any = None,
+        object_shifts: Any = None,
+        free_modulus: bool = False,
     ) -> "Problem":
         """Check the input and build a problem.
 
@@ -91,8 +97,16 @@ class Problem:
             optics: A `FarField` or `NearField`. The default is a plain FFT, which needs N ≤ M.
             prior: `Smooth()`, a `Denoiser` or its function. By default the answer is not regularised.
             instrument: The bench's known defects, such as an earlier ``result.instrument``.
+            mask_shifts: Shape (J, 2), in pixels: one mask moves, and ``g_j(r) = mask(r + s_j)·f(r)``. The object is
+                smaller than the mask by the shifts' span. On each axis the smallest shift counts as 0.
+            object_shifts: The object moves, and ``g_j(r) = mask(r)·f(r + s_j)``. It is larger by that span. With
+                ``mask=None`` the mask is an unknown beam, and its first guess comes from the data.
+            free_modulus: Fit that one mask's modulus too.
         """
-        return _build(y, mask, origin, delta, constraint, support, valid, ndim, optics, prior, instrument, None)
+        shifts = mask_shifts, object_shifts, free_modulus
+        return _build(
+            y, mask, Options(origin, delta, constraint, support, valid, ndim, optics, prior, instrument, *shifts)
+        )
 
     @classmethod
     def from_intensities(
@@ -109,6 +123,9 @@ class Problem:
         optics: Optics | None = None,
         prior: Any = None,
         instrument: Instrument | None = None,
+        mask_shifts: Any = None,
+        object_shifts: Any = None,
+        free_modulus: bool = False,
         gain: Any = None,
         read_noise: Any = None,
     ) -> "Problem":
@@ -118,14 +135,24 @@ class Problem:
             gain: The intensity that one photon gives. By default it is found from the misfit.
             read_noise: The standard deviation of a dark pixel. By default it is found from the negative intensities.
         """
-        return _build(
-            y, mask, origin, delta, constraint, support, valid, ndim, optics, prior, instrument, (gain, read_noise)
-        )
+        shifts = mask_shifts, object_shifts, free_modulus
+        options = Options(origin, delta, constraint, support, valid, ndim, optics, prior, instrument, *shifts)
+        return _build(y, mask, options._replace(noise=(gain, read_noise)))
 
     @property
     def object_shape(self) -> Shape:
         """N."""
-        return self.mask.shape[1:]
+        return self.mask.shape[1:] if self.scan is None else self.scan.object_shape
+
+    @property
+    def wave_shape(self) -> Shape:
+        """The shape of an exit wave: N, unless the object moves."""
+        return self.mask.shape[1:] if self.scan is None else self.scan.patch_shape
+
+    @property
+    def free_modulus(self) -> bool:
+        """Whether the mask's modulus is unknown."""
+        return self.scan is not None and self.scan.free_modulus
 
     @property
     def pattern_shape(self) -> Shape:
@@ -140,7 +167,7 @@ class Problem:
     @property
     def masks_known(self) -> Array:
         """Whether every mask is known exactly."""
-        return self.delta.max() == 0
+        return (self.delta.max() == 0) & (not self.free_modulus)
 
     @property
     def true_optics(self) -> Optics:
@@ -151,17 +178,40 @@ class Problem:
         """Return this problem on another instrument, such as the one that a calibration found."""
         instrument = as_instrument(instrument, self.magnitudes.shape, self.magnitudes.dtype)
         design = self.mask if self.design is None else self.design
-        if instrument is None or not instrument.has("mask"):
+        if instrument is not None and instrument.has("scan") and self.scan is None:
+            raise ValueError("The instrument has positions, but the problem has no shifts. Leave one out.")
+        # Patterns that share a mask have their exposures in the scan.
+        on_mask = instrument and instrument.with_numbers({"exposure": None} if self.scan else {})
+        if on_mask is None or not on_mask.has("mask"):
             return dataclasses.replace(self, mask=design, design=None, instrument=instrument)
-        return dataclasses.replace(self, mask=_realised(instrument, design), design=design, instrument=instrument)
+        return dataclasses.replace(self, mask=_realised(on_mask, design), design=design, instrument=instrument)
 
     def propagator(self) -> Propagator:
         """Compute the tables of the optics."""
-        return self.true_optics.propagator(self.object_shape, self.pattern_shape)
+        propagator = self.true_optics.propagator(self.wave_shape, self.pattern_shape)
+        return Distributed(propagator, self.scan.mesh) if self.scan and self.scan.mesh else propagator
+
+    @property
+    def true_scan(self) -> Scan | None:
+        """The scan as the instrument has it."""
+        if self.scan is None or self.instrument is None:
+            return self.scan
+        return self.scan.corrected(self.instrument.positions, self.instrument.exposure)
+
+    def light_on_object(self, mask: Array) -> Array:
+        """Return the light that all patterns together put on each pixel of the object."""
+        scan = self.true_scan
+        return jnp.sum(abs2(mask), axis=0) if scan is None else scan.light_on(not scan.moves_mask, mask[0])
+
+    def light_on_masks(self, f: Array) -> Array:
+        """Return the light that passes each pixel of the masks, if their modulus is 1."""
+        scan = self.true_scan
+        return (abs2(f) if scan is None else scan.light_on(scan.moves_mask, f))[None]
 
     def sampling(self) -> Sampling:
         """Tell what the geometry lets the data say."""
-        return self.optics.sampling(self.object_shape, self.pattern_shape)
+        sampling = self.optics.sampling(self.wave_shape, self.pattern_shape)
+        return sampling._replace(in_view=True) if self.wave_shape != self.object_shape else sampling
 
     @property
     def measured(self) -> Any:
@@ -170,6 +220,10 @@ class Problem:
 
     def flaws(self, smooth: bool) -> dict[str, Any]:
         """See `theory.flaws`. ``smooth`` says whether to count on a smooth object."""
+        if self.scan is not None:
+            return theory.scan_flaws(
+                self.scan, self.constraint, self.delta, self.measured * self.sampling().independent
+            )
         known = self.constraint, self.mask, self.delta, self.support
         return theory.flaws(*known, self.measured, self.sampling(), smooth)
 
@@ -180,7 +234,7 @@ _realised = jax.jit(realised_mask)
 def stack_mask(problem: Problem, mask: Any) -> Array:
     """Return a caller's mask with the pattern axis, in the problem's precision."""
     mask = jnp.asarray(mask)
-    checks.shaped("mask", mask, problem.mask.shape, *[problem.object_shape] * (len(problem.mask) == 1))
+    checks.shaped("mask", mask, problem.mask.shape, *[problem.mask.shape[1:]] * (len(problem.mask) == 1))
     return mask.reshape(problem.mask.shape).astype(problem.mask.dtype)
 
 
@@ -208,88 +262,22 @@ def _typical(magnitudes: Array) -> Array:
     return top * root(jnp.mean(abs2(magnitudes / top)))
 
 
-def _build(
-    y: Any,
-    mask: Any,
-    origin: Origin,
-    delta: Any,
-    constraint: Constraint,
-    support: Any,
-    valid: Any,
-    ndim: int,
-    optics: Optics | None,
-    prior: Any,
-    instrument: Instrument | None,
-    noise: tuple[Any, Any] | None,
-) -> Problem:
-    """``noise`` is the gain and the read noise of intensities, and None for magnitudes."""
-    squared = noise is not None
-    name = "y (the intensities)" if squared else "y (the magnitudes)"
-    checks.choice("origin", origin, ("corner", "center"))
-    check_constraint(constraint)
-    optics = as_optics(optics)
-    y = checks.array(name, y)
-    if y.dtype.kind == "c":
-        raise ValueError(f"{name} is complex, but a detector records no phase. Pass abs(field) as magnitudes.")
-    mask = checks.mask(_no_mask(y.shape, support, optics) if mask is None else mask)
-    checks.stack_shapes(name, y.shape, mask.shape, ndim)
-    double = y.dtype == np.float64 or mask.dtype == np.complex128
-    real = jax.dtypes.canonicalize_dtype(np.float64 if double else np.float32)
-    xp = checks.namespace(y, valid)
-
-    stacked = y.ndim > ndim
-    y, mask = (y, mask) if stacked else (y[None], mask[None])
-    y = y.astype(np.float64 if xp is np else real)
-    optics = optics.checked(mask.shape, real)
-    optics.check_shapes(name, mask.shape[1:], y.shape[1:])
-    delta, soft = checks.delta(delta, mask.shape, auto_bound(constraint))
-    prior = as_prior(prior, real)
-    if support is not None:
-        support = checks.flags("support", support, mask.shape[1:])
-    if valid is not None:
-        valid = xp.broadcast_to(checks.flags("valid", valid, y.shape[1:], y.shape), y.shape)
-        y = xp.where(valid, y, 0)
-    checks.measured(name, y, signed=squared)
-    checks.lit(mask, support)
-    if origin == "center":
-        axes = tuple(range(1, ndim + 1))
-        y, valid = xp.fft.ifftshift(y, axes), None if valid is None else xp.fft.ifftshift(valid, axes)
-    counts = None if noise is None else counts_of(y, *noise, real)
-    if squared:
-        y = np.sqrt(np.maximum(y, 0)) if xp is np else root(y)
-    checks.representable(name, y, real)
-    arrays = (y.astype(real), mask.astype(np.result_type(real, np.complex64)), delta.astype(real))
-    problem = Problem(*arrays, support, valid, constraint, stacked, optics, soft, prior, counts)
-    if checks.concrete(mask, delta, support, valid, optics):
+def _build(y: Any, mask: Any, options: Options) -> Problem:
+    problem = Problem(**checked_fields(y, mask, options))
+    if checks.concrete(problem.mask, problem.delta, problem.support, problem.valid, problem.optics):
         _warn(problem)
     problem = jax.device_put(problem)
-    if instrument is not None:
-        problem = problem.with_instrument(instrument)
-    return _without_gain(problem) if constraint.relaxed.fixes_modulus else problem
-
-
-def as_optics(optics: Optics | None) -> Optics:
-    """Return a caller's optics, or the plain FFT for None."""
-    optics = FFT() if optics is None else optics
-    checks.instance("optics", optics, Optics, "FarField(wavelength, distance, pixel, detector_pixel)")
-    return optics
-
-
-def _no_mask(data: Shape, support: Any, optics: Optics) -> np.ndarray:
-    """Return masks of ones, for an object as large as its support or as all that lights the detector."""
-    if support is not None:
-        shape = checks.array("support", support).shape
-    elif isinstance(optics, NearField) and len(data) in (2, 3):
-        shape = optics.checked((1, *data)[-3:], np.dtype(float)).lit_shape(data[-2:])
-    else:
-        raise ValueError("With no mask, the object's size is unknown. Give a support, or a mask of ones.")
-    return np.ones(data[: -len(shape)] + shape, np.complex64)
+    if options.instrument is not None:
+        problem = problem.with_instrument(options.instrument)
+    return _without_gain(problem) if problem.constraint.relaxed.fixes_modulus else problem
 
 
 def _warn(problem: Problem) -> None:
     """Warn of a geometry that loses information, and of the first reason why the answer is not unique."""
     flaws = problem.flaws(problem.prior is not None)
-    lit = problem.mask if problem.support is None else problem.mask * problem.support
+    lit = problem.mask[(..., *(slice(n) for n in problem.wave_shape))]
+    if problem.support is not None and problem.support.shape == problem.wave_shape:
+        lit = lit * problem.support
     messages = problem.optics.shortcomings(np.asarray(lit), problem.pattern_shape, flaws[theory.TOO_FEW])
     if reason := next((reason for reason, holds in flaws.items() if holds), None):
         message = " ".join([f"This problem has no unique answer: {reason}", *messages])
@@ -306,7 +294,8 @@ def _without_gain(problem: Problem) -> Problem:
     """
     top = peak(problem.mask)
     waves = problem.mask / top.astype(problem.mask.dtype)
-    waves = waves if problem.support is None else jnp.where(problem.support[None], waves, 0)
+    flat = (jnp.ones(problem.object_shape, bool) if problem.support is None else problem.support).astype(waves.dtype)
+    waves = waves * flat[None] if problem.scan is None else problem.scan.exit_waves(waves, flat)
     propagator = problem.propagator()
     light = jnp.sum(abs2(waves if propagator.unitary else propagator.forward(waves)))
     share = 1 if problem.valid is None else jnp.mean(problem.valid, dtype=top.dtype)

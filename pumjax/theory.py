@@ -6,6 +6,7 @@ from typing import Any
 from pumjax import checks
 from pumjax.checks import AnyArray
 from pumjax.optics.interface import Sampling
+from pumjax.optics.scan import Scan
 from pumjax.priors.constraints import Constraint
 from pumjax.priors.smoothness import likeness
 
@@ -104,6 +105,22 @@ def flaws(
         ),
         TOO_FEW: measured * sampling.independent < unknowns(constraint, delta, inside),
     }
+
+
+def scan_flaws(scan: Scan, constraint: Constraint, delta: AnyArray, measured: AnyArray) -> dict[str, Any]:
+    """Like `flaws`, where all patterns share one mask."""
+    uncertain = (delta.max() > 0) | scan.free_modulus
+    return {scan.flaw: uncertain & bool(scan.flaw), TOO_FEW: measured < scan_unknowns(scan, constraint, delta)}
+
+
+def scan_unknowns(scan: Scan, constraint: Constraint, delta: AnyArray) -> AnyArray:
+    """Like `unknowns`. An object that moves has at most as many lit pixels as the patches together."""
+    patch, moving = (
+        math.prod(scan.patch_shape),
+        min(math.prod(scan.moving_shape), len(scan.shifts) * math.prod(scan.patch_shape)),
+    )
+    mask, f = (moving, patch) if scan.moves_mask else (patch, moving)
+    return constraint.unknowns * f + ((delta > 0).mean(dtype=delta.dtype) + scan.free_modulus) * mask
 
 
 def _grain(mask: AnyArray) -> AnyArray:

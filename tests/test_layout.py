@@ -15,7 +15,7 @@ PACKAGE = Path(pj.__file__).parent
 LAYERS = [
     {"arithmetic", "checks", "units", "moved"},
     {"optics", "priors"},
-    {"problem", "projections", "simulate", "theory"},
+    {"inputs", "problem", "projections", "simulate", "theory"},
     {"solvers", "evidence"},
     {"formats"},
     {"measurement", "montecarlo", "plotting", "io"},

@@ -73,6 +73,8 @@ class Result:
     """The standard deviation of each number that `calibrate` moved, and 0 or None for the others."""
     residual_before: Array | None = None
     """The residual that was reached without calibration."""
+    lit: Array | None = None
+    """In a scan, the pixels of the object that light reached. The others mean nothing."""
     held_fixed: tuple[str, ...] = field(default=(), metadata={"static": True})
     """The numbers that `calibrate` left alone, since the object would absorb them."""
 
@@ -104,6 +106,10 @@ class Result:
             )
         if self.mask_spread is not None and self.mask_spread > 0:
             lines.append(f"Mask error: {float(self.mask_spread):.3f} pi rms")
+        if self.lit is not None and not self.lit.all():
+            lines.append(
+                f"No light reached {1 - float(self.lit.mean()):.0%} of the object. The result's lit marks the rest"
+            )
         if self.pressed > 0.001:
             lines.append(f"Mask pixels on their bound: {float(self.pressed):.1%}")
         verdict = Verdict(int(self.verdict))

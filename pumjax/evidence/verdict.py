@@ -38,6 +38,7 @@ _SMOOTH_LIKENESS = 0.7  # Of neighbours in an object. A twin or a mixture with o
 _STRAY_LIGHT_PIXELS = 4  # The standard deviation of a blur that removes speckle and keeps stray light.
 _LIT_READ_NOISES = 5  # A pixel with less light is dark.
 _NOISE_GAIN = 2.0  # A magnitude shows half of a change of the field.
+_FEW_POSITIONS, _SHARED_SLACK = 4, 0.7  # At this many positions, a shared mask counts as at most this loose.
 _FREE_RESIDUAL = (4, 0.02)  # Withheld pixels may fit this many times worse than the others, plus this much.
 
 
@@ -101,7 +102,7 @@ def given_object(limits: Limits, f: Array) -> Limits:
 
 def mask_spread(problem: Problem, f: Array, mask: Array) -> Array:
     """Return the root mean square of the uncertain masks' corrections in units of π, weighted by the light."""
-    light = jnp.where(problem.delta > 0, abs2(mask * f[None]), 0)
+    light = jnp.where(problem.delta > 0, abs2(mask) * problem.light_on_masks(f), 0)
     return mask_law.spread(mask * problem.mask.conj(), light) / jnp.pi
 
 
@@ -109,7 +110,7 @@ def pressed(problem: Problem, f: Array, mask: Array) -> Array:
     """Return the share of the light through uncertain mask pixels that passes those on their bound."""
     turn = unit(mask * problem.mask.conj())
     gap = abs2(jnp.where(turn.imag < 0, turn.conj(), turn) - mask_edge(problem))
-    light = jnp.where((problem.delta > 0) & (hard_bound(problem) < 1), abs2(mask * f[None]), 0)
+    light = jnp.where((problem.delta > 0) & (hard_bound(problem) < 1), abs2(mask) * problem.light_on_masks(f), 0)
     return ratio(jnp.sum(jnp.where(gap < 1e-10, light, 0)), jnp.sum(light))
 
 
@@ -121,7 +122,11 @@ def limits_of(problem: Problem, inside: Array) -> Limits:
         ~functools.reduce(jnp.logical_or, problem.flaws(smooth).values())
         for smooth in (problem.prior is not None, False)
     )
-    freedom = theory.unknowns(problem.constraint, problem.delta, inside) / problem.measured
+    if problem.scan is None:
+        freedom = theory.unknowns(problem.constraint, problem.delta, inside) / problem.measured
+    else:
+        freedom = theory.scan_unknowns(problem.scan, problem.constraint, problem.delta) / problem.measured
+        inside = jnp.ones(problem.mask.shape[1:], bool)
 
     def average(values: Array) -> Array:
         return jnp.sum(jnp.where(inside, values, 0)) / jnp.sum(inside, dtype=real)
@@ -130,6 +135,8 @@ def limits_of(problem: Problem, inside: Array) -> Limits:
     rays = len(problem.constraint.rays)
     bound = rays * problem.delta.min(axis=0) if rays else problem.delta.max(axis=0)
     slack = jnp.minimum(average(bound), 1)
+    if problem.scan is not None:  # Further positions pin a shared mask, as a narrower bound would.
+        slack = jnp.minimum(slack, _SHARED_SLACK) * min(1, _FEW_POSITIONS / len(problem.magnitudes))
     weakness = slack**2
     if rays:
         phases = unit(problem.mask[0])

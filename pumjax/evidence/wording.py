@@ -49,5 +49,5 @@ def _rounded(value: Any, sigma: Any) -> str:
     """Write as many digits as the uncertainty has meaning for."""
     if not 0 < sigma < np.inf:
         return f"{value:.4g}"
-    digits = min(max(1 - math.floor(math.log10(sigma)), 0), 12)
+    digits = min(max(1 - math.floor(math.log10(1.001 * sigma)), 0), 12)
     return f"{value:.{digits}f} ± {sigma:.{digits}f}"

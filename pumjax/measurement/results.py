@@ -87,7 +87,8 @@ def load_result(path: Source, *, max_bytes: int = MAX_BYTES) -> Result:
     with explained(Path(path)):
         for name in _RECORDS.keys() & entries.keys():
             entries[name] = _RECORDS[name][1](json.loads(_text(entries[name])), entries["residual"].dtype)
-    return Result(**{"disagreement": None, "free_residual": None} | entries)
+    entries = {"disagreement": None, "free_residual": None} | entries
+    return Result(**entries)
 
 
 def load_settings(path: Source) -> dict[str, Any]:

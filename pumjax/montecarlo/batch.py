@@ -34,6 +34,8 @@ class Program(NamedTuple):
     max_steps: int | None
     lanes: int
     pattern_shape: Shape
+    mask_shifts: tuple[tuple[float, ...], ...] | None
+    object_shifts: tuple[tuple[float, ...], ...] | None
 
 
 class Shared(NamedTuple):
@@ -103,6 +105,8 @@ def _trial(program: Program, shared: Shared, job: Jobs) -> Array:
         dead=job.dead,
         bound=job.delta if program.bound == "true" else program.bound,
         prior=shared.prior,
+        mask_shifts=program.mask_shifts and np.array(program.mask_shifts),
+        object_shifts=program.object_shifts and np.array(program.object_shifts),
     )
     result = solve(
         problem,
@@ -117,7 +121,7 @@ def _trial(program: Program, shared: Shared, job: Jobs) -> Array:
     error = relative_error(result.object, truth.object)
     row = (
         error,
-        mask_error(*masks, truth.object),
+        mask_error(*masks, problem.light_on_masks(truth.object)[0]),
         result.residual,
         result.iterations,
         result.status,

@@ -52,13 +52,15 @@ def sweep(
     progress: bool = True,
     optics: Optics | None = None,
     pattern_shape: Shape | None = None,
+    mask_shifts: Any = None,
+    object_shifts: Any = None,
 ) -> pd.DataFrame:
     """Simulate and solve ``draws`` measurements at every point of a grid, on all devices.
 
     Draw ``i`` depends on ``key`` and ``i`` alone, so all grid points share their random numbers.
 
     Args:
-        picture, constraint, noise_kind, optics, pattern_shape: See `simulate.measure`.
+        picture, constraint, noise_kind, optics, pattern_shape, mask_shifts, object_shifts: See `simulate.measure`.
         grid: Values for any of "delta", "gamma", "noise", "mask", "errors", "dead", "bound", "prior", "method"
             and "update_mask". "bound" is what the solver is told: "true", "auto" or a number. Methods and priors
             ("none", "smooth") are names, or a dict from labels to configured ones.
@@ -78,7 +80,10 @@ def sweep(
     axes, methods, priors = read_grid(grid)
     picture, key = checks.picture(picture), checks.key(key)
     check_constraint(constraint)
-    bench, _, detector = arrange_bench(picture.shape, constraint, optics, pattern_shape)
+    bench, _, detector, _ = arrange_bench(picture.shape, constraint, optics, pattern_shape, mask_shifts, object_shifts)
+    plate, stage = (
+        None if x is None else tuple(map(tuple, np.asarray(x, float).tolist())) for x in (mask_shifts, object_shifts)
+    )
     key_data = np.asarray(jax.random.key_data(key))
     checks.choice("noise_kind", noise_kind, NOISES)
     for name, value in (
@@ -114,6 +119,8 @@ def sweep(
             "max_steps": max_steps and int(max_steps),
             "optics": describe_optics(bench),
             "pattern_shape": pattern_shape and list(map(int, detector)),
+            "mask_shifts": plate,
+            "object_shifts": stage,
             "x64": jax.config.read("jax_enable_x64"),
         }
         path = Path(file) if jax.process_index() == 0 else None
@@ -131,7 +138,9 @@ def sweep(
                     np.array(labels)[index] for labels, index in zip(list(axes.values())[COMPILED:], cell, strict=True)
                 )
                 jobs = Jobs(*values, draw.astype(np.int32), np.full(len(draw), float(tol)))  # type: ignore[call-arg]
-                program = Program(constraint, mask, errors, bound, noise_kind, starts, max_steps, lanes, detector)
+                program = Program(
+                    constraint, mask, errors, bound, noise_kind, starts, max_steps, lanes, detector, plate, stage
+                )
                 rows[done:end] = run_chunk(program, mesh, Shared(method, prior, bench, picture, key_data), jobs, each)
                 done = end
                 if path and time.monotonic() - saved > 1:

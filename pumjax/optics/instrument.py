@@ -43,7 +43,7 @@ class Instrument:
     blur: Any = None
     """The standard deviation of a Gaussian, in detector pixels. Partial coherence acts in the same way."""
     blur_shape: Any = None
-    """0 if the blur acts on the light, and 1 if it mixes whole pixels. They differ below a pixel."""
+    """The share of the blur's variance that mixes whole pixels, and not the light. They differ below a pixel."""
     exposure: Any = None
     """A factor on each pattern's light."""
     distance: Any = None
@@ -66,6 +66,8 @@ class Instrument:
     """The standard deviation of a Gaussian that mixes that phase between pixels, in mask pixels."""
     unmodulated: Any = None
     """The share of the mask's area that passes light with no phase."""
+    positions: Any = None
+    """What to add to each of a scan's shifts, in pixels."""
     defects: Mapping[str, Defect] = field(default_factory=dict)
     """Your own, by name."""
 
@@ -98,7 +100,7 @@ class Instrument:
         )
 
     def has(self, part: str) -> bool:
-        """Tell whether any number acts on the "mask", the "optics" or the "detector"."""
+        """Tell whether any number acts on the "mask", the "scan", the "optics" or the "detector"."""
         own = any(number.part == part and getattr(self, name) is not None for name, number in NUMBERS.items())
         return own or any(defect.acts_on == part for defect in self.defects.values())
 
@@ -149,7 +151,7 @@ class Number(NamedTuple):
 NUMBERS = {
     "background": Number("detector", 0, 0.5, in_volumes=True),  # Typical as a share of the mean intensity.
     "blur": Number("detector", 0, 1, "pixels", (0, 10), in_volumes=True),
-    "blur_shape": Number("detector", 0, 0.5, in_volumes=True),
+    "blur_shape": Number("detector", 0, 0.3, "", (0, 1), in_volumes=True),
     "exposure": Number("mask", 1, 1, "", (1e-6, 1e6), per_pattern=True, in_volumes=True),
     "distance": Number("optics", 1, 0.03, "", (0.5, 2)),
     "center": Number("optics", 0, 2, "pixels", pair=True),
@@ -162,6 +164,7 @@ NUMBERS = {
     "phase_depth": Number("mask", 1, 0.3, "", (0, 4)),
     "crosstalk": Number("mask", 0, 0.3, "pixels", (0, 2)),
     "unmodulated": Number("mask", 0, 0.2, "", (-1, 1)),
+    "positions": Number("scan", 0, 2, "pixels", (-8, 8), pair=True, per_pattern=True),
 }
 _OWN = Number("", 0, 1, in_volumes=True)
 

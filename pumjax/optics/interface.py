@@ -90,6 +90,10 @@ class Optics(abc.ABC):
     def misaligned(self, stretch: Array, offset: Array, pattern_shape: Shape) -> "Optics":
         """Return these optics at ``stretch`` times the distance, and with the beam ``offset`` detector pixels off."""
 
+    def for_many_patterns(self) -> "Optics":
+        """Return optics whose transforms may be sized for these very lengths: faster, but compiled anew for others."""
+        return self
+
     def slope_propagators(self, object_shape: Shape, pattern_shape: Shape) -> tuple[Propagator, ...]:
         """If mask pixels have an area, return for each axis the propagator of a unit slope across each of them."""
         return ()

@@ -18,6 +18,8 @@ from pumjax.units import write_length
 
 _RATIO_STEPS = 4  # The pitch ratio sizes the tables. It is rounded up to this many steps an octave, to share programs.
 _TRACED_RATIO = 2.0  # Stands in for a ratio that is traced when the problem is built.
+# How far light gets: the steepest ray's path with room for a calibration, plus Fresnel zones, in steps of pixels.
+_REACH_MARGIN, _REACH_ZONES, _REACH_STEP = 1.2, 2, 16
 _VIEW_PER_MARGIN = 4  # From beyond a quarter of the field of view little light gets in, and each pixel is an unknown.
 _SAMPLES_PER_MASK_PIXEL = 1.5  # Of a detector pixel that sums its light. Fewer miss fringes, and more cost time.
 
@@ -48,6 +50,7 @@ class NearField(physical.PhysicalOptics):
     pixelated: bool = field(default=False, metadata={"static": True})
     max_ratio: float = field(default=_TRACED_RATIO, kw_only=True, repr=False, metadata={"static": True})
     _offset: Any = field(default=None, kw_only=True, repr=False)
+    _reach: int | None = field(default=None, kw_only=True, repr=False, metadata={"static": True})
     images = True
 
     @property
@@ -89,7 +92,7 @@ class NearField(physical.PhysicalOptics):
         samples = max(2, math.ceil(_SAMPLES_PER_MASK_PIXEL * self.max_ratio)) if self.pixelated else 1
         pixels = angular_spectrum.Pixels(self.pixelated, slope, samples)
         if self.detector_pixel is None:
-            return angular_spectrum.convolution(geometry, object_shape, pattern_shape, pixels)
+            return angular_spectrum.convolution(geometry, object_shape, pattern_shape, pixels, self._reach)
         counts = tuple(
             angular_spectrum.frequency_count((n + m * self.max_ratio) / 2, self.pixelated)
             for n, m in zip(object_shape, pattern_shape, strict=True)
@@ -121,6 +124,13 @@ class NearField(physical.PhysicalOptics):
         if not checks.concrete(self._ratio):
             raise ValueError("The pitches are traced, so they cannot set the detector's size. Give pattern_shape.")
         return tuple(round(2 * n / float(ratio)) for n, ratio in zip(object_shape, self._ratio, strict=True))
+
+    def for_many_patterns(self) -> "NearField":
+        if self.pixelated or not checks.concrete(self):
+            return self
+        spread = float(self._spread.max())
+        reach = _REACH_MARGIN * spread / 2 + _REACH_ZONES * (math.sqrt(spread) + 1)
+        return dataclasses.replace(self, _reach=_REACH_STEP * math.ceil(reach / _REACH_STEP))
 
     def lit_shape(self, pattern_shape: Shape) -> Shape:
         """Return the object whose light can reach the detector: its field of view, and a margin."""

@@ -6,7 +6,7 @@ from jax import Array
 from jax.scipy.ndimage import map_coordinates
 
 from pumjax import checks
-from pumjax.arithmetic import Shape, modulus, phasor, scale
+from pumjax.arithmetic import Shape, modulus, phasor, root, scale
 from pumjax.optics.instrument import Instrument
 from pumjax.optics.interface import Optics
 from pumjax.optics.physical import centred, turns
@@ -100,10 +100,11 @@ def _along(instrument: Instrument, light: Array, axis: int) -> Array:
 
     frequency, spectrum = np.fft.rfftfreq(side).astype(real), jnp.fft.rfft(light, axis=axis)
     if instrument.blur is not None:
-        passed = jnp.exp(-2 * (np.pi * instrument.blur * frequency) ** 2)
+        whole = 0 if instrument.blur_shape is None else instrument.blur_shape
+        passed = jnp.exp(-2 * (np.pi * instrument.blur * frequency) ** 2 * (1 - whole))
         if instrument.blur_shape is not None:
             waves = np.cos(2 * np.pi * np.outer(frequency, np.arange(-_KERNEL_RADIUS, _KERNEL_RADIUS + 1))).astype(real)
-            passed += instrument.blur_shape * (waves @ _kernel(instrument.blur) - passed)
+            passed *= waves @ _kernel(instrument.blur * root(instrument.blur_shape))
         spectrum = scale(spectrum, on_axis(passed, axis))
     if instrument.detector_rotation is not None:
         other = 3 - axis

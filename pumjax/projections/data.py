@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pumjax.arithmetic import Shape, abs2, dot, inverse_root, negligible, norm, peak, ratio, root, scale
+from pumjax.optics.devices import each_pattern
 from pumjax.optics.fft import pad
 from pumjax.optics.instrument import Instrument
 from pumjax.optics.interface import Propagator
 from pumjax.optics.response import detected
+from pumjax.optics.scan import Scan
 from pumjax.problem import Problem
 
 _MAX_GROWTH = 4  # Of a pixel's magnitude in one step downhill. A blur can ask for far more beside a dark pixel.
@@ -52,11 +54,16 @@ class Data(NamedTuple):
     """An intensity that was added to the data, and is added to the model. See `with_floor`."""
     detector: Instrument | None = None
     """The instrument, if its detector is imperfect."""
+    scan: Scan | None = None
 
     @property
     def norm(self) -> Array:
         """``‖Y‖`` over the measured pixels."""
         return norm(jnp.maximum(self.target, 0))
+
+    def waves(self, mask: Array, f: Array) -> Array:
+        """Return the exit waves."""
+        return exit_waves(mask, f) if self.scan is None else self.scan.exit_waves(mask, f)
 
     def power(self, field: Array) -> Array:
         """Return what the detector reads for a field: the model's ``Y²``."""
@@ -64,7 +71,8 @@ class Data(NamedTuple):
 
     def _read(self, light: Array) -> Array:
         if self.detector is not None:
-            light = self.propagator.arrange(detected(self.detector, self.propagator.restore(light)))
+            mesh = None if self.scan is None or self.detector.defects else self.scan.mesh  # Those see all patterns.
+            light = self.propagator.arrange(each_pattern(mesh, detected, self.detector, self.propagator.restore(light)))
         return light if self.floor is None else light + self.floor
 
     def ideal_target(self, field: Array, descend: Array | bool) -> Array:
@@ -97,10 +105,10 @@ class Data(NamedTuple):
         A real object is not flat across a mask's pixel. Its slope there is taken to follow its neighbours, by the
         factor that fits the data best: from 0 for an object of flat pixels, to 1 for a smooth one.
         """
-        field = self.propagator.forward(exit_waves(mask, f))
+        field = self.propagator.forward(self.waves(mask, f))
         if not self.slopes:
             return field
-        down, across = (one.forward(mask * _slope(f, axis)[None]) for axis, one in enumerate(self.slopes))
+        down, across = (one.forward(self.waves(mask, _slope(f, axis))) for axis, one in enumerate(self.slopes))
         sloped = down + across
         return field + scale(sloped, self._slope_factor(field, sloped))
 
@@ -145,16 +153,16 @@ class Data(NamedTuple):
         field = self.field(mask, f)
         if self.propagator.unitary:
             return self.propagator.adjoint(self.impose(field))
-        return exit_waves(mask, f) + self.propagator.pull_back(self.impose(field) - field)
+        return self.waves(mask, f) + self.propagator.pull_back(self.impose(field) - field)
 
 
 def data_of(problem: Problem) -> Data:
     """Compute a problem's tables."""
     y, propagator = problem.magnitudes, problem.propagator()
     target = propagator.arrange(y if problem.valid is None else jnp.where(problem.valid, y, -1))
-    slopes = problem.true_optics.slope_propagators(problem.object_shape, problem.pattern_shape)
+    slopes = problem.true_optics.slope_propagators(problem.wave_shape, problem.pattern_shape)
     imperfect = problem.instrument is not None and problem.instrument.has("detector")
-    return Data(propagator, target, slopes, detector=problem.instrument if imperfect else None)
+    return Data(propagator, target, slopes, detector=problem.instrument if imperfect else None, scan=problem.true_scan)
 
 
 def with_floor(problem: Problem, data: Data, floor: Array | None = None) -> Data:

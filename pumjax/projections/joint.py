@@ -14,12 +14,12 @@ from jax import Array, lax
 from pumjax.arithmetic import abs2, anywhere, dot, negligible, ratio, scale
 from pumjax.priors.mask_law import MaskLaw
 from pumjax.problem import Problem, stack_mask
-from pumjax.projections.paper import mask_edge
+from pumjax.projections.paper import check_own_masks, mask_edge
 
 
 def inverse_light(problem: Problem) -> Array:
     """Return ``1/Σ_j |μ₀_j|²``, and 0 outside the support and where no light falls."""
-    light = _total(abs2(problem.mask))
+    light = _total(abs2(problem.mask)) if problem.scan is None else problem.light_on_object(problem.mask)
     inverse = ratio(jnp.ones_like(light), light)
     return inverse if problem.support is None else jnp.where(problem.support, inverse, 0)
 
@@ -97,5 +97,6 @@ def project_exit_waves(problem: Problem, waves: Array) -> tuple[Array, Array]:
     Exact for real and non-negative objects, and for unconstrained and phase-only ones with one uncertain mask.
     Otherwise it is the result of one or two passes of alternating minimisation.
     """
+    check_own_masks(problem)
     f, mask = nearest_waves(problem, inverse_light(problem), MaskLaw(mask_edge(problem)), stack_mask(problem, waves))
     return f, mask.reshape(waves.shape)

@@ -27,12 +27,25 @@ from pumjax.arithmetic import (
 )
 from pumjax.optics.fft import FFT, PaddedTransform, crop, pad
 from pumjax.problem import Problem, stack_mask
-from pumjax.projections.data import Data, data_of, exit_waves, extend
+from pumjax.projections.data import Data, data_of, extend
 
 
 def is_padded(problem: Problem) -> bool:
     """Tell whether the optics are the paper's, and so have a padded grid."""
-    return isinstance(problem.optics, FFT) and not (problem.instrument and problem.instrument.has("optics"))
+    return (
+        isinstance(problem.optics, FFT)
+        and problem.scan is None
+        and not (problem.instrument and problem.instrument.has("optics"))
+    )
+
+
+def check_own_masks(problem: Problem) -> None:
+    """Refuse a problem whose patterns share one mask."""
+    if problem.scan is not None:
+        raise ValueError(
+            "The paper's methods and projectors give each pattern a mask of its own, so they cannot take shifts. "
+            "Use solve with the default method."
+        )
 
 
 def iterate_shape(problem: Problem) -> Shape:
@@ -66,6 +79,7 @@ def common_object(waves: Array, mask: Array, unlit: Array) -> Array:
 
 def fit_object(problem: Problem, data: Data, f: Array, mask: Array, shape: Shape) -> Array:
     """Return `fit_intensities` cropped to ``shape``, for a stack of masks."""
+    check_own_masks(problem)
     if not is_padded(problem):
         return common_object(data.refit(mask, f), mask, f)
 
@@ -87,6 +101,7 @@ def divide_out(waves: Array, f: Array, mask: Array) -> Array:
 
 def refit_mask(problem: Problem, data: Data, f: Array, mask: Array) -> Array:
     """Return `fit_mask`, for a stack of masks."""
+    check_own_masks(problem)
     return divide_out(data.refit(mask, f), crop(f, problem.object_shape), mask)
 
 
@@ -98,15 +113,16 @@ def far_field(problem: Problem, f: Array, mask: Array | None = None) -> Array:
     modulus is that sum, and the phase is that of the mean field.
     """
     mask = problem.mask if mask is None else stack_mask(problem, mask)
-    propagator = problem.propagator()
-    return propagator.restore(propagator.amplitude(propagator.forward(exit_waves(mask, as_iterate(problem, f)))))
+    data = data_of(problem)
+    field = data.propagator.forward(data.waves(mask, as_iterate(problem, f)))
+    return data.propagator.restore(data.propagator.amplitude(field))
 
 
 @jax.jit
 def predict_intensities(problem: Problem, f: Array, mask: Array | None = None) -> Array:
     """Return what the detector would read, with its instrument's defects. Otherwise like `far_field`."""
     data, mask = data_of(problem), problem.mask if mask is None else stack_mask(problem, mask)
-    return data.propagator.restore(data.power(data.propagator.forward(exit_waves(mask, as_iterate(problem, f)))))
+    return data.propagator.restore(data.power(data.propagator.forward(data.waves(mask, as_iterate(problem, f)))))
 
 
 @jax.jit
@@ -130,7 +146,7 @@ def project_magnitudes(problem: Problem, field: Array) -> Array:
     stack = problem.magnitudes.shape
     checks.shaped("field", field, stack, *[stack[1:]] * (stack[0] == 1))
     points = data_of(
-        dataclasses.replace(problem, optics=FFT(), instrument=None)
+        dataclasses.replace(problem, optics=FFT(), instrument=None, scan=None)
     )  # One sample for each pixel, whatever the optics.
     arranged = points.propagator.arrange(field.reshape(stack).astype(problem.mask.dtype))
     return points.propagator.restore(points.impose(arranged)).reshape(field.shape)

@@ -17,6 +17,7 @@ from pumjax.projections.data import Data, data_of, exit_waves, typical_modulus
 from pumjax.projections.paper import (
     as_iterate,
     bound_mask,
+    check_own_masks,
     common_object,
     divide_out,
     fit_object,
@@ -51,6 +52,7 @@ def drer_step(problem: Problem, f: Array, mask: Array, rule: str | None = None) 
 
     Returns the raw iterate, of shape M, and a mask. `project_object` turns the iterate into an object.
     """
+    check_own_masks(problem)
     if not is_padded(problem):
         raise ValueError("drer_step needs the plain FFT's padded grid. Under other optics use solve(problem, 'drer').")
     f, stack = pad(as_iterate(problem, f), problem.pattern_shape), stack_mask(problem, mask)
@@ -153,6 +155,7 @@ def _at_rest(residual: Array) -> Array:
 class _PaperMethod(Method):
     def check(self, problem: Problem) -> None:
         super().check(problem)
+        check_own_masks(problem)
         if problem.soft is not None:
             raise ValueError(
                 "The paper's methods need a hard bound. Give delta as a number, or use the default method."

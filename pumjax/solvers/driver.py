@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pumjax import checks
-from pumjax.arithmetic import abs2, modulus, norm, ratio, scale, unit
+from pumjax.arithmetic import modulus, norm, ratio, scale, unit
 from pumjax.evidence import verdict as evidence
 from pumjax.evidence.metrics import relative_error
 from pumjax.evidence.result import Result, Status, Verdict
@@ -28,13 +28,16 @@ from pumjax.projections.paper import (
     mask_edge,
     project_object,
 )
+from pumjax.projections.shared import nearest_estimate
 from pumjax.solvers.alternating import AER, DRER
 from pumjax.solvers.gradient import Gradient
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.loop import Loop, Run
+from pumjax.solvers.memory import check_memory
 from pumjax.solvers.method import Findings, Method, Task, prepare, random_start
 
 PRESETS: dict[str, Method] = {"joint": Joint(), "drer": DRER(), "aer": AER(), "gradient": Gradient()}
+_LEAST_LIGHT = 2e-3  # A pixel of a scanned object with less than this share of the most light counts as unlit.
 ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 """On a CPU the FFT runs on one core, and sharing the passes between FFTs only moves its data out of the cache.
 
@@ -81,10 +84,14 @@ def solve(
     # One type for each value, however it was written, so that none causes a new compilation.
     key, tol = checks.key(key), checks.array("tol", tol).astype(problem.magnitudes.dtype)
     update_mask = checks.array("update_mask", update_mask).astype(bool)
+    if problem.scan and checks.concrete(update_mask) and not update_mask:
+        problem = dataclasses.replace(problem, scan=dataclasses.replace(problem.scan, free_modulus=False))
     start = _as_start(problem, start)
     if callback is not None and (plan.fixed or not checks.concrete(problem, method, key, start, tol)):
         raise ValueError("callback runs on the host. Leave it out with steps=, and under jit, vmap or grad.")
 
+    if checks.concrete(problem):
+        check_memory(problem, starts)
     setup, progress = _begin(plan, method, problem, key, start, tol, update_mask)
     small = checks.concrete(method, setup, progress) and starts * problem.magnitudes.size < 2**20
     advance = functools.partial(_advance_on_one_core if small else _advance, plan, method, setup)
@@ -181,6 +188,8 @@ def _begin(
         if start is not None:
             given = project_object(inner, scale(start[0], 1 / object_unit))
             bounded = bound_mask(mask, mask_edge(inner), scale(start[1], 1 / mask_unit), "clip")
+            if inner.free_modulus:
+                bounded = scale(unit(bounded), modulus(start[1]) / mask_unit)
             f, mask = jnp.where(index == 0, given, f), jnp.where(index == 0, bounded, mask)
         return _loop(plan, method, setup).begin(method.init(task, f, mask, start is not None))
 
@@ -240,6 +249,8 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
     def outcome(progress: _Progress) -> _Outcome:
         run, history = progress
         (f, mask), findings = method.estimate(task, run.state), method.findings(run.state)
+        if inner.scan is not None:
+            f, mask = nearest_estimate(inner, inner.scan, f, mask)
         field = task.data.field(mask, f)
         history = jnp.where(jnp.arange(plan.limit) < run.steps, history[: plan.limit], history[run.steps - 1])
         misfit = norm(with_floor(inner, task.data, findings.floor).misfit(field)) / task.norm
@@ -279,7 +290,11 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
 
     if inner.instrument is not None and inner.instrument.moves_mask:
         variance = evidence.noise_gain(task.limits) * task.data.mean_square_misfit(field)
-        f = project_object(inner, fill_dim(f, jnp.sum(abs2(mask), axis=0), variance))
+        f = project_object(inner, fill_dim(f, inner.light_on_object(mask), variance))
+    lit = None
+    if inner.scan is not None:
+        light = inner.light_on_object(mask)
+        lit = light > _LEAST_LIGHT * light.max()
     f, mask = scale(f, setup.object_unit), scale(mask, setup.mask_unit)
     if problem.constraint.relaxed != problem.constraint:
         f, mask = project_object(problem, unit(f)), scale(mask, modulus(f)[None])
@@ -300,5 +315,6 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
         optics=None if isinstance(problem.optics, FFT) else problem.optics,
         instrument=problem.instrument,
         mask_spread=spread,
+        lit=lit,
         prior_weight=None if problem.prior is None else best.findings.prior_weight,
     )

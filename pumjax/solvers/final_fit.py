@@ -126,7 +126,7 @@ def advance(task: Task, state: FinalState, f: Array, mask: Array, elapsed: int, 
     problem, age = task.problem, state.age + elapsed
     state = state._replace(age=age)
     if problem.soft is not None:
-        light = jnp.where(problem.soft, abs2(mask * f[None]), 0)
+        light = jnp.where(problem.soft, abs2(mask) * problem.light_on_masks(f), 0)
         state = state._replace(core=mask_law.fit_core(unit(mask * problem.mask.conj()), light, state.core))
     each = steps_per_weight(problem, limit)
     if each:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from pumjax import checks
 from pumjax.arithmetic import norm, phasor, ratio, root, scale
 from pumjax.evidence.result import Status
+from pumjax.problem import Problem
 from pumjax.projections.paper import hard_bound, mirror_object
 from pumjax.solvers.method import Method, Task, ending, energy_scale
 
@@ -68,6 +69,13 @@ class Gradient(Method):
     @property
     def budget(self) -> int:
         return 2000
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.free_modulus:
+            raise ValueError(
+                "Gradient fits only a mask's phase. For free_modulus use the default method, or calibrate."
+            )
 
     def reversible(self) -> "Gradient":
         return dataclasses.replace(self, optimizer=_ADAM) if self.optimizer is _LBFGS else self

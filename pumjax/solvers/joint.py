@@ -96,7 +96,7 @@ class Joint(Method):
         fit = Fit(f, mask, norm(data.misfit(x.field)) / task.norm)
         # A step cannot move a zero of the field, so one gets the data's magnitude here.
         x = move(data, x, jnp.where(x.field == 0, seen_by(data, x).impose(x.field), 0))
-        easy = (task.problem.masks_known & ~task.limits.needs_prior) | warm
+        easy = (task.problem.masks_known & ~task.limits.needs_prior) | warm | task.problem.free_modulus
         plan = tuning.start_attempt(jnp.where(easy, Phase.SETTLE, Phase.SEARCH), 0, task.norm.dtype)
         far = jnp.full_like(task.norm, jnp.inf)
         record = _Record(f, f, far, far, jnp.bool_(False), ending())
@@ -153,7 +153,7 @@ class Joint(Method):
             in_force = final.weight if given else tuning.SEARCH_PRIOR * task.limits.needs_prior.astype(real)
             denoising = jnp.where(searching, in_force * root(misfit), final.trial * final.noise)
         return Settings(
-            weights, MaskLaw(phasor(bound), soft), None if given else jnp.asarray(weights.smoothing) > 0, denoising
+            weights, MaskLaw(phasor(bound), soft), misfit, None if given else jnp.asarray(weights.smoothing) > 0, denoising
         )
 
     def _follow_schedule(self, task: Task, state: _State, done: Array, limit: int) -> tuple[_State, Array]:
@@ -216,8 +216,10 @@ class Joint(Method):
         """Judge a cooled fit. Then resume the search, begin another attempt, or go on to the final fit."""
         problem, best, plan, record = task.problem, state.best, state.plan, state.record
         data, mask = final_fit.fitted_data(task, state.final), best.mask
-        if problem.soft is not None:  # The soft law lets a mask's mean phase drift, which would count as error.
-            drift = mean_turn(unit(mask * problem.mask.conj()), abs2(mask * best.f[None]))
+        if (
+            problem.soft is not None and problem.scan is None
+        ):  # The soft law lets a mask's mean phase drift, which would count as error.
+            drift = mean_turn(unit(mask * problem.mask.conj()), abs2(mask) * problem.light_on_masks(best.f))
             mask = jnp.where(problem.soft, mask * drift.conj(), mask)
         at_best = lift(data, mask, best.f)
         status, over, repeated = self._judge(task, state, at_best.field)
@@ -246,4 +248,7 @@ class Joint(Method):
         ended = status != Status.UNFINISHED
         x, plan, record = select(ended, finishing, select(over, restarted, resumed))
         final = select(ended, final_fit.begin(task, state.final, at_best.field, limit), state.final)
-        return state._replace(x=x, last=select(ended, best, state.last), plan=plan, record=record, final=final)
+        # A shared mask is fitted from the last one, so a new attempt must forget it.
+        anew = state.last._replace(mask=select(over & ~close, problem.mask, state.last.mask))
+        last = select(ended, best, state.last if problem.scan is None else anew)
+        return state._replace(x=x, last=last, plan=plan, record=record, final=final)

@@ -108,8 +108,9 @@ def random_start(task: Task, key: Array) -> Array:
     problem = task.problem
     axis = problem.constraint.axis
     real, imaginary = jax.random.uniform(key, (2, *problem.object_shape), task.norm.dtype, -1, 1)
-    scatter = _IMAGE_SCATTER if problem.optics.images else _AXIS_SCATTER if axis else 1
-    f = project_object(problem, lax.complex(real, imaginary) * scatter + (axis or int(problem.optics.images)))
+    flat = problem.optics.images or problem.free_modulus
+    scatter = _IMAGE_SCATTER if flat else _AXIS_SCATTER if axis else 1
+    f = project_object(problem, lax.complex(real, imaginary) * scatter + (axis or int(flat)))
     if problem.constraint.fixes_modulus:
         return f
     f = jnp.where(task.weight > 0, f, 0)
@@ -118,5 +119,5 @@ def random_start(task: Task, key: Array) -> Array:
 
 def energy_scale(task: Task, f: Array) -> Array:
     """Return the factor that gives an object the data's energy."""
-    waves, propagator = task.problem.mask * f[None], task.data.propagator
+    waves, propagator = task.data.waves(task.problem.mask, f), task.data.propagator
     return ratio(task.norm, norm(waves if propagator.unitary else propagator.forward(waves)))

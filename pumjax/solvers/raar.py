@@ -12,9 +12,10 @@ from pumjax.arithmetic import abs2, anywhere, norm, only_if, root, scale
 from pumjax.priors.mask_law import MaskLaw
 from pumjax.priors.smoothness import guiding_factor
 from pumjax.problem import Problem
-from pumjax.projections.data import Data, exit_waves
+from pumjax.projections.data import Data
 from pumjax.projections.joint import nearest_waves
 from pumjax.projections.paper import is_padded, mask_edge, project_object
+from pumjax.projections.shared import nearest_shared
 from pumjax.solvers.method import Task, prepare
 from pumjax.solvers.schedule import StepWeights, raar
 
@@ -31,14 +32,14 @@ def joint_step(problem: Problem, field: Array, beta: ArrayLike = 0.98) -> tuple[
     """
     if not is_padded(problem):
         raise ValueError(
-            "joint_step needs the plain FFT, whose far field holds all the light. "
+            "joint_step needs the plain FFT and a mask for each pattern, so that the far field is the whole iterate. "
             "Under other optics use solve(problem, Joint(schedule=[Stage(steps, beta)]))."
         )
     checks.shaped("field", field, problem.magnitudes.shape)
     task = prepare(problem)
     propagator = task.data.propagator
     x = Iterate(propagator.arrange(field.astype(problem.mask.dtype)), None)
-    settings = Settings(raar(jnp.asarray(beta, task.norm.dtype)), MaskLaw(mask_edge(problem)))
+    settings = Settings(raar(jnp.asarray(beta, task.norm.dtype)), MaskLaw(mask_edge(problem)), jnp.zeros_like(task.norm))
     x, fit = step(task, task.data, x, settings)
     return propagator.restore(x.field), fit.f, fit.mask if problem.stacked else fit.mask[0]
 
@@ -61,7 +62,7 @@ def lift(data: Data, mask: Array, f: Array, descend: Array | bool = False) -> It
     """Return the iterate that an object and its masks give."""
     field = data.field(mask, f)
     target = None if data.detector is None else data.ideal_target(field, descend)
-    return Iterate(field, None if data.propagator.unitary else exit_waves(mask, f), target)
+    return Iterate(field, None if data.propagator.unitary else data.waves(mask, f), target)
 
 
 def seen_by(data: Data, x: Iterate) -> Data:
@@ -80,6 +81,8 @@ class Settings(NamedTuple):
 
     weights: StepWeights
     law: MaskLaw
+    misfit: Array
+    """The iterate's mean square misfit."""
     guided: Array | None = None
     """Whether the weights have any guidance. None leaves it out of the program."""
     denoising: Array | None = None
@@ -94,19 +97,22 @@ def step(task: Task, data: Data, x: Iterate, settings: Settings, last: Fit | Non
         waves = data.propagator.adjoint(scale(x.field, 1 + growth))
     else:
         waves = x.waves + data.propagator.pull_back(scale(x.field, growth))
-    guess = None if last is None or task.problem.prior is None else jnp.where(task.limits.needs_prior, last.f, 0)
-    f, mask = nearest_waves(task.problem, task.weight, settings.law, waves, guess)
+    if data.scan is not None and last is not None:
+        f, mask = nearest_shared(task.problem, data.scan, settings.law, waves, last.f, last.mask, settings.misfit)
+    else:
+        guess = None if last is None or task.problem.prior is None else jnp.where(task.limits.needs_prior, last.f, 0)
+        f, mask = nearest_waves(task.problem, task.weight, settings.law, waves, guess)
     f = _denoised(task, _guided(task, seen_by(data, x), x, f, settings), settings)
     projected = lift(data, mask, f, weights.beta <= _DESCENT_BETA)
 
     def mix(x: Array, reflected: Array, projected: Array) -> Array:
         return scale(x, weights.iterate) + scale(reflected, weights.reflected) + scale(projected, weights.projected)
 
-    waves = None if x.waves is None else mix(x.waves, waves, exit_waves(mask, f))
+    behind = None if x.waves is None else mix(x.waves, waves, data.waves(mask, f))
     field = scale(x.field, weights.iterate + weights.reflected * (1 + growth)) + scale(
         projected.field, weights.projected
     )
-    following = Iterate(field, waves, projected.target)
+    following = Iterate(field, behind, projected.target)
     return following, Fit(f, mask, norm(data.misfit(projected.field)) / task.norm)
 
 

@@ -21,11 +21,12 @@ _NARROW_STEPS = 400  # Times the attempt's number.
 _WIDEN_STEPS = 200
 _NARROW = (0.5, 1.6)  # The bound's opening, and the gain.
 _NARROW_WITH_AXIS = (0.8, 1.3)  # A constraint with an axis anchors the phases, so it needs less of both.
-# Guidance: smoothing, shrinkage and threshold, in units of the iterate's misfit. See `priors.smoothness.guiding_factor`.
+# Guidance: smoothing, shrinkage and threshold, in units of the iterate's misfit. See `guiding_factor`.
 # More finds the basin of a picture sooner, and misleads on a rough object. So the third attempt has none.
 _SEARCH_GUIDE = (0.6, 0.2, 0.1)
 _FIRST_GUIDED_STEPS = 30
 _GUIDED_NARROW = (0.68, 2.0, 0.3, 2.8, 0.4)  # Opening and gain, then the guidance.
+_GUIDED_NARROW_IN_A_SCAN = (0.3, 1.3, 0.3, 0.5, 0.1)
 _GUIDED_NARROW_WITH_RAYS = (0.96, 2.3, 1.2, 1.5, 0.28)
 # 1 − β in the first cycle, its factor for each later one, and the last cycle that lowers it.
 # Nearer 0 explores further, and converges more slowly.
@@ -61,6 +62,7 @@ CLOSE_RESIDUAL = 1e-3  # Such a fit has a few defects left. More search removes 
 COMPARABLE_FIT = 1.05  # An earlier attempt within this factor of the best residual counts as a second opinion.
 EQUAL_FIT = 0.01  # Residuals within this share of each other are the same fit.
 MARGIN_RESIDUALS = (0.01, 0.05)  # Between these, a first fit is limited by the data and not by the search.
+_BEAM_RESIDUAL = 0.15  # The upper one for an unknown beam, whose positions are seldom exact.
 STEPS_PER_ATTEMPT = 2500  # The default limit.
 
 
@@ -186,6 +188,13 @@ def only_margin_gains(state: ScheduleState, problem: Problem, residual: Array) -
 
     The margin can imitate any misfit, so further steps would lower the residual and spoil the image.
     """
+    if problem.free_modulus:  # So can an unknown beam, whose descent is slower.
+        return (
+            (state.phase > Phase.SETTLE)
+            & (state.attempt == 0)
+            & (residual > MARGIN_RESIDUALS[0])
+            & (residual < _BEAM_RESIDUAL)
+        )
     unseen = jnp.logical_not(problem.sampling().in_view) & (True if problem.support is None else problem.support)
     low, high = MARGIN_RESIDUALS
     return unseen.any() & is_direct(state, problem) & (state.stalled > 0) & (low < residual) & (residual < high)
@@ -217,6 +226,8 @@ def automatic(state: ScheduleState, problem: Problem, final: Array) -> Array:
     guided = _GUIDED_NARROW_WITH_RAYS if constraint.rays else _GUIDED_NARROW
     if constraint.axis and not constraint.rays:
         guided = (_NARROW_WITH_AXIS[0], *guided[1:])
+    if problem.scan is not None:
+        guided = _GUIDED_NARROW_IN_A_SCAN
     narrow = jnp.where(state.attempt % 2 == 1, jnp.array(guided, real), jnp.array(plain, real))
     neutral = jnp.array([1, 1, 0, 0, 0], real)
     widening = neutral + (narrow - neutral) * jnp.maximum(1 - age / _WIDEN_STEPS, 0)

@@ -18,6 +18,8 @@ def choose(problem: Problem, fit: Sequence[str] | str | None) -> tuple[tuple[str
     apply = [name for name, number in NUMBERS.items() if problem.ndim == 2 or number.in_volumes]
     if len(problem.magnitudes) == 1:
         apply.remove("exposure")
+    if problem.scan is None:
+        apply = [name for name in apply if name != "positions"]
     unmasked = _unmasked(problem)
     absorbed = _absorbed(problem, unmasked)
     if fit is None:
@@ -28,7 +30,7 @@ def choose(problem: Problem, fit: Sequence[str] | str | None) -> tuple[tuple[str
         raise ValueError("fit is empty. Name the numbers to fit, or call solve.")
     for name in names:
         checks.choice("a name in fit", name, [*apply, *own])
-    names += ["blur_shape"] * ("blur" in names)
+    names += ["blur", "blur_shape"] * ("blur" in names or "blur_shape" in names)
     kept = tuple(name for name in (*apply, *own) if name in names and name not in absorbed)
     if not kept:
         raise ValueError(f"The object would absorb {', '.join(names)}, so no fit can find it. Constrain the object.")
@@ -46,7 +48,11 @@ def _absorbed(problem: Problem, unmasked: bool) -> set[str]:
         absorbed |= {"defocus", "astigmatism", *["center"] * (not near)}
     if near:  # Moving the mask is moving the detector and the object together.
         absorbed |= {"mask_shift", "mask_rotation"}
-    if unmasked:  # Nothing ties the object to a place or a size.
+    if problem.scan is not None:  # A shift of the one mask is a shift of the object.
+        absorbed |= {"mask_shift", *["mask_rotation", "mask_magnification"] * (not problem.scan.moves_mask)}
+    if problem.free_modulus:  # An unknown beam is any mask at all, and can tilt as well.
+        absorbed |= {"center", "defocus", "astigmatism", *_ON_THE_MASK, *_OF_AN_SLM}
+    if unmasked and problem.scan is None:  # Nothing ties the object to a place or a size.
         absorbed |= {"detector_rotation", "center" if near else "distance"}
         absorbed |= {"distance"} if problem.optics.patterns == 1 and not problem.constraint.excludes_twin else set()
     return absorbed

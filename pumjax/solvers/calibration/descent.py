@@ -44,7 +44,7 @@ def minimise(loss: Callable[[Array], Array], start: Array, steps: Array | int) -
         point = state.point - state.length * state.direction
         value, slope = jax.value_and_grad(loss)(point)
         direction, memory = lbfgs.update(slope, state.memory, point)
-        direction, memory = select(jnp.vdot(direction, slope) > 0, (direction, memory), (slope, fresh))  # type: ignore[arg-type]
+        direction, memory = select(jnp.vdot(direction, slope) > 0, (direction, memory), (slope, fresh))
         taken = state._replace(point=point, loss=value, direction=direction, length=jnp.ones_like(value), memory=memory)
         state = select(value < state.loss, taken, state._replace(length=state.length * _BACKTRACK))
         gained = state.loss < _GAIN * state.reference

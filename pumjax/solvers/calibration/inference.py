@@ -19,7 +19,6 @@ _REFUTED = 4.0  # In chi-square. A true number loses this much on withheld pixel
 _BIAS = 2.0  # In units of the squared relative residual. Simulated benches showed up to 4, so within two sigmas.
 _REFIT_STEPS = 25  # Of conjugate gradients, to let object and masks follow a number. Fewer overstate its certainty.
 _LEAST_SURPLUS = 0.2  # Of fitted pixels over unknowns, in estimating the noise from the misfit.
-_COMPANIONS = {"blur_shape": "blur"}  # The first means nothing without the second.
 
 
 def _split(numbers: Numbers) -> tuple[Numbers, Numbers]:
@@ -132,8 +131,8 @@ def _shared(
         ravel_pytree({name: x[name] for name in shared})[0] for x in (given, _typical(shared), active)
     )
     names = [name for name in sorted(shared) for _ in range(shared[name].size)]
-    groups = sorted({_COMPANIONS.get(name, name) if _COMPANIONS.get(name) in shared else name for name in names})
-    members = np.array([[name == group or _COMPANIONS.get(name) == group for name in names] for group in groups])
+    groups = sorted(shared)
+    members = np.array([[name == group for name in names] for group in groups])
 
     # In units of a typical defect, and from the given values. The weak prior then adds 1 to the curvature.
     columns = columns * typical[:, None]

@@ -17,9 +17,12 @@ from pumjax.projections.data import Data, data_of, with_floor
 from pumjax.projections.joint import inverse_light
 from pumjax.projections.paper import hard_bound, mirror_object
 
-# A width has no slope at zero, so a fit holds the blur's variance, and the weight that crosstalk gives a neighbour.
+# A width has no slope at zero, so a fit holds the blur's variance, and the weight that a Gaussian on whole pixels
+# gives a neighbour.
 _LEAST_WIDTH = 1e-8  # In those terms. It changes nothing, and keeps the slope.
+_ON_WHOLE_PIXELS = ("crosstalk", "blur_shape")
 _MOST_NEIGHBOUR = 0.88  # That of a crosstalk of 2 pixels.
+_DAMPING = 0.01  # Times the most light, added to each pixel's under an unknown beam. Dim pixels then move less.
 _LEAST_SPREAD = 0.03  # Radians, of errors without a bound. Less would freeze them at a poor start.
 
 Numbers = dict[str, Array]
@@ -30,7 +33,7 @@ def to_fit(name: str, value: Array) -> Array:
     """Return a number in the terms of the fit."""
     if name == "blur":
         return jnp.maximum(value**2, _LEAST_WIDTH)
-    if name == "crosstalk":
+    if name in _ON_WHOLE_PIXELS:
         return jnp.maximum(jnp.exp(-0.5 / jnp.maximum(value, 0.05) ** 2), _LEAST_WIDTH)
     return jnp.log(value) if name == "exposure" else value
 
@@ -39,11 +42,21 @@ def from_fit(name: str, value: Array) -> Array:
     """Undo `to_fit`, and keep the number within its limits."""
     if name == "blur":
         value = root(jnp.abs(value))
-    elif name == "crosstalk":
+    elif name in _ON_WHOLE_PIXELS:
         value = lax.rsqrt(-2 * jnp.log(jnp.clip(jnp.abs(value), 1e-12, _MOST_NEIGHBOUR)))
     elif name == "exposure":
         value = jnp.exp(value - value.mean())  # A common factor belongs to the object.
-    return jnp.clip(value, *number_named(name).limits)
+    elif name == "positions":
+        value = value - value.mean(axis=0, keepdims=True)  # And so does a common shift.
+    return value if name in _ON_WHOLE_PIXELS else jnp.clip(value, *number_named(name).limits)
+
+
+def joined(values: Numbers) -> Numbers:
+    """A fit has the two kinds of blur apart, each as a width. Return them as the instrument has them."""
+    if "blur" not in values:
+        return values
+    variance = values["blur"] ** 2 + values["blur_shape"] ** 2
+    return values | {"blur": root(variance), "blur_shape": ratio(values["blur_shape"] ** 2, variance)}
 
 
 def given_values(problem: Problem, names: tuple[str, ...]) -> Numbers:
@@ -52,13 +65,17 @@ def given_values(problem: Problem, names: tuple[str, ...]) -> Numbers:
     ideal = {
         name: np.full(number_named(name).shape(len(problem.magnitudes)), number_named(name).ideal) for name in names
     }
-    return {name: jnp.asarray(given.get(name, ideal[name]), real) for name in names}
+    values = {name: jnp.asarray(given.get(name, ideal[name]), real) for name in names}
+    if "blur" in values:  # Undo `joined`.
+        blur, share = values["blur"], values["blur_shape"]
+        values |= {"blur": blur * root(1 - share), "blur_shape": blur * root(share)}
+    return values
 
 
 def on_instrument(problem: Problem, numbers: Mapping[str, Array]) -> Problem:
     """Return the problem with these numbers of the fit."""
     values = {name: from_fit(name, value) for name, value in numbers.items()}
-    return problem.with_instrument((problem.instrument or Instrument()).with_numbers(values))
+    return problem.with_instrument((problem.instrument or Instrument()).with_numbers(joined(values)))
 
 
 class Estimate(NamedTuple):
@@ -66,16 +83,18 @@ class Estimate(NamedTuple):
 
     f: Array
     error: Array
-    """The masks' phase errors."""
+    """The masks' phase errors, or under ``free_modulus`` the complex mask itself."""
     numbers: Numbers
 
     def mask(self, problem: Problem) -> Array:
         """Return the masks, given `on_instrument`."""
-        return problem.mask * phasor(self.error)
+        return self.error if problem.free_modulus else problem.mask * phasor(self.error)
 
 
 def errors_of(problem: Problem, mask: Array) -> Array:
     """Undo `Estimate.mask`."""
+    if problem.free_modulus:
+        return mask
     return jnp.where(problem.delta > 0, angle(mask * problem.mask.conj()), 0)
 
 
@@ -112,18 +131,23 @@ class Model(NamedTuple):
     @property
     def origin(self) -> Local:
         """No change."""
-        return Local(jnp.zeros((2, *self.estimate.f.shape), self.noise.dtype), jnp.zeros_like(self.estimate.error))
+        shapes = (2, *self.estimate.f.shape), (*[2] * self.problem.free_modulus, *self.estimate.error.shape)
+        return Local(*(jnp.zeros(shape, self.noise.dtype) for shape in shapes))
 
     def moved(self, local: Local, numbers: Numbers) -> Estimate:
         """Return the estimate after these changes."""
         f = mirror_object(self.problem, self.estimate.f + scale(lax.complex(*local.parts), self.object_step))
+        if self.problem.free_modulus:
+            return Estimate(f, self.estimate.error + scale(lax.complex(*local.error), self.error_step), numbers)
         return Estimate(f, self.estimate.error + local.error * self.error_step, numbers)
 
     def residuals(self, local: Local, numbers: Numbers) -> Residuals:
         """Return the residuals after these changes."""
         estimate = self.moved(local, numbers)
-        excess = jnp.maximum(jnp.abs(estimate.error) - math.pi * hard_bound(self.problem), 0)
         pixels = misfit(self.problem, estimate)
+        if self.problem.free_modulus:
+            return Residuals(pixels, self.stiffness, self.stiffness)
+        excess = jnp.maximum(jnp.abs(estimate.error) - math.pi * hard_bound(self.problem), 0)
         return Residuals(pixels, self.stiffness * estimate.error, ratio(excess, self.error_step))
 
 
@@ -141,14 +165,21 @@ def misfit(problem: Problem, estimate: Estimate) -> Array:
 
 def found_spread(problem: Problem, estimate: Estimate) -> Array:
     """Return the root mean square of the uncertain masks' errors."""
-    light = jnp.where(problem.delta > 0, abs2(on_instrument(problem, estimate.numbers).mask * estimate.f[None]), 0)
+    if problem.free_modulus:
+        return jnp.ones((), problem.delta.dtype)
+    light = abs2(on_instrument(problem, estimate.numbers).mask) * problem.light_on_masks(estimate.f)
+    light = jnp.where(problem.delta > 0, light, 0)
     return jnp.maximum(root(ratio(jnp.sum(light * estimate.error**2), jnp.sum(light))), _LEAST_SPREAD)
 
 
 def model_at(problem: Problem, estimate: Estimate, fitted: Array) -> Model:
     """Set the scales. ``fitted`` marks the pixels that count, in the order of the residuals."""
     noise = root(jnp.mean(misfit(problem, estimate) ** 2, where=fitted))
-    light = abs2(on_instrument(problem, estimate.numbers).mask * estimate.f[None])
+    if problem.free_modulus:
+        lights = problem.light_on_object(estimate.error), problem.light_on_masks(estimate.f)
+        on_object, on_mask = (lax.rsqrt((light + _DAMPING * light.max()) / 2) for light in lights)
+        return Model(problem, estimate, noise, on_object, on_mask, jnp.zeros_like(on_mask))
+    light = abs2(on_instrument(problem, estimate.numbers).mask) * problem.light_on_masks(estimate.f)
     spread = math.pi * problem.delta / math.sqrt(3)
     if problem.soft is not None:
         spread = jnp.where(problem.soft, found_spread(problem, estimate), spread)

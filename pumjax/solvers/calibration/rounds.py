@@ -25,10 +25,13 @@ from pumjax.solvers.schedule import Stage
 
 _FIRST_STEPS = 400  # Of the solve without calibration. It only has to tell a sound bench, and give a start.
 _SEARCH = Joint(schedule=(Stage(120, 0.99), Stage(20, 0.9), Stage(10, 0.6)))  # Shorter leaves wrong fits in place.
+_BEAM_STEPS = 10  # With an unknown beam, descents do the work. A solve only starts them and sums them up.
 _DESCENT_STEPS = 100
 _MAX_ROUNDS = 10
 _TRACED_ROUNDS = 4  # Where the host cannot watch the residual. Defects that leave an image at all need two or three.
 _ROUND_GAIN = 0.95  # A round that leaves more than this share of the residual is a miss.
+# Both defects of an SLM together leave nothing of its design to start from. So a lost fit also tries usual values.
+_LOST_RESIDUAL, _SLM_GUESS = 0.25, {"crosstalk": 0.45, "phase_depth": 0.9}
 _CLOSE_RESIDUAL = 0.05  # Below this one miss ends the rounds. Above it a search may yet find the basin,
 _MISSES = 3  # and gets this many.
 
@@ -90,7 +93,11 @@ def calibrate(
     progress = _Progress(callback)
     bench = _prepare(names, problem, key, np.float32(holdout))
     plain = solve(
-        model.withhold(problem, bench.withheld), key=key, start=start, max_steps=_FIRST_STEPS, callback=progress.watch
+        model.withhold(problem, bench.withheld),
+        key=key,
+        start=start,
+        max_steps=_BEAM_STEPS if problem.free_modulus else _FIRST_STEPS,
+        callback=progress.watch,
     )
     first = _first_fit(bench, plain)
     everything = jax.tree.map(np.ones_like if on_host else jnp.ones_like, bench.given)
@@ -109,12 +116,18 @@ def calibrate(
     instrument, uncertainty, warm, free = _conclude(problem, bench, first, best, found, progress.stopped)
     if on_host:
         instrument, uncertainty = _without_unmoved(problem, instrument, uncertainty, progress.stopped)
-    if on_host and not progress.stopped and (_has_margin(problem) or not uncertainty.numbers):
+    if on_host and not (progress.stopped or problem.free_modulus) and (_has_margin(problem) or not uncertainty.numbers):
         warm = start  # As solve would: a descent lets a margin imitate the misfit, and here may have had no cause.
-    result = solve(problem.with_instrument(instrument), key=key, start=warm, callback=progress.watch)
+    result = solve(
+        problem.with_instrument(instrument),
+        key=key,
+        start=warm,
+        max_steps=_BEAM_STEPS if problem.free_modulus else None,
+        callback=progress.watch,
+    )
     status = np.int32(Status.UNFINISHED) if progress.stopped else result.status
     findings = {"uncertainty": uncertainty, "residual_before": plain.residual, "held_fixed": held_fixed}
-    return dataclasses.replace(result, status=status, free_residual=free if holdout else None, **findings)  # type: ignore[arg-type]
+    return dataclasses.replace(result, status=status, free_residual=free if holdout else None, **findings)
 
 
 class _Progress:
@@ -152,6 +165,10 @@ def _while_gaining(bench: _Bench, best: _Fit, active: Numbers, plain: Result, pr
         if descended.free_residual * descended.handicap >= best.free_residual * best.handicap > 0:
             return best
         best = descended
+    if best.residual > _LOST_RESIDUAL and _SLM_GUESS.keys() <= active.keys() and bench.problem.masks_known:
+        guess = {name: model.to_fit(name, jnp.asarray(value, best.residual.dtype)) for name, value in _SLM_GUESS.items()}
+        guessed = _search(bench, best.estimate._replace(numbers=best.estimate.numbers | guess))
+        best = _better(_round(bench, best, active), _descend(bench, guessed, active))
     misses = 0
     for _ in range(_MAX_ROUNDS):
         before, best = best.residual * best.handicap, _round(bench, best, active)
@@ -181,7 +198,7 @@ def _scored(bench: _Bench, estimate: Estimate) -> _Fit:
     *parts, y = _pixels(bench)
     misfit = model.misfit(bench.problem, estimate)
     residual, free = (ratio(norm(jnp.where(part, misfit, 0)), norm(jnp.where(part, y, 0))) for part in parts)
-    soft = 0 if bench.problem.soft is None else jnp.sum(bench.problem.soft, dtype=y.dtype) * estimate.f.size
+    soft = 0 if bench.problem.soft is None else jnp.sum(bench.problem.soft, dtype=y.dtype) * estimate.error[0].size
     return _Fit(estimate, residual, free, model.found_spread(bench.problem, estimate) ** (soft / y.size))
 
 
@@ -193,7 +210,10 @@ def _first_fit(bench: _Bench, plain: Result) -> _Fit:
 
 def _round(bench: _Bench, best: _Fit, active: Numbers) -> _Fit:
     """Search from the best fit, and descend. The search may end anywhere, so a worse round is dropped."""
-    return _better(best, _descend(bench, _search(bench, best.estimate), active))
+    # An unknown beam can follow any wrong fit downhill, so it needs no search.
+    return _better(
+        best, _descend(bench, best.estimate if bench.problem.free_modulus else _search(bench, best.estimate), active)
+    )
 
 
 @jax.jit
@@ -216,7 +236,11 @@ def _curvatures(bench: _Bench, estimate: Estimate) -> tuple[model.Model, Numbers
 
 
 def _descend(bench: _Bench, estimate: Estimate, active: Numbers) -> _Fit:
-    if bench.problem.soft is not None and any(number_named(name).part == "mask" for name in active):
+    if (
+        bench.problem.soft is not None
+        and bench.problem.scan is None
+        and any(number_named(name).part == "mask" for name in active)
+    ):
         estimate = _explain_from(*_curvatures(bench, estimate), active)
     return _descend_from(bench, *_curvatures(bench, estimate), active)
 
@@ -263,6 +287,10 @@ def _conclude(
         value = model.from_fit(name, number)
         sigma = value * found.uncertainty[name] if name == "exposure" else jnp.abs(jnp.subtract(*reach)) / 2
         values[name], sigmas[name] = jnp.where(moved, value, given[name]), jnp.where(moved, sigma, 0)
+    if "blur" in values:
+        spread = jnp.hypot(*(values[name] * sigmas[name] for name in ("blur", "blur_shape")))
+        values = model.joined(values)
+        sigmas |= {"blur": ratio(spread, values["blur"]), "blur_shape": 0 * spread}
     base = bench.problem.instrument or Instrument()
     unit = 1 / (bench.object_unit * bench.mask_unit)
     instrument = base.with_numbers(values).in_units(unit)
@@ -277,9 +305,10 @@ def _without_unmoved(
     """Leave out what is ideal, so that later solves do not pay for it."""
     still = [name for name, sigma in uncertainty.numbers.items() if name in NUMBERS and not np.any(sigma)]
     given = problem.instrument or Instrument()
-    restored = instrument if stopped else instrument.with_numbers({name: getattr(given, name) for name in still})
+    ideal = {name: getattr(given, name) for name in still if name != "blur_shape" or "blur" in still}
+    restored = instrument if stopped else instrument.with_numbers(ideal)
     return restored, uncertainty.with_numbers(dict.fromkeys(still))
 
 
 def _has_margin(problem: Problem) -> bool:
-    return not np.all(jax.device_get(problem.optics).sampling(problem.object_shape, problem.pattern_shape).in_view)
+    return not np.all(problem.sampling().in_view)

@@ -1,0 +1,74 @@
+"""Sharing the patterns of a scan out over devices.
+
+Elementwise work follows the sharding of its operands by itself. A transform would gather all patterns onto every
+device, so those run under ``shard_map``.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from pumjax.optics.interface import Propagator
+
+_LEAST_SHARE = 8  # Patterns on each device. Fewer do not pay for summing over the devices.
+
+
+def mesh_for(patterns: int) -> Mesh | None:
+    """Return this process's devices that so many patterns can use, or None for one."""
+    devices = jax.local_devices()[: patterns // _LEAST_SHARE]
+    return Mesh(np.array(devices), ("patterns",)) if len(devices) > 1 else None
+
+
+def each_pattern(mesh: Mesh | None, function: Callable[[Any, Any], Array], shared: Any, stacks: Any) -> Array:
+    """Return ``function(shared, stacks)``, which must treat each pattern by itself."""
+    if mesh is None:
+        return function(shared, stacks)
+    count = len(jax.tree.leaves(stacks)[0])
+    padded = jax.tree.map(lambda x: jnp.pad(x, [(0, -count % mesh.size)] + [(0, 0)] * (x.ndim - 1)), stacks)
+    split = PartitionSpec("patterns")
+    return jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split)(shared, padded)[
+        :count
+    ]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Distributed(Propagator):
+    """A propagator whose transforms run on several devices."""
+
+    inner: Propagator
+    mesh: Mesh = field(metadata={"static": True})
+
+    @property
+    def unitary(self) -> bool:  # type: ignore[override]
+        return self.inner.unitary
+
+    def forward(self, waves: Array) -> Array:
+        return each_pattern(self.mesh, type(self.inner).forward, self.inner, waves)
+
+    def adjoint(self, field: Array) -> Array:
+        return each_pattern(self.mesh, type(self.inner).adjoint, self.inner, field)
+
+    def pull_back(self, change: Array) -> Array:
+        return each_pattern(self.mesh, type(self.inner).pull_back, self.inner, change)
+
+    def power(self, field: Array) -> Array:
+        return self.inner.power(field)
+
+    def per_sample(self, values: Array) -> Array:
+        return self.inner.per_sample(values)
+
+    def amplitude(self, field: Array) -> Array:
+        return self.inner.amplitude(field)
+
+    def arrange(self, patterns: Array) -> Array:
+        return self.inner.arrange(patterns)
+
+    def restore(self, values: Array) -> Array:
+        return self.inner.restore(values)
