@@ -18,7 +18,7 @@ from pumjax.units import unit_for
 
 _PANEL_INCHES = (3.5, 3.1)
 _DARK = 0.01  # Phases mean nothing where the modulus is below this share of its peak.
-_BRIGHTEST = 99.9  # The percentile that ends a colour scale, so that a few pixels do not set it.
+_BRIGHTEST = 99.5  # The percentile that ends a colour scale, so that a few pixels do not set it.
 
 
 def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figure:
@@ -32,14 +32,17 @@ def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figu
     panels: list[Callable[[_View, Axes], None]] = [
         *[_View.modulus] * (not problem.constraint.fixes_modulus),
         *[_View.phase] * (len(problem.constraint.rays) != 1),
-        *[_View.correction, *[_View.histogram] * (problem.soft is not None)]
-        * any(np.any(np.abs(view.turn) > 1e-5) for view in views),
     ]
+    if problem.free_modulus:
+        panels += [_View.beam_modulus, _View.beam_phase]
+    elif any(np.any(np.abs(view.turn) > 1e-5) for view in views):
+        panels += [_View.correction, *[_View.histogram] * (problem.soft is not None)]
+    fit = [*[_View.positions] * (problem.scan is not None), _View.measured, _View.fitted, _View.curve]
     if len(views) == 1:
-        rows = [[(views[0], panel) for panel in row] for row in (panels, (_View.measured, _View.fitted, _View.curve))]
+        rows = [[(views[0], panel) for panel in row] for row in (panels, fit)]
         rows = rows if len(panels) > 1 else [rows[0] + rows[1]]
     else:
-        rows = [[(view, panel) for panel in (*panels, _View.measured, _View.fitted, _View.curve)] for view in views]
+        rows = [[(view, panel) for panel in (*panels, *fit)] for view in views]
     shape = (len(rows), max(map(len, rows)))
     figure = plt.figure(figsize=np.multiply(shape[::-1], _PANEL_INCHES).tolist(), layout="constrained")
     grid, curves = figure.add_gridspec(*shape), list[Axes]()
@@ -71,38 +74,59 @@ class _View:
         if isinstance(optics, PhysicalOptics):
             self.pixel = optics.pixel
             self.detector_pixel = optics.pixel if optics.detector_pixel is None else optics.detector_pixel
-        seen = np.broadcast_to(
-            optics.sampling(problem.object_shape, problem.pattern_shape).in_view, result.object.shape
-        )
-        self.window = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(seen))
-        self.f = np.asarray(result.object)[self.window]
-        self.dark = np.abs(self.f) <= _DARK * np.abs(self.f).max()
+        lit = np.broadcast_to(problem.sampling().in_view if result.lit is None else result.lit, result.object.shape)
+        window = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(lit))
+        self.f, self.unlit = np.asarray(result.object)[window], ~np.asarray(lit)[window]
+        self.dark = self.unlit | (np.abs(self.f) <= _DARK * np.abs(self.f).max())
         self.pattern = int(np.asarray(problem.delta).reshape(len(problem.delta), -1).max(axis=1).argmax())
-        mask, estimate = (np.asarray(x)[self.pattern] for x in (stack_mask(problem, result.mask), problem.mask))
-        self.turn = np.angle(mask * estimate.conj())[self.window]
+        on_mask = window if problem.scan is None else (slice(None),) * 2
+        self.mask, estimate = (
+            np.asarray(x)[self.pattern][on_mask] for x in (stack_mask(problem, result.mask), problem.mask)
+        )
+        self.light = np.asarray(problem.light_on_masks(result.object))[0][on_mask] * np.abs(self.mask) ** 2
+        self.turn = np.ma.array(np.angle(self.mask * estimate.conj()), mask=self.light <= _DARK**2 * self.light.max())
         self.magnitudes = np.asarray(problem.magnitudes)[self.pattern]
 
     def modulus(self, axis: Axes) -> None:
-        _show(axis, np.abs(self.f), "modulus", self.pixel, cmap="gray", vmin=0)
+        size = np.ma.array(np.abs(self.f), mask=self.unlit)
+        low, high = (0, size.max()) if self.result.lit is None else _range(size)
+        title = "modulus" + " (blue: no light)" * bool(self.unlit.any())
+        _show(
+            axis, size, title, self.pixel, cmap=plt.get_cmap("gray").with_extremes(bad="lightblue"), vmin=low, vmax=high
+        )
+
+    def beam_modulus(self, axis: Axes) -> None:
+        _show(axis, np.abs(self.mask), "mask modulus", self.pixel, cmap="magma", vmin=0)
+
+    def beam_phase(self, axis: Axes) -> None:
+        _phase(
+            axis, self.mask * np.exp(-1j * np.angle(self.mask.sum())), self.turn.mask, "mask phase (rad)", self.pixel
+        )
+
+    def positions(self, axis: Axes) -> None:
+        stated, true = (np.asarray(scan.shifts) for scan in (self.problem.scan, self.problem.true_scan) if scan)
+        axis.plot(*stated.T[::-1], "+", label="stated")
+        if np.any(true != stated):
+            axis.plot(*true.T[::-1], ".", markersize=3, label="fitted")
+            axis.legend(fontsize="small", loc="upper right")
+        axis.set(title="positions", xlabel="pixels", ylabel="pixels", aspect="equal")
+        axis.invert_yaxis()
 
     def phase(self, axis: Axes) -> None:
         constraint = self.problem.constraint
         anchored = constraint.rays or constraint.axis
-        phase = np.angle(self.f if anchored else self.f * np.exp(-1j * np.angle(self.f.sum())))
-        span = np.percentile(np.abs(phase[~self.dark]), _BRIGHTEST) if not self.dark.all() else np.pi
-        style = {"cmap": "twilight_shifted", "vmin": -np.pi, "vmax": np.pi} if span > 2.5 else {"cmap": "viridis"}
-        _show(axis, np.ma.array(phase, mask=self.dark), "phase (rad)", self.pixel, **style)
+        f = self.f if anchored else self.f * np.exp(-1j * np.angle(self.f[~self.dark].sum()))
+        _phase(axis, f, self.dark, "phase (rad)", self.pixel)
 
     def correction(self, axis: Axes) -> None:
         bound = np.pi * (np.asarray(self.problem.delta).max() or 1)
         if self.problem.soft is not None:
-            bound = np.percentile(np.abs(self.turn), 99)
-        turn = np.ma.array(self.turn, mask=self.dark)
-        _show(axis, turn, "mask correction (rad)", self.pixel, cmap="coolwarm", vmin=-bound, vmax=bound)
+            bound = _range(np.abs(self.turn))[1]
+        _show(axis, self.turn, "mask correction (rad)", self.pixel, cmap="coolwarm", vmin=-bound, vmax=bound)
 
     def histogram(self, axis: Axes) -> None:
-        light = np.abs(self.f) ** 2
-        axis.hist(self.turn.ravel() / np.pi, 81, range=(-1, 1), weights=light.ravel() / light.sum(), log=True)
+        light = self.light
+        axis.hist(self.turn.data.ravel() / np.pi, 81, range=(-1, 1), weights=light.ravel() / light.sum(), log=True)
         title = f"mask error: {self.result.mask_spread or 0:.3f}π rms"
         axis.set(title=title, xlabel="phase error / π", ylabel="share of the light", ylim=(1e-4, 1.5))
 
@@ -125,6 +149,19 @@ class _View:
         steps = int(self.result.iterations)
         axis.semilogy(np.arange(1, steps + 1), self.result.history[:steps])
         axis.set(title=f"residual: {self.result.residual:.2g}", xlabel="step")
+
+
+def _range(values: np.ma.MaskedArray) -> np.ndarray:
+    return np.percentile(values.compressed() if values.count() else 0, (100 - _BRIGHTEST, _BRIGHTEST))
+
+
+def _phase(axis: Axes, values: np.ndarray, hidden: np.ndarray, title: str, pixel: np.ndarray | None) -> None:
+    """Show phases on a cyclic scale if they go round, and otherwise on one that they fill."""
+    phase = np.ma.array(np.angle(values), mask=hidden)
+    low, high = _range(phase)
+    cyclic = high - low > 1.5 * np.pi
+    low, high = (-np.pi, np.pi) if cyclic else (low, high)
+    _show(axis, phase, title, pixel, cmap="twilight_shifted" if cyclic else "viridis", vmin=low, vmax=high)
 
 
 def _show(axis: Axes, values: np.ndarray, title: str, pixel: np.ndarray | None, **style: Any) -> None:

@@ -128,7 +128,12 @@ def test_missing_lengths_and_units_are_named():
 
 def test_a_cone_beam_is_scaled_to_a_plane_wave(public_file):
     path = public_file("formats/PETRAIII_P25_Near_Field_Ptycho.cxi", "doi:10.5281/zenodo.17899482")
-    optics = load(f"{path} --frames 0,1 --focus-distance 3.65mm", mask="")[0].optics
+    problem, notes = load(f"{path} --focus-distance 3.65mm", mask="")
+    optics = problem.optics
+    with h5py.File(path) as file:
+        shifts = file["entry_1/data_1/translation"][()][:, 1::-1] / 178.66e-9
+    np.testing.assert_allclose(problem.scan.shifts, shifts - shifts.min(axis=0), atol=0.01)
+    assert problem.free_modulus and any("unknown beam" in note for note in notes)
     np.testing.assert_allclose([*optics.distance, *optics.pixel], [3.638e-3, 178.66e-9, 178.66e-9], rtol=1e-4)
 
 

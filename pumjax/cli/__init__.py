@@ -1,5 +1,6 @@
 """The command line. Nothing heavy is imported until the arguments have been read."""
 
+import argparse
 import importlib
 import sys
 import warnings
@@ -7,6 +8,13 @@ from collections.abc import Sequence
 
 from pumjax.cli.arguments import parse, with_config
 from pumjax.cli.output import Exit, Report
+
+
+def _may_scan(args: argparse.Namespace) -> bool:
+    """Tell whether the patterns may share a mask. With none, that shows only once the files are read."""
+    return args.command in ("reconstruct", "diagnose") and (
+        "mask" not in args or "mask_shifts" in args or "object_shifts" in args
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         report.as_json = args.json
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: report.warn(str(message))
-            importlib.import_module("pumjax.cli.runtime").configure(cache=not args.no_cache)
+            importlib.import_module("pumjax.cli.runtime").configure(not args.no_cache, _may_scan(args))
             status = importlib.import_module(f"pumjax.cli.{args.command}").run(args, report)
     except (ValueError, OSError, MemoryError) as error:
         print(f"pumjax: {error or 'Out of memory. Crop the patterns, or select fewer frames.'}", file=sys.stderr)

@@ -192,6 +192,14 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
 
     add("--instrument", metavar="RESULT", help="take the defects that an earlier --calibrate found")
 
+    add = section("one mask at several positions; without a mask, the files' positions are the object's")
+    add("--mask-shifts", metavar="FILE", help="the mask moved: a table of row and column, or 'auto' for the files'")
+    add("--object-shifts", metavar="FILE", help="the object moved")
+    add("--shift-unit", metavar="UNIT", help="of the table: pixels (default), or a length such as um")
+    add("--shift-transpose", action=_SWITCH, help="swap its two columns")
+    add("--shift-flip", type=values.numbers(int), metavar="AXES", help="then negate 0, 1 or 0,1")
+    add("--free-modulus", action=_SWITCH, help="fit the mask's modulus too, as a beam needs")
+
     add = section("detector")
     add("--quantity", choices=("intensity", "magnitude"), help="(default: the file's word, or intensity)")
     add(

@@ -21,6 +21,8 @@ _FILES = {
     "bad_pixels",
     "resume",
     "instrument",
+    "mask_shifts",
+    "object_shifts",
     "output",
 }
 _NOT_FILES = {"uniform", "auto"}

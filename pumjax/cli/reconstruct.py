@@ -77,7 +77,10 @@ def _calibrated(args: argparse.Namespace, problem: Problem, start: Result | None
 def _spare_inputs(args: argparse.Namespace, outputs: list[Path]) -> None:
     """Refuse to replace a measurement, even under ``--overwrite``."""
     names = [*args.patterns, *getattr(args, "mask", []), *getattr(args, "delta", [])]
-    names += [getattr(args, name, None) for name in ("support", "dark", "good_pixels", "bad_pixels", "distance")]
+    names += [
+        getattr(args, name, None)
+        for name in ("support", "dark", "good_pixels", "bad_pixels", "distance", "mask_shifts", "object_shifts")
+    ]
     inputs = {Path(name.split("::")[0]).resolve() for name in names if isinstance(name, str)}
     for path in outputs:
         if path.resolve() in inputs:

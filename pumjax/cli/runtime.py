@@ -1,5 +1,6 @@
 """JAX settings that the command line owns. The library changes none."""
 
+import contextlib
 import os
 import stat
 import warnings
@@ -8,10 +9,16 @@ from pathlib import Path
 import jax
 import platformdirs
 
+_MOST_DEVICES = 16  # Each has its own copy of the object, and they share the memory's bandwidth.
 
-def configure(cache: bool) -> None:
-    """Reuse compiled programs between runs, and draw without a screen."""
+
+def configure(cache: bool, all_cores: bool = False) -> None:
+    """Reuse compiled programs between runs, draw without a screen, and make each core a device if asked."""
     os.environ.setdefault("MPLBACKEND", "agg")
+    if all_cores and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        with contextlib.suppress(RuntimeError):  # JAX has started already, in a program that calls main().
+            jax.config.update("jax_num_cpu_devices", min(cores, _MOST_DEVICES))
     if cache and (folder := private_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,4 +1,4 @@
-"""The lengths that files state: wavelength, detector distance and detector pixel."""
+"""The lengths that files state: wavelength, detector distance, detector pixel and the sample's positions."""
 
 import posixpath
 import re
@@ -83,6 +83,39 @@ def hdf5_lengths(file: Any, names: list[str]) -> tuple[Stated, ...]:
                 found += read("wavelength", beam, f"{prefix}wavelength")
                 found += read("wavelength", beam, f"{prefix}energy", unit="J", convert=units.photon_wavelength)
     return tuple(found)
+
+
+def hdf5_positions(file: Any, names: list[str]) -> tuple[np.ndarray | None, str]:
+    """Read the sample's translations, and turn them into the `Header`'s positions.
+
+    In both CXI and NeXus the beam runs along z and y points up. Unless the detector has ``basis_vectors``, its rows
+    then run along −y and its columns along −x.
+    """
+    entry = file.get(names[0].split("/")[0])
+    if not hasattr(entry, "keys"):
+        return None, ""
+    cxi, groups = "cxi_version" in file or re.match(r"entry_\d+/", names[0]), dict(_groups(entry, depth=2))
+    beside = [file[posixpath.dirname(name) or "/"] for name in names]
+
+    def lengths(field: Any, ndim: int) -> np.ndarray | None:
+        if getattr(field, "ndim", None) != ndim or field.dtype.kind not in "iuf" or field.size > 3 * _MOST_VALUES:
+            return None
+        size = units.metres(1, text_of(field.attrs.get("units", "m" if cxi else "")))
+        return None if size is None else field[()].astype(float) * size
+
+    basis = np.array([[0.0, -1], [-1, 0]])  # Its columns are the directions of rows and of columns, in (x, y).
+    for group in beside:
+        if (given := lengths(group.get("basis_vectors"), 2)) is not None and given.shape in ((3, 2), (2, 3)):
+            given = given[:2] if given.shape == (3, 2) else given.T[:2]
+            basis = given / np.linalg.norm(given, axis=0) if np.linalg.det(given) else basis
+    for group in (*beside, *(group for group in groups if "/sample" in group.name or groups[group] == "sample")):
+        if (table := lengths(group.get("translation"), 2)) is not None and table.shape[1] in (2, 3):
+            return -table[:, :2] @ basis, f"{group.name}/translation"
+        for pattern in ("{}_translation", "{}") if group not in beside else ():
+            x, y = (lengths(group.get(pattern.format(axis)), 1) for axis in "xy")
+            if x is not None and y is not None and len(x) == len(y):
+                return -np.stack([x, y], 1) @ basis, f"{group.name}/{pattern.format('x')} and {pattern.format('y')}"
+    return None, ""
 
 
 def _groups(parent: Any, depth: int) -> Iterator[tuple[Any, str]]:

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pumjax.formats.geometry import hdf5_lengths
+from pumjax.formats.geometry import hdf5_lengths, hdf5_positions
 from pumjax.formats.lazy import FileError, Header, LazyArray, extra, sliceable, text_of
 
 # Invalid, saturated, hot, dead, shadowed, bad, missing and noisy. "Has signal" and "inside support" are no faults.
@@ -149,7 +149,14 @@ def _header(file: Any, names: list[str]) -> Header:
     flags, bits = beside("mask", cxi), _CXI_FAULTS
     if flags is None:
         flags, bits = beside("pixel_mask", [file[group or "/"] for group in groups]), _NEXUS_FAULTS
-    return Header(quantity, origin, center, None if flags is None else _faults(flags, bits), hdf5_lengths(file, names))
+    return Header(
+        quantity,
+        origin,
+        center,
+        None if flags is None else _faults(flags, bits),
+        hdf5_lengths(file, names),
+        *hdf5_positions(file, names),
+    )
 
 
 def _faults(flags: Any, bits: int) -> LazyArray:

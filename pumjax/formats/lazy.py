@@ -52,6 +52,9 @@ class Header(NamedTuple):
     faults: LazyArray | None = None
     """An array that is True in faulty pixels."""
     lengths: tuple[Stated, ...] = ()
+    positions: np.ndarray | None = None
+    """For each frame, the point of the sample that the detector's first pixel looks at: (row, column) in metres."""
+    positions_where: str = ""
 
 
 def sliceable(source: Any) -> LazyArray:

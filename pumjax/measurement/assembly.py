@@ -1,6 +1,7 @@
 """From the arrays of a measurement to a problem, under given conventions."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.geometry import is_near_field
 from pumjax.measurement.loading import Files
 from pumjax.measurement.masks import AUTO, orient
+from pumjax.measurement.positions import oriented
 from pumjax.measurement.stacks import listed, per_pattern, sides
 from pumjax.optics.near_field import NearField
 from pumjax.problem import Problem
@@ -35,7 +37,9 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
 
     checks.between("mask_flip", setup.mask_flip, 0, setup.ndim - 1, "It lists axes, where 0 flips the rows.")
     masks, delta = ([orient(frame, setup) for frame in frames] for frames in (files.masks, files.delta))
-    shape = _object_shape(setup, files, [*masks, *delta], intensities.shape)
+    scanned = files.positions is not None
+    unknown_beam = scanned and setup.mask is None and setup.mask_shifts is None
+    shape = () if unknown_beam else _object_shape(setup, files, [*masks, *delta], intensities.shape)
     mask = np.stack([np.broadcast_to(frame.conj() if setup.mask_conjugate else frame, shape) for frame in masks])
     by_pixel = any(frame.ndim for frame in delta)
     bound = [AUTO if frame.dtype.kind == "U" else np.broadcast_to(frame, shape * by_pixel) for frame in delta]
@@ -46,12 +50,15 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
         intensities = intensities / exposure.reshape(-1, *[1] * setup.ndim)
         notes.append(f"Divided by the exposures {', '.join(f'{x:.4g}' for x in exposure)}")
 
-    keep = slice(None) if len(mask) > 1 else 0
+    keep = slice(None) if len(intensities) > 1 else 0
+    scan: dict[str, Any] = {"free_modulus": setup.free_modulus}
+    if files.positions is not None:
+        scan["object_shifts" if setup.mask_shifts is None else "mask_shifts"] = oriented(files.positions, setup)
     problem = Problem.from_intensities(
         intensities[keep],
-        mask[keep],
+        None if unknown_beam else mask[0 if scanned else keep],
         origin="corner",
-        delta=bound,
+        delta=bound[0] if scanned else bound,
         constraint=setup.constraint,
         support=files.support,
         valid=None if valid.all() else valid[keep],
@@ -61,6 +68,7 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
         instrument=setup.instrument,  # type: ignore[arg-type]
         gain=gain,
         read_noise=read_noise,
+        **scan,
     )
     bounds = dict.fromkeys(
         f"up to {frame.max():g}" if frame.ndim else AUTO if frame.dtype.kind == "U" else f"{frame:g}" for frame in delta
@@ -70,7 +78,10 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
         notes.append(f"Read noise: {float(problem.counts.read_noise) ** 2:.3g} ({source}), so dark pixels count less")
     unit = f", real values as {setup.mask_unit}" if setup.mask_unit else ""
     described = f"Masks: {sides(shape)}{unit}, delta {' and '.join(bounds)}"
-    notes.append(f"Masks: none, on an object of {sides(shape)}" if setup.mask is None else described)
+    if unknown_beam:
+        notes.append(f"Mask: an unknown beam of {sides(problem.wave_shape)}, first guessed from the mean pattern")
+    else:
+        notes.append(f"Masks: none, on an object of {sides(shape)}" if setup.mask is None else described)
     notes.append(
         f"Object: {setup.constraint}"
         + ("" if files.support is None else f" in a support of {files.support.sum()} pixels")
@@ -96,7 +107,8 @@ def _centred(setup: Conventions, files: Files, intensities: np.ndarray) -> tuple
 
 
 def _object_shape(setup: Conventions, files: Files, frames: list[np.ndarray], stack: Shape) -> Shape:
-    shapes = {frame.shape for frame in (*frames, files.support) if frame is not None and frame.ndim}
+    support = files.support if files.positions is None else None  # In a scan, mask and object differ in size.
+    shapes = {frame.shape for frame in (*frames, support) if frame is not None and frame.ndim}
     if setup.object_size is not None:
         given = listed(setup.object_size)
         for side in given:
@@ -120,8 +132,9 @@ def _exposure(
     if isinstance(given, str):
         checks.choice("exposure", given, ("auto",))
         # By Parseval's theorem, phase masks pass equal light whatever the object.
-        axes = tuple(range(1, mask.ndim))
-        passed = np.sum(np.abs(mask) ** 2 * (1 if files.support is None else files.support), axis=axes)
+        axes = tuple(range(1, intensities.ndim))
+        inside = 1 if files.support is None else files.support
+        passed = 1 if files.positions is not None else np.sum(np.abs(mask) ** 2 * inside, axis=axes)
         exposure = np.mean(intensities, axis=axes, where=valid) / passed
         exposure = exposure / exposure[0]
     else:

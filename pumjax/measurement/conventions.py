@@ -53,5 +53,12 @@ class Conventions:
     near_field: bool = False
     pixelated: bool = False
     lens: bool = True
+    mask_shifts: Any = None
+    """A table of positions or its file, or "auto" for those in the patterns' files."""
+    object_shifts: Any = None
+    shift_unit: str = "pixels"
+    shift_transpose: bool = False
+    shift_flip: tuple[int, ...] = ()
+    free_modulus: bool = False
     instrument: Instrument | Source | None = None
     """Or a result file that holds one."""

@@ -32,10 +32,13 @@ _SCREEN = Joint(
         Stage(20, 0.5),
     )
 )
+_BEAM_MARGIN = 1.05  # A wrong axis leaves about the mean pattern's residual, and the right one clearly less.
 _FINALISTS = 3
 _CLEAR_GAIN = 0.7  # A pair of mistakes that leaves less than this share of the residual ends the search for more.
 _KINDS = {"origin": "beam", "center": "beam", "quantity": "values", "delta": "bound"}
 _KINDS |= dict.fromkeys(("mask_transpose", "mask_flip", "mask_conjugate"), "mask")
+_KINDS |= dict.fromkeys(("shift_transpose", "shift_flip"), "positions")
+_BEAM_SCREEN = Joint(schedule=(Stage(10, 0.8), Stage(10, 0.5)))  # Many patterns show a wrong axis at once.
 
 
 class Finding(NamedTuple):
@@ -62,6 +65,7 @@ def diagnose(setup: Conventions, *, key: Array | None = None, progress: bool = F
     given, (setup, files) = setup, read_files(setup)
     readings = list(_readings(setup, files, given.center is not None))
     findings: dict[str, Finding] = {}
+    unknown_beam = files.positions is not None and setup.mask is None
     refusals: list[ValueError] = []
 
     def build(changes: dict[str, Any]) -> Problem:
@@ -79,6 +83,8 @@ def diagnose(setup: Conventions, *, key: Array | None = None, progress: bool = F
         except ValueError as error:  # Such as a transposed mask that does not fit the pattern.
             refusals.append(error)
             return np.inf
+        if problem.free_modulus:
+            method, limit = _BEAM_SCREEN, None
         result = solve(problem, method, key=key, tol=_EXACT / 2, max_steps=limit)
         if name not in findings or result.residual < findings[name].residual:
             findings[name] = Finding(name, changes, float(result.residual), Verdict(int(result.verdict)), False)
@@ -100,8 +106,8 @@ def diagnose(setup: Conventions, *, key: Array | None = None, progress: bool = F
             fit(*reading)
         if not findings:
             raise refusals[0]
-        ranked = search_leaders()
-        if ranked[0].verdict != Verdict.GOOD:
+        ranked = _rank(list(findings.values()), _BEAM_MARGIN) if unknown_beam else search_leaders()
+        if ranked[0].verdict != Verdict.GOOD and not unknown_beam:
             for name, changes in _pairs(sorted(findings.values(), key=lambda finding: finding.residual)):
                 if fit(name, changes) < _CLEAR_GAIN * ranked[0].residual and findings[name].verdict == Verdict.GOOD:
                     break
@@ -137,6 +143,8 @@ def _readings(setup: Conventions, files: Files, centred_by_hand: bool) -> Iterat
     last = (setup.ndim - 2, setup.ndim - 1)
     flips = {"": (), "flipped up-down": last[:1], "flipped left-right": last[1:], "flipped both ways": last}
     for negate, transpose, (words, axes) in itertools.product((False, True), (False, True), flips.items()):
+        if setup.mask is None:
+            break
         if name := ", ".join(filter(None, ("transposed" * transpose, words, "with its phase negated" * negate))):
             changes = {
                 "mask_transpose": setup.mask_transpose ^ transpose,
@@ -147,6 +155,22 @@ def _readings(setup: Conventions, files: Files, centred_by_hand: bool) -> Iterat
                 f"mask {name}",
                 {field: value for field, value in changes.items() if value != getattr(setup, field)},
             )
+
+    for transpose, axes in (
+        itertools.product((False, True), ((), (0,), (1,), (0, 1))) if files.positions is not None else ()
+    ):
+        negated = " and ".join(("rows", "columns")[axis] for axis in axes)
+        if name := ", ".join(filter(None, ("swapped" * transpose, negated and f"{negated} negated"))):
+            changes = {
+                "shift_transpose": setup.shift_transpose ^ transpose,
+                "shift_flip": tuple(sorted(set(setup.shift_flip) ^ set(axes))),
+            }
+            yield (
+                f"positions {name}",
+                {field: value for field, value in changes.items() if value != getattr(setup, field)},
+            )
+    if files.positions is not None and setup.mask is None:  # An unknown beam absorbs all the other mistakes.
+        return
 
     if setup.center is not None:
         shifts = itertools.product(range(-2, 3), repeat=setup.ndim)
@@ -168,7 +192,7 @@ def _readings(setup: Conventions, files: Files, centred_by_hand: bool) -> Iterat
             yield f"delta {wider:g}", {"delta": bounds if len(set(bounds)) > 1 else wider}
 
 
-def _rank(findings: list[Finding]) -> list[Finding]:
+def _rank(findings: list[Finding], poor_margin: float = 1.3) -> list[Finding]:
     """Order by fit. Among readings that fit alike, the smallest change comes first."""
 
     def score(finding: Finding) -> float:
@@ -180,7 +204,7 @@ def _rank(findings: list[Finding]) -> list[Finding]:
 
     best = min(findings, key=score)
     # The best of many failed fits is no finding, unless it is far better than the reading as given.
-    margin = 1.03 if best.verdict == Verdict.GOOD else 1.3
+    margin = 1.03 if best.verdict == Verdict.GOOD else poor_margin
     tied = [finding._replace(tied=True) for finding in findings if score(finding) <= margin * score(best)]
     if best.verdict != Verdict.GOOD and tied[0].changes:
         tied = [finding for finding in tied if score(finding) <= 1.03 * score(best)]

@@ -11,6 +11,7 @@ from pumjax.measurement import detector
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.geometry import is_near_field, settle_optics
 from pumjax.measurement.masks import read_masks
+from pumjax.measurement.positions import read_positions
 from pumjax.measurement.results import load_result, result_mask
 from pumjax.measurement.stacks import check_frames, listed, per_pattern, read_frames, sides
 from pumjax.optics.instrument import Instrument
@@ -28,6 +29,7 @@ class Files(NamedTuple):
     support: np.ndarray | None
     chosen: np.ndarray
     optics: Optics | None
+    positions: np.ndarray | None
     notes: list[str]
 
 
@@ -50,7 +52,9 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     support = None if setup.support is None else np.abs(np.squeeze(read_frames(setup.support, setup))) > 0
     optics = settle_optics(setup, readings, chosen, detector.cropped_shape(counts.shape[1:], setup.crop), notes)
     setup = dataclasses.replace(setup, instrument=_instrument(setup, len(counts), notes))
-    return setup, Files(counts, valid, dark, *read_masks(setup, chosen, notes), support, chosen, optics, notes)
+    positions = read_positions(setup, readings, chosen, optics, notes)
+    masks = read_masks(setup, chosen if positions is None else np.ones(1, bool), notes)
+    return setup, Files(counts, valid, dark, *masks, support, chosen, optics, positions, notes)
 
 
 def _instrument(setup: Conventions, patterns: int, notes: list[str]) -> Instrument | None:
@@ -68,6 +72,9 @@ def _instrument(setup: Conventions, patterns: int, notes: list[str]) -> Instrume
             f"The instrument's {len(instrument.exposure)} exposures belong to other patterns, and are left out"
         )
         instrument = instrument.with_numbers({"exposure": None})
+    if instrument.positions is not None and len(instrument.positions) != patterns:
+        notes.append("The instrument's positions belong to another scan, and are left out")
+        instrument = instrument.without("scan")
     notes.append(f"Instrument: {', '.join(instrument.numbers) or 'ideal'} (from {setup.instrument})")
     return instrument
 

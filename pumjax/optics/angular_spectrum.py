@@ -160,30 +160,30 @@ def _aliases(geometry: Geometry, object_shape: Shape, samples: int) -> Array:
     return jnp.prod(jnp.maximum(jnp.ceil(band - 1e-3), 1), axis=1).reshape(-1, 1, 1, 1)
 
 
-def convolution(
-    geometry: Geometry, object_shape: Shape, pattern_shape: Shape, pixels: Pixels, reach: int | None
-) -> Convolution:
-    """Build the convolution with one pixel's field, at every offset between a mask pixel and a detector pixel.
+def separated(transform: SpectralTransform) -> physical.SeparableTransform:
+    """Return the transform as one matrix for each axis, which is the same where all rays are paraxial."""
+    transfer = transform.transfer
+    row, column = (side // 2 for side in transfer.shape[1:])
+    on_axes = transfer[:, :, column], transfer[:, row] / transfer[:, row, column, None]
+    rows, columns = (
+        physical.contract("jsak,jkn->jsan", synthesis * passed[:, None, None], analysis[:, 0])
+        for synthesis, passed, analysis in zip(transform.synthesis, on_axes, transform.analysis, strict=True)
+    )
+    return physical.SeparableTransform(rows, columns, transform.weight)
 
-    If no light moves further than ``reach`` pixels, the offsets end there, and the transforms are smaller.
-    """
+
+def convolution(geometry: Geometry, object_shape: Shape, pattern_shape: Shape, pixels: Pixels) -> Convolution:
+    """Build the convolution with one pixel's field, at every offset between a mask pixel and a detector pixel."""
     from scipy.fft import next_fast_len  # Slow to import, and only this needs it.
 
-    sides = tuple(zip(object_shape, pattern_shape, strict=True))
-    cut = tuple(0 if reach is None else max((n + m - 1) // 2 - reach, 0) for n, m in sides)
-    offsets = tuple(n + m - 1 - 2 * ends for (n, m), ends in zip(sides, cut, strict=True))
-    least = _LEAST_FREQUENCIES if reach is None else 0
-    counts = tuple(max(frequency_count((side + 1) / 2, pixels.pixelated), least) for side in offsets)
-    padded = tuple(
-        next_fast_len(max(n + m - 1 - ends, n, m), real=True) for (n, m), ends in zip(sides, cut, strict=True)
-    )
+    offsets = tuple(n + m - 1 for n, m in zip(object_shape, pattern_shape, strict=True))
+    counts = tuple(max(frequency_count((side + 1) / 2, pixels.pixelated), _LEAST_FREQUENCIES) for side in offsets)
+    padded = tuple(next_fast_len(side, real=True) for side in offsets)
 
     def transfer(distance: Array) -> Array:
         one = spectral_transform(geometry._replace(distance=distance[None]), (1, 1), offsets, counts, pixels)
         kernel = pad(one.forward(jnp.ones((1, 1, 1), one.transfer.dtype))[0], padded)
-        return roll(
-            jnp.fft.fft2(jnp.roll(kernel, [1 - n + ends for n, ends in zip(object_shape, cut, strict=True)], (1, 2))), 2
-        )
+        return roll(jnp.fft.fft2(jnp.roll(kernel, [1 - n for n in object_shape], (1, 2))), 2)
 
     weight = jnp.ones((1, 1, 1, 1), geometry.distance.dtype)
     return Convolution(lax.map(transfer, geometry.distance), weight, object_shape, pattern_shape)

@@ -22,22 +22,6 @@ _PIXEL_SAMPLES = 2  # On each axis. Enough for any speckle that the detector res
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class ScaledTransform(physical.AreaDetector):
-    """A Fourier transform at any frequencies, as one matrix for each axis."""
-
-    rows: Array
-    columns: Array
-    weight: Array
-
-    def forward(self, waves: Array) -> Array:
-        return physical.to_detector(self.rows, self.columns, waves)
-
-    def adjoint(self, field: Array) -> Array:
-        return physical.from_detector(self.rows, self.columns, field)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
 class FarField(physical.PhysicalOptics):
     """The Fourier plane of a lens: ``U(x) = Σ_r g(r)·exp(−2πi·r·x/(wavelength·distance))``.
 
@@ -82,13 +66,13 @@ class FarField(physical.PhysicalOptics):
         checks.between("distance", given["distance"], 1e-13, np.inf, "A far field lies at a positive distance.")
         return dataclasses.replace(self, **given)
 
-    def transform(self, object_shape: Shape, pattern_shape: Shape, slope: int | None) -> ScaledTransform:
+    def transform(self, object_shape: Shape, pattern_shape: Shape, slope: int | None) -> physical.SeparableTransform:
         offset = (0, 0) if self._offset is None else self._offset
         axes = zip(
             object_shape, pattern_shape, self.period, self._curvature, offset, (slope == 0, slope == 1), strict=True
         )
         (rows, row_weight), (columns, column_weight) = (self._axis(*axis) for axis in axes)
-        return ScaledTransform(rows[None], columns[None], jnp.outer(row_weight, column_weight)[None, None])
+        return physical.SeparableTransform(rows[None], columns[None], jnp.outer(row_weight, column_weight)[None, None])
 
     def _axis(
         self, n: int, m: int, period: Array, curvature: Array, offset: Array, sloped: bool

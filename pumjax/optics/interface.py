@@ -91,7 +91,7 @@ class Optics(abc.ABC):
         """Return these optics at ``stretch`` times the distance, and with the beam ``offset`` detector pixels off."""
 
     def for_many_patterns(self) -> "Optics":
-        """Return optics whose transforms may be sized for these very lengths: faster, but compiled anew for others."""
+        """Return optics whose transforms may be chosen for these very lengths: faster, but others may compile anew."""
         return self
 
     def slope_propagators(self, object_shape: Shape, pattern_shape: Shape) -> tuple[Propagator, ...]:

@@ -18,8 +18,8 @@ from pumjax.units import write_length
 
 _RATIO_STEPS = 4  # The pitch ratio sizes the tables. It is rounded up to this many steps an octave, to share programs.
 _TRACED_RATIO = 2.0  # Stands in for a ratio that is traced when the problem is built.
-# How far light gets: the steepest ray's path with room for a calibration, plus Fresnel zones, in steps of pixels.
-_REACH_MARGIN, _REACH_ZONES, _REACH_STEP = 1.2, 2, 16
+_PARAXIAL_PHASE = 0.01  # Radians. Where the steepest ray's phase couples the axes by less, each may go by itself.
+_SEPARABLE_SIDE = 400  # Up to here two matrices are faster than the padded FFTs.
 _VIEW_PER_MARGIN = 4  # From beyond a quarter of the field of view little light gets in, and each pixel is an unknown.
 _SAMPLES_PER_MASK_PIXEL = 1.5  # Of a detector pixel that sums its light. Fewer miss fringes, and more cost time.
 
@@ -50,7 +50,7 @@ class NearField(physical.PhysicalOptics):
     pixelated: bool = field(default=False, metadata={"static": True})
     max_ratio: float = field(default=_TRACED_RATIO, kw_only=True, repr=False, metadata={"static": True})
     _offset: Any = field(default=None, kw_only=True, repr=False)
-    _reach: int | None = field(default=None, kw_only=True, repr=False, metadata={"static": True})
+    _paraxial: bool = field(default=False, kw_only=True, repr=False, metadata={"static": True})
     images = True
 
     @property
@@ -91,13 +91,15 @@ class NearField(physical.PhysicalOptics):
         )
         samples = max(2, math.ceil(_SAMPLES_PER_MASK_PIXEL * self.max_ratio)) if self.pixelated else 1
         pixels = angular_spectrum.Pixels(self.pixelated, slope, samples)
-        if self.detector_pixel is None:
-            return angular_spectrum.convolution(geometry, object_shape, pattern_shape, pixels, self._reach)
+        separable = self._paraxial and max(*object_shape, *pattern_shape) <= _SEPARABLE_SIDE
+        if self.detector_pixel is None and not separable:
+            return angular_spectrum.convolution(geometry, object_shape, pattern_shape, pixels)
         counts = tuple(
             angular_spectrum.frequency_count((n + m * self.max_ratio) / 2, self.pixelated)
             for n, m in zip(object_shape, pattern_shape, strict=True)
         )
-        return angular_spectrum.spectral_transform(geometry, object_shape, pattern_shape, counts, pixels)
+        transform = angular_spectrum.spectral_transform(geometry, object_shape, pattern_shape, counts, pixels)
+        return angular_spectrum.separated(transform) if separable else transform
 
     def sampling(self, object_shape: Shape, pattern_shape: Shape) -> Sampling:
         xp, ratio, spread = checks.namespace(self), self._ratio[None], self._spread
@@ -126,11 +128,11 @@ class NearField(physical.PhysicalOptics):
         return tuple(round(2 * n / float(ratio)) for n, ratio in zip(object_shape, self._ratio, strict=True))
 
     def for_many_patterns(self) -> "NearField":
-        if self.pixelated or not checks.concrete(self):
+        if not checks.concrete(self):
             return self
-        spread = float(self._spread.max())
-        reach = _REACH_MARGIN * spread / 2 + _REACH_ZONES * (math.sqrt(spread) + 1)
-        return dataclasses.replace(self, _reach=_REACH_STEP * math.ceil(reach / _REACH_STEP))
+        sines = self.wavelength / self.pixel * (1.0 if self.pixelated else 0.5)
+        coupling = np.pi / 2 * np.abs(self.distance).max() / self.wavelength * np.prod(sines.astype(float) ** 2)
+        return dataclasses.replace(self, _paraxial=bool(coupling < _PARAXIAL_PHASE))
 
     def lit_shape(self, pattern_shape: Shape) -> Shape:
         """Return the object whose light can reach the detector: its field of view, and a margin."""

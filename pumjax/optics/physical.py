@@ -2,8 +2,10 @@
 
 import abc
 import dataclasses
+from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -155,3 +157,19 @@ class AreaDetector(Propagator):
 
     def restore(self, values: Array) -> Array:
         return jnp.fft.ifftshift(values, (-2, -1))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SeparableTransform(AreaDetector):
+    """One matrix for each axis, such as a Fourier transform at any frequencies."""
+
+    rows: Array
+    columns: Array
+    weight: Array
+
+    def forward(self, waves: Array) -> Array:
+        return to_detector(self.rows, self.columns, waves)
+
+    def adjoint(self, field: Array) -> Array:
+        return from_detector(self.rows, self.columns, field)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.ndimage import map_coordinates
 
 from pumjax import checks
@@ -13,6 +13,7 @@ from pumjax.optics.physical import centred, turns
 from pumjax.priors.mask_law import angle
 
 _WRAP = 1e-5  # A phase this little below zero is a rounded zero, and not a full turn.
+_MATRIX_SIDE = 512  # Up to here a matrix blurs faster than two FFTs.
 _KERNEL_RADIUS = 5  # Of a Gaussian on whole pixels. It holds standard deviations up to about 2.
 
 
@@ -98,14 +99,17 @@ def _along(instrument: Instrument, light: Array, axis: int) -> Array:
     def on_axis(values: Array | np.ndarray, which: int) -> Array:
         return jnp.reshape(values, [-1 if index == which else 1 for index in range(light.ndim)])
 
-    frequency, spectrum = np.fft.rfftfreq(side).astype(real), jnp.fft.rfft(light, axis=axis)
+    frequency, passed = np.fft.rfftfreq(side).astype(real), jnp.ones(side // 2 + 1, real)
     if instrument.blur is not None:
         whole = 0 if instrument.blur_shape is None else instrument.blur_shape
         passed = jnp.exp(-2 * (np.pi * instrument.blur * frequency) ** 2 * (1 - whole))
         if instrument.blur_shape is not None:
             waves = np.cos(2 * np.pi * np.outer(frequency, np.arange(-_KERNEL_RADIUS, _KERNEL_RADIUS + 1))).astype(real)
             passed *= waves @ _kernel(instrument.blur * root(instrument.blur_shape))
-        spectrum = scale(spectrum, on_axis(passed, axis))
+    if instrument.detector_rotation is None and side <= _MATRIX_SIDE:
+        matrix = jnp.fft.irfft(passed, side)[np.subtract.outer(np.arange(side), np.arange(side)) % side]
+        return jnp.moveaxis(jnp.tensordot(light, matrix, (axis, 1), precision=lax.Precision.HIGHEST), -1, axis)
+    spectrum = scale(jnp.fft.rfft(light, axis=axis), on_axis(passed, axis))
     if instrument.detector_rotation is not None:
         other = 3 - axis
         offset = on_axis(np.fft.fftfreq(light.shape[other], 1 / light.shape[other]).astype(real), other)

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from pumjax import checks
 from pumjax.arithmetic import Shape, abs2
 from pumjax.optics.devices import each_pattern
+from pumjax.priors.smoothness import local_mean
 
 _LOBES = 3  # Of the Lanczos window that shifts an object by a fraction of a pixel. More cost time, and gain little.
 _PLAY = 8  # Pixels by which fitted positions may leave the stated range. The edge's values go on there.
@@ -56,9 +57,9 @@ class Scan:
         )
 
     def patches(self, moving: Array, of_light: bool = False) -> Array:
-        """Return ``moving(r + s_j)`` for each pattern. ``of_light`` keeps a non-negative array so."""
+        """Return ``moving(r + s_j)`` for each pattern. ``of_light`` rounds the shifts, and squares the amplitudes."""
         # A plate has flat pixels, which a shift averages. An object is smooth between its samples.
-        lobes = self.fractional * (1 if self.moves_mask else _LOBES)
+        lobes = (self.fractional and not of_light) * (1 if self.moves_mask else _LOBES)
 
         def patch(padded: Array, shift: Array) -> Array:
             corner = jnp.floor(shift) if lobes else jnp.round(shift)
@@ -66,11 +67,10 @@ class Scan:
             part = lax.dynamic_slice(
                 padded, (0, *start), (len(padded), *(n + max(2 * lobes - 1, 0) for n in self.patch_shape))
             )
-            for axis in (1, 2) if lobes else ():
-                taps = _taps((shift - corner)[axis - 1], lobes, of_light)
-                views = (lax.slice_in_dim(part, i, i + self.patch_shape[axis - 1], axis=axis) for i in range(2 * lobes))
-                part = sum(view * tap for view, tap in zip(views, taps, strict=True))
-            return part
+            if not lobes:
+                return part
+            rows, columns = (_interpolation(x, n, lobes) for x, n in zip(shift - corner, self.patch_shape, strict=True))
+            return jnp.einsum("ak,pkl,bl->pab", rows, part, columns, precision=lax.Precision.HIGHEST)
 
         # Real and imaginary parts go as planes, since XLA vectorises only real arithmetic.
         planes = jnp.stack([moving.real, moving.imag]) if jnp.iscomplexobj(moving) else moving[None]
@@ -98,8 +98,9 @@ class Scan:
     def light_on(self, moving: bool, other: Array) -> Array:
         """Return how strongly the exit waves depend on each pixel of the moving or the fixed array."""
         if moving:
-            return self.overlay(jnp.broadcast_to(abs2(other), (len(self.shifts), *other.shape)), of_light=True)
-        return self.patches(abs2(other), of_light=True).sum(axis=0)
+            light = self.overlay(jnp.broadcast_to(abs2(other), (len(self.shifts), *other.shape)), of_light=True)
+            return jnp.maximum(light, local_mean(light)) if self.fractional else light  # Interpolation reaches further.
+        return abs2(self.patches(other)).sum(axis=0)
 
     def gather(self, moving: bool, other: Array, waves: Array) -> Array:
         """Return the adjoint of `exit_waves` in the moving or the fixed array."""
@@ -108,13 +109,12 @@ class Scan:
         return jnp.sum(waves * self.patches(other).conj(), axis=0)
 
 
-def _taps(fraction: Array, lobes: int, of_light: bool) -> Array:
-    if lobes == 1:
-        return jnp.stack([1 - fraction, fraction])
+def _interpolation(fraction: Array, side: int, lobes: int) -> Array:
+    """Return the matrix that shifts by a fraction of a pixel. As a matrix, its adjoint is fast too."""
     offsets = np.arange(1 - lobes, lobes + 1).astype(fraction.dtype) - fraction
-    taps = jnp.sinc(offsets) * jnp.sinc(offsets / lobes)
-    taps = jnp.abs(taps) if of_light else taps
-    return taps / taps.sum()
+    taps = jnp.stack([1 - fraction, fraction]) if lobes == 1 else jnp.sinc(offsets) * jnp.sinc(offsets / lobes)
+    bands = np.stack([np.eye(side, side + 2 * lobes - 1, k, fraction.dtype) for k in range(2 * lobes)])
+    return jnp.tensordot(taps / taps.sum(), bands, 1)
 
 
 def scan_of(

@@ -1,5 +1,6 @@
 """The data as solvers meet them: a propagator, and the magnitudes in its order of pixels."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -72,7 +73,9 @@ class Data(NamedTuple):
     def _read(self, light: Array) -> Array:
         if self.detector is not None:
             mesh = None if self.scan is None or self.detector.defects else self.scan.mesh  # Those see all patterns.
-            light = self.propagator.arrange(each_pattern(mesh, detected, self.detector, self.propagator.restore(light)))
+            read = functools.partial(each_pattern, mesh, detected, self.detector)
+            anywhere = self.detector.detector_rotation is None and not self.detector.defects  # No origin matters.
+            light = read(light) if anywhere else self.propagator.arrange(read(self.propagator.restore(light)))
         return light if self.floor is None else light + self.floor
 
     def ideal_target(self, field: Array, descend: Array | bool) -> Array:

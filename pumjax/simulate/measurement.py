@@ -93,7 +93,16 @@ def measure(
     bounds = [bound] * (1 if scan else _uncertain(constraint, patterns))
     bounds += [0.0 if isinstance(bound, str) else 0.0 * bound] * (0 if scan else patterns - len(bounds))
     problem = Problem.from_magnitudes(
-        y, estimate, origin="corner", delta=bounds, constraint=constraint, ndim=picture.ndim, optics=optics, prior=prior, mask_shifts=mask_shifts, object_shifts=object_shifts
+        y,
+        estimate,
+        origin="corner",
+        delta=bounds,
+        constraint=constraint,
+        ndim=picture.ndim,
+        optics=optics,
+        prior=prior,
+        mask_shifts=mask_shifts,
+        object_shifts=object_shifts,
     )
     return problem, truth
 

@@ -153,7 +153,11 @@ class Joint(Method):
             in_force = final.weight if given else tuning.SEARCH_PRIOR * task.limits.needs_prior.astype(real)
             denoising = jnp.where(searching, in_force * root(misfit), final.trial * final.noise)
         return Settings(
-            weights, MaskLaw(phasor(bound), soft), misfit, None if given else jnp.asarray(weights.smoothing) > 0, denoising
+            weights,
+            MaskLaw(phasor(bound), soft),
+            misfit,
+            None if given else jnp.asarray(weights.smoothing) > 0,
+            denoising,
         )
 
     def _follow_schedule(self, task: Task, state: _State, done: Array, limit: int) -> tuple[_State, Array]:

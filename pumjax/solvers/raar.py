@@ -39,7 +39,9 @@ def joint_step(problem: Problem, field: Array, beta: ArrayLike = 0.98) -> tuple[
     task = prepare(problem)
     propagator = task.data.propagator
     x = Iterate(propagator.arrange(field.astype(problem.mask.dtype)), None)
-    settings = Settings(raar(jnp.asarray(beta, task.norm.dtype)), MaskLaw(mask_edge(problem)), jnp.zeros_like(task.norm))
+    settings = Settings(
+        raar(jnp.asarray(beta, task.norm.dtype)), MaskLaw(mask_edge(problem)), jnp.zeros_like(task.norm)
+    )
     x, fit = step(task, task.data, x, settings)
     return propagator.restore(x.field), fit.f, fit.mask if problem.stacked else fit.mask[0]
 

@@ -51,7 +51,7 @@ def _absorbed(problem: Problem, unmasked: bool) -> set[str]:
     if problem.scan is not None:  # A shift of the one mask is a shift of the object.
         absorbed |= {"mask_shift", *["mask_rotation", "mask_magnification"] * (not problem.scan.moves_mask)}
     if problem.free_modulus:  # An unknown beam is any mask at all, and can tilt as well.
-        absorbed |= {"center", "defocus", "astigmatism", *_ON_THE_MASK, *_OF_AN_SLM}
+        absorbed |= {"center", "detector_rotation", "defocus", "astigmatism", *_ON_THE_MASK, *_OF_AN_SLM}
     if unmasked and problem.scan is None:  # Nothing ties the object to a place or a size.
         absorbed |= {"detector_rotation", "center" if near else "distance"}
         absorbed |= {"distance"} if problem.optics.patterns == 1 and not problem.constraint.excludes_twin else set()

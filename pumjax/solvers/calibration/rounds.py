@@ -166,7 +166,9 @@ def _while_gaining(bench: _Bench, best: _Fit, active: Numbers, plain: Result, pr
             return best
         best = descended
     if best.residual > _LOST_RESIDUAL and _SLM_GUESS.keys() <= active.keys() and bench.problem.masks_known:
-        guess = {name: model.to_fit(name, jnp.asarray(value, best.residual.dtype)) for name, value in _SLM_GUESS.items()}
+        guess = {
+            name: model.to_fit(name, jnp.asarray(value, best.residual.dtype)) for name, value in _SLM_GUESS.items()
+        }
         guessed = _search(bench, best.estimate._replace(numbers=best.estimate.numbers | guess))
         best = _better(_round(bench, best, active), _descend(bench, guessed, active))
     misses = 0

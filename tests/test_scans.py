@@ -1,0 +1,184 @@
+"""One mask at several positions."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import numpy_bench as bench
+import pytest
+from helpers import error, magnitudes, normal, phases
+from scipy import ndimage
+
+import pumjax as pj
+from pumjax.solvers import memory
+
+SHIFTS = np.array([(0, 0), (2, 7), (7, 1), (5, 4)])
+PICTURE, KEY = pj.simulate.image("astronaut", 24), jax.random.key(0)
+RNG = np.random.default_rng(0)
+
+
+def plate(delta=0.3, **options):
+    return pj.simulate.measure(KEY, PICTURE, constraint=pj.Unconstrained(), delta=delta, mask_shifts=SHIFTS, **options)
+
+
+def build(mask, shape=(32, 32), **options):
+    count = len(options.get("mask_shifts", options.get("object_shifts", SHIFTS)))
+    return pj.Problem.from_magnitudes(np.ones((count, *shape)), mask, origin="corner", **options)
+
+
+@pytest.mark.parametrize("moved", ["mask_shifts", "object_shifts"])
+def test_exit_waves_are_the_stated_products(moved):
+    large, small = normal(RNG, 19, 20), normal(RNG, 12, 13)
+    mask, f = (large, small) if moved == "mask_shifts" else (small, large)
+    problem = build(mask, **{moved: SHIFTS - 3})
+    expected = magnitudes([large[row:, column:][:12, :13] * small for row, column in SHIFTS], (32, 32))
+    assert problem.object_shape == f.shape
+    np.testing.assert_allclose(abs(pj.far_field(problem, f)), expected, atol=1e-4)
+
+
+def test_fractional_shifts_average_a_plate_and_interpolate_an_object():
+    shifts = np.array([(0, 0), (2.3, 6.5), (6.8, 1.25), (4.5, 4)])
+    rough, small = normal(RNG, 19, 20), normal(RNG, 12, 13)
+    patches = [ndimage.shift(rough, -shift, order=1)[:12, :13] for shift in shifts]
+    np.testing.assert_allclose(
+        abs(pj.far_field(build(rough, mask_shifts=shifts), small)), magnitudes(patches * small, (32, 32)), atol=1e-4
+    )
+    y, x = np.indices((19, 20))
+    patches = [np.exp(0.5j * (y + row) - 0.3j * (x + column))[:12, :13] for row, column in shifts]
+    expected = magnitudes(patches * small, (32, 32))
+    predicted = abs(pj.far_field(build(small, object_shifts=shifts), np.exp(0.5j * y - 0.3j * x)))
+    assert np.linalg.norm(predicted - expected) < 0.02 * np.linalg.norm(expected)
+
+
+def test_a_moved_plate_needs_no_known_pattern():
+    problem, truth = plate()
+    result = pj.solve(problem)
+    assert error(result, truth) < 0.02 and result.verdict == pj.Verdict.GOOD and result.lit.all()
+    assert result.mask.shape == (31, 31) and abs(np.angle(result.mask / problem.mask[0])).max() < 0.3 * np.pi + 1e-5
+    for method in ("drer", "aer"):
+        with pytest.raises(ValueError, match="cannot take shifts"):
+            pj.solve(problem, method)
+
+
+@pytest.mark.slow
+def test_auto_the_prior_and_the_near_field_join_in():
+    optics = pj.NearField(633e-9, 2e-3, 8e-6)
+    shifts = SHIFTS + np.array([(0, 0), (0.3, 0), (0, 0.2), (0, 0)])
+    truth = bench.smooth_object(RNG, 24)
+    options = {"errors": "gaussian", "delta": 0.1, "noise": 0.01, "prior": pj.Smooth(), "optics": optics}
+    problem, _ = pj.simulate.measure(KEY, truth, constraint=pj.Unconstrained(), mask_shifts=shifts, **options)
+    result = pj.solve(problem)
+    assert error(result, truth) < 0.05 and result.mask_spread == pytest.approx(0.1, abs=0.02)
+
+
+@pytest.mark.slow
+def test_an_unknown_beam_and_its_dark_corners():
+    rng = np.random.default_rng(1)
+    y, x = np.indices((24, 24)) - 12
+    beam = np.exp(-(x**2 + y**2) / 50 + 0.02j * (x**2 + y**2)) * (x**2 + y**2 < 110)
+    shifts = np.indices((5, 5)).reshape(2, -1).T * 4 + rng.integers(0, 3, (25, 2))
+    shifts -= shifts.min(axis=0)
+    truth = bench.smooth_object(rng, 48)[: 24 + shifts[:, 0].max(), : 24 + shifts[:, 1].max()]
+    data = magnitudes([truth[row:, column:][:24, :24] * beam for row, column in shifts], (48, 48))
+    options = {"origin": "corner", "delta": 1, "object_shifts": shifts, "free_modulus": True}
+    result = pj.solve(pj.Problem.from_magnitudes(data, abs(beam) ** 1.3 * np.exp(0.01j * (x**2 + y**2)), **options))
+    inner, ratio = (slice(12, -12),) * 2, np.linalg.norm(result.mask) / np.linalg.norm(beam)
+    assert result.lit[inner].all() and not result.lit[0, 0] and "No light reached" in result.summary()
+    assert pj.relative_error(result.object[inner] * ratio, truth[inner]) < 0.03
+
+
+@pytest.mark.slow
+def test_calibration_finds_the_positions():
+    offsets = np.float32([(0.3, -0.2), (-0.4, 0.1), (0.2, 0.3), (-0.1, -0.2)])
+    options = {"constraint": pj.Unconstrained(), "object_shifts": SHIFTS, "noise": 0.01}
+    truth = bench.smooth_object(np.random.default_rng(2), 32, grain=1.5)
+    problem, _ = pj.simulate.measure(KEY, truth, instrument=pj.Instrument(positions=offsets), **options)
+    np.testing.assert_allclose(pj.calibrate(problem, fit="positions").instrument.positions, offsets, atol=0.03)
+
+
+@pytest.mark.slow
+def test_sweeps_make_them():
+    table = pj.sweep(
+        PICTURE, {"delta": 0.2}, draws=2, constraint=pj.Unconstrained(), mask_shifts=SHIFTS, progress=False
+    )
+    assert (table.error < 0.02).all() and (table.mask_error < 0.02).all()
+
+
+@pytest.mark.slow
+def test_two_devices_give_the_one_device_fit():
+    script = """
+import dataclasses, jax, numpy as np, pumjax as pj
+jax.config.update("jax_num_cpu_devices", 2)
+shifts = np.random.default_rng(0).uniform(0, 8, (17, 2))
+two, _ = pj.simulate.measure(jax.random.key(0), pj.simulate.image("astronaut", 20), delta=0.2, object_shifts=shifts)
+one = dataclasses.replace(two, scan=dataclasses.replace(two.scan, mesh=None))
+results = [pj.solve(problem, pj.Joint(schedule=[pj.Stage(10, 0.7)])) for problem in (one, two)]
+assert two.scan.mesh.size == 2 and pj.relative_error(*(np.asarray(result.object) for result in results)) < 1e-3
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    ("shifts", "message"),
+    [
+        (np.indices((3, 3)).reshape(2, -1).T * 4, "regular grid"),
+        (np.indices((3, 3)).reshape(2, -1).T * 3.7, "regular grid"),
+        ([(0, 0), (2, 2), (5, 5), (6, 6)], "one line"),
+        ([(0, 0), (11, 2), (1, 10), (12, 13)], r"overlap by only \d+%"),
+    ],
+)
+def test_poor_positions_warn(shifts, message):
+    with pytest.warns(pj.UniquenessWarning, match=message):
+        build(phases(RNG, 12, 12), delta=0.3, object_shifts=shifts)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mask_shifts": SHIFTS, "object_shifts": SHIFTS}, "both given"),
+        ({"mask_shifts": 3 * SHIFTS}, "leaves nothing"),
+        ({"object_shifts": 1e-6 * SHIFTS}, "They are in pixels"),
+        ({"object_shifts": np.ones((4, 3))}, "object_shifts has shape"),
+        ({"object_shifts": SHIFTS * np.nan}, "holds nan"),
+        ({"object_shifts": SHIFTS, "constraint": pj.PhaseOnly(False)}, "free_modulus=True"),
+    ],
+)
+def test_bad_scans(options, message):
+    with pytest.raises(ValueError, match=message):
+        build(phases(RNG, 12, 12), **options)
+
+
+def test_a_solve_too_large_for_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 2**30)
+    with pytest.raises(ValueError, match=r"would need about \d+\.\d GiB, and there are 1.0"):
+        pj.solve(plate()[0], starts=10**4)
+
+
+def test_ring_correlation_finds_a_known_band_whatever_the_shift_and_ramp():
+    k = np.hypot(*np.meshgrid(*[np.fft.fftfreq(128)] * 2))
+    image = np.fft.ifft2(np.fft.fft2(normal(RNG, 128, 128)) * (k < 0.2)) + 2
+    moved = np.roll(image, (1, -2), (0, 1)) * np.exp(0.02j * np.arange(128))[None]
+    first, second = (x + 0.2 * normal(RNG, 128, 128) for x in (image, moved))
+    assert pj.ring_correlation(first, second).resolution == pytest.approx(5, rel=0.1)
+    assert pj.ring_correlation(first, first).resolution == 2
+
+
+@pytest.mark.slow
+def test_a_table_of_lengths_and_its_axes_on_the_command_line(cli):
+    problem, truth = plate()
+    np.save("y.npy", np.fft.fftshift(problem.magnitudes**2, (1, 2)))
+    np.save("plate.npy", problem.mask[0])
+    np.savetxt("stage.csv", SHIFTS[:, ::-1] * 0.032, delimiter=",", header="x (mm),y (mm)", comments="")
+    flags = "y.npy --mask plate.npy --delta 0.3 --mask-shifts stage.csv --shift-unit mm --pixel 32um --wavelength 1um"
+    flags = [*flags.split(), "--distance", 48 * 32 * 5e-6, "--detector-pixel", "5um"]
+    assert "Use these flags: --shift-transpose" in cli("diagnose", *flags)[1]
+    assert cli("reconstruct", *flags, "--shift-transpose")[0] == 0
+    assert error(pj.io.load_result("result.npz"), truth) < 0.02
+
+
+@pytest.mark.slow
+def test_part_of_the_measured_scan(cli, public_file):
+    path = public_file("formats/PETRAIII_P25_Near_Field_Ptycho.cxi", "doi:10.5281/zenodo.17899482")
+    assert cli("reconstruct", path, "--focus-distance", "3.65mm", "--frames", "0:200:8", "--max-steps", 60)[0] in (0, 3)
+    assert pj.io.load_result("result.npz").residual < 0.085  # The mean frame leaves 0.127.
