@@ -1,6 +1,7 @@
 """Measurements that need a process of their own. speed.py calls this, and reads one JSON object. Linux only."""
 
 import ctypes
+import functools
 import gc
 import json
 import re
@@ -12,6 +13,8 @@ import jax
 if sys.argv[1] == "sweep":
     jax.config.update("jax_num_cpu_devices", 2)
 
+import defects
+import numpy as np
 from speed import KEY, race, scene, seconds
 
 import pumjax as pj
@@ -29,14 +32,22 @@ def compile_time(kind: str) -> dict[str, float]:
 
 
 def steps(kind: str) -> dict[str, float]:
-    """Time a step of a fixed schedule, as the least of many turns."""
+    """Time a step of the default method, as the least of many turns."""
     times = {}
-    for size, count in ((64, 400), (200, 50), (512, 10)):
-        problem, method = scene(size, kind)[0], pj.Joint(schedule=[pj.Stage(count + 10, 0.99)])
-        long, short = (
-            min(seconds(lambda p=problem, m=method, t=tol: pj.solve(p, m, tol=t)) for _ in range(6)) for tol in (0, 9)
-        )
-        times[str(size)] = (long - short) / (count + 9)
+    for size, count in ((64, 200), (200, 100)):
+        run = functools.partial(pj.solve, scene(size, kind)[0], max_steps=count + 1)
+        long, short = (min(seconds(functools.partial(run, tol=tol)) for _ in range(6)) for tol in (0, 9))
+        times[str(size)] = (long - short) / count
+    return times
+
+
+def benches(function: str) -> dict[str, float]:
+    """Time a function of pumjax on imperfect benches, each after a run to compile."""
+    times, run = {}, getattr(pj, function)
+    for index, (name, (make, planted)) in enumerate(defects.CASES.items()):
+        if index in (0, 1, 2, 4, 7, 8, 9, 12):
+            problems = [make(np.random.default_rng([1221, index, draw]), planted)[0] for draw in range(3)]
+            times[name] = float(np.median([min(seconds(lambda p=p: run(p)) for _ in range(2)) for p in problems]))
     return times
 
 
@@ -78,5 +89,12 @@ def draws(count: str) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    probes = {"compile": compile_time, "steps": steps, "memory": memory, "sweep": sweep, "draws": draws}
+    probes = {
+        "compile": compile_time,
+        "steps": steps,
+        "benches": benches,
+        "memory": memory,
+        "sweep": sweep,
+        "draws": draws,
+    }
     print(json.dumps(probes[sys.argv[1]](*sys.argv[2:])))

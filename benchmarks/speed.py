@@ -140,10 +140,19 @@ def _probe(*args: object, tree: str | None = None) -> dict[str, float]:
 def release() -> None:
     """a joint step with the plain FFT over the release's, by object side"""
     with released_tree() as tree:
-        header("class", 64, 200, 512)
+        header("class", 64, 200)
         for kind in PAPER_CLASSES:
             turns = [[_probe("steps", kind, tree=where) for where in (None, tree)] for _ in range(3)]
             row(kind, *(np.median([ours[n] / theirs[n] for ours, theirs in turns]) for n in turns[0][0]))
+
+
+def calibration() -> None:
+    """calibrate over the release's solve on the same data, both compiled, medians of 3 draws"""
+    with released_tree() as tree:
+        ours, theirs = _probe("benches", "calibrate"), _probe("benches", "solve", tree=tree)
+    header("defect", "calibrate (s)", "the release's solve (s)", "ratio")
+    for name in ours:
+        row(name, ours[name], theirs[name], ours[name] / theirs[name])
 
 
 def scaling() -> None:
@@ -223,4 +232,4 @@ def gradient() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, (numpy, drer, deepinv, floor, release, scaling, startup, sweep, gradient))
+    main(__doc__, (numpy, drer, deepinv, floor, release, calibration, scaling, startup, sweep, gradient))

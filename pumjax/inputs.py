@@ -132,8 +132,9 @@ def _first_beam(y: AnyArray, valid: AnyArray, optics: Optics, shape: Shape) -> A
 @functools.partial(jax.jit, static_argnums=2)
 def _taken_back(optics: Optics, magnitudes: AnyArray, shape: Shape) -> AnyArray:
     propagator = optics.propagator(shape, magnitudes.shape)
-    if optics.images:  # Correct a flat beam, so that its margin is not dark.
-        flat = jnp.full((optics.patterns, *shape), magnitudes.mean() + 0j)
+    if optics.images:  # Correct a flat beam, so that its margin is as bright as the pattern's rim.
+        rim = jnp.concatenate([magnitudes[len(magnitudes) // 2], magnitudes[:, magnitudes.shape[1] // 2]])
+        flat = jnp.full((optics.patterns, *shape), rim.mean() + 0j)
         field = propagator.forward(flat)
         factor = propagator.arrange(magnitudes[None]) * inverse_root(propagator.power(field)) - 1
         return (flat + propagator.pull_back(scale(field, propagator.per_sample(factor))))[:1]

@@ -38,6 +38,7 @@ _COOL_BETAS = (0.9, 0.7, 0.5)  # For ten steps each. At the last, RAAR converges
 _FINAL_BETAS = (0.92, 0.89, 0.85, 0.8, 0.72, 0.6, 0.5)
 FINAL_STEPS = 10 * len(_FINAL_BETAS)
 _FINAL_BETA_WITH_PRIOR = 0.6  # A denoiser does best where the iterate holds little more noise than the data.
+_BEAM_BETA = 0.7  # An unknown beam's first descent. Nearer 1, noise puts vortices into its dim rim.
 COOL_STEPS = 10 * len(_COOL_BETAS)
 # A probe is a cooling on the side, to see whether only noise is left. More of them stop sooner on noisy data, and
 # waste steps on exact data.
@@ -234,13 +235,13 @@ def automatic(state: ScheduleState, problem: Problem, final: Array) -> Array:
     # The first search under a hard bound has its basin soon, and after that guidance only costs time.
     found = (state.attempt + state.cycle == 0) & (state.age >= _FIRST_GUIDED_STEPS) & (problem.soft is None)
     guiding = (state.attempt % 4 != 2) & ~found
-    probing = state.probe >= 0
+    probing, first = state.probe >= 0, state.attempt + state.cycle == 0
     cooling = jnp.minimum(jnp.where(probing, state.probe, state.age) // 10, len(_COOL_BETAS) - 1)
     phases = [
         raar(1 - _SEARCH_DAMPING[0], *narrow),
         raar(1 - _SEARCH_DAMPING[0], *widening),
         raar(beta(*_SEARCH_DAMPING), 1, 1, *(jnp.array(_SEARCH_GUIDE, real) * guiding.astype(real))),
-        raar(beta(*_SETTLE_DAMPING)),
+        raar(jnp.where(first & problem.free_modulus, _BEAM_BETA, beta(*_SETTLE_DAMPING))),
         raar(jnp.array(_COOL_BETAS, real)[cooling]),
         raar(_COOL_BETAS[-1]),
         raar(final),

@@ -18,6 +18,7 @@ _SIGNIFICANCE = 4.0  # Standard deviations. At 3, one of twenty numbers would mo
 _REFUTED = 4.0  # In chi-square. A true number loses this much on withheld pixels in at most one case of forty.
 _BIAS = 2.0  # In units of the squared relative residual. Simulated benches showed up to 4, so within two sigmas.
 _REFIT_STEPS = 25  # Of conjugate gradients, to let object and masks follow a number. Fewer overstate its certainty.
+_MANY_PATTERNS, _FEW_REFIT_STEPS = 32, 4  # With this many patterns they follow in this many steps.
 _LEAST_SURPLUS = 0.2  # Of fitted pixels over unknowns, in estimating the noise from the misfit.
 
 
@@ -92,11 +93,13 @@ def infer(
     by_local = jax.linearize(lambda local: stacked(local, numbers), model.origin)[1]
     back = jax.linear_transpose(by_local, model.origin)
 
+    steps = _REFIT_STEPS if len(fitted) < _MANY_PATTERNS else _FEW_REFIT_STEPS
+
     def unabsorbed(column: Array) -> Array:
         def normal(local: Local) -> Local:
             return back(jnp.where(in_fit, by_local(local), 0))[0]
 
-        return column - by_local(cg(normal, back(jnp.where(in_fit, column, 0))[0], maxiter=_REFIT_STEPS, tol=1e-3)[0])
+        return column - by_local(cg(normal, back(jnp.where(in_fit, column, 0))[0], maxiter=steps, tol=1e-3)[0])
 
     count = jnp.sum(fitted, dtype=residual.dtype)
     unknowns = jnp.sum(model.object_step > 0) * model.problem.constraint.unknowns + jnp.sum(model.error_step > 0)

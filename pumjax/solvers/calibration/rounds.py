@@ -25,7 +25,10 @@ from pumjax.solvers.schedule import Stage
 
 _FIRST_STEPS = 400  # Of the solve without calibration. It only has to tell a sound bench, and give a start.
 _SEARCH = Joint(schedule=(Stage(120, 0.99), Stage(20, 0.9), Stage(10, 0.6)))  # Shorter leaves wrong fits in place.
-_BEAM_STEPS = 10  # With an unknown beam, descents do the work. A solve only starts them and sums them up.
+# With an unknown beam, descents do the work, and short solves only start them and sum them up. Positions need fresh
+# scales as the object takes shape, so the rounds are shorter, and more of them pay.
+_BEAM_SOLVE = Joint(schedule=(Stage(5, 0.5),))
+_BEAM_DESCENT_STEPS, _BEAM_ROUND_GAIN = 30, 0.99
 _DESCENT_STEPS = 100
 _MAX_ROUNDS = 10
 _TRACED_ROUNDS = 4  # Where the host cannot watch the residual. Defects that leave an image at all need two or three.
@@ -92,12 +95,9 @@ def calibrate(
 
     progress = _Progress(callback)
     bench = _prepare(names, problem, key, np.float32(holdout))
+    method, limit = (_BEAM_SOLVE, None) if problem.free_modulus else (Joint(), _FIRST_STEPS)
     plain = solve(
-        model.withhold(problem, bench.withheld),
-        key=key,
-        start=start,
-        max_steps=_BEAM_STEPS if problem.free_modulus else _FIRST_STEPS,
-        callback=progress.watch,
+        model.withhold(problem, bench.withheld), method, key=key, start=start, max_steps=limit, callback=progress.watch
     )
     first = _first_fit(bench, plain)
     everything = jax.tree.map(np.ones_like if on_host else jnp.ones_like, bench.given)
@@ -113,19 +113,18 @@ def calibrate(
         found = _infer(bench, best, everything)
         best = _descend(bench, best.estimate._replace(numbers=found.numbers), found.active)
         found = _infer(bench, best, found.active)
-    instrument, uncertainty, warm, free = _conclude(problem, bench, first, best, found, progress.stopped)
+    instrument, uncertainty, warm, free = _conclude(bench, first, best, found, progress.stopped)
     if on_host:
         instrument, uncertainty = _without_unmoved(problem, instrument, uncertainty, progress.stopped)
     if on_host and not (progress.stopped or problem.free_modulus) and (_has_margin(problem) or not uncertainty.numbers):
         warm = start  # As solve would: a descent lets a margin imitate the misfit, and here may have had no cause.
-    result = solve(
-        problem.with_instrument(instrument),
-        key=key,
-        start=warm,
-        max_steps=_BEAM_STEPS if problem.free_modulus else None,
-        callback=progress.watch,
+    result = solve(problem.with_instrument(instrument), method, key=key, start=warm, callback=progress.watch)
+    status = np.int32(Status.CONVERGED) if problem.free_modulus else result.status  # That solve has no end of its own.
+    status = (
+        np.int32(Status.UNFINISHED)
+        if progress.stopped
+        else jnp.where(result.status == Status.NON_FINITE, result.status, status)
     )
-    status = np.int32(Status.UNFINISHED) if progress.stopped else result.status
     findings = {"uncertainty": uncertainty, "residual_before": plain.residual, "held_fixed": held_fixed}
     return dataclasses.replace(result, status=status, free_residual=free if holdout else None, **findings)
 
@@ -171,10 +170,10 @@ def _while_gaining(bench: _Bench, best: _Fit, active: Numbers, plain: Result, pr
         }
         guessed = _search(bench, best.estimate._replace(numbers=best.estimate.numbers | guess))
         best = _better(_round(bench, best, active), _descend(bench, guessed, active))
-    misses = 0
+    misses, gain = 0, _BEAM_ROUND_GAIN if bench.problem.free_modulus else _ROUND_GAIN
     for _ in range(_MAX_ROUNDS):
         before, best = best.residual * best.handicap, _round(bench, best, active)
-        misses = misses + 1 if not best.residual * best.handicap < _ROUND_GAIN * before else 0
+        misses = misses + 1 if not best.residual * best.handicap < gain * before else 0
         if progress.report(best.residual) or misses >= (1 if best.residual < _CLOSE_RESIDUAL else _MISSES):
             break
     return best
@@ -206,7 +205,7 @@ def _scored(bench: _Bench, estimate: Estimate) -> _Fit:
 
 @jax.jit
 def _first_fit(bench: _Bench, plain: Result) -> _Fit:
-    error = model.errors_of(bench.problem, stack_mask(bench.problem, plain.mask))
+    error = model.errors_of(bench.problem, scale(stack_mask(bench.problem, plain.mask), 1 / bench.mask_unit))
     return _scored(bench, Estimate(scale(plain.object, 1 / bench.object_unit), error, bench.given))
 
 
@@ -255,7 +254,12 @@ def _explain_from(around: model.Model, curvature: Numbers, active: Numbers) -> E
 @jax.jit
 def _descend_from(bench: _Bench, around: model.Model, curvature: Numbers, active: Numbers) -> _Fit:
     units = inference.step_units(around, curvature, active)
-    return _scored(bench, descend(around, _pixels(bench)[0], units, _DESCENT_STEPS))
+    return _scored(
+        bench,
+        descend(
+            around, _pixels(bench)[0], units, _BEAM_DESCENT_STEPS if bench.problem.free_modulus else _DESCENT_STEPS
+        ),
+    )
 
 
 def _infer(bench: _Bench, best: _Fit, active: Numbers) -> inference.Inference:
@@ -270,7 +274,7 @@ def _infer_from(bench: _Bench, around: model.Model, curvature: Numbers, active: 
 
 @jax.jit
 def _conclude(
-    problem: Problem, bench: _Bench, first: _Fit, best: _Fit, found: inference.Inference, stopped: bool
+    bench: _Bench, first: _Fit, best: _Fit, found: inference.Inference, stopped: bool
 ) -> tuple[Instrument, Instrument, tuple[Array, Array], Array]:
     """Return the instrument and its uncertainty in the caller's units, a start, and the free residual.
 
@@ -297,7 +301,8 @@ def _conclude(
     unit = 1 / (bench.object_unit * bench.mask_unit)
     instrument = base.with_numbers(values).in_units(unit)
     uncertainty = jax.tree.map(jnp.zeros_like, base).with_numbers(sigmas).in_units(unit)
-    start = scale(best.estimate.f, bench.object_unit), best.estimate.mask(problem.with_instrument(instrument))
+    mask = best.estimate.mask(bench.problem.with_instrument(base.with_numbers(values)))
+    start = scale(best.estimate.f, bench.object_unit), scale(mask, bench.mask_unit)
     return instrument, uncertainty, start, best.free_residual
 
 

@@ -1,0 +1,79 @@
+"""One mask at several positions: a simulated plate, and the measured X-ray scan under PUMJAX_DATA."""
+
+import dataclasses
+import functools
+import json
+import os
+import subprocess
+import time
+import warnings
+from pathlib import Path
+
+import jax
+
+jax.config.update("jax_num_cpu_devices", 2)
+
+import benches
+import numpy as np
+from common import header, main, row
+from speed import race
+
+import pumjax as pj
+
+SEED = 1221  # No default was tuned on draws from this seed.
+FOCUS, GOAL = 3.65e-3, 0.038
+
+
+def _path() -> Path:
+    return Path(os.environ["PUMJAX_DATA"]) / "formats/PETRAIII_P25_Near_Field_Ptycho.cxi"
+
+
+def _scan(frames: slice = slice(None)) -> pj.Problem:
+    return pj.io.Setup(_path(), frames=frames, focus_distance=FOCUS).load()[0]
+
+
+def plate() -> None:
+    """unconstrained 64x64 camera image, random positions up to 16 pixels apart, 10 draws"""
+    header("positions", "delta", "photons", "median error", "under 1e-2")
+    for positions, delta, photons in ((4, 0.3, 0), (4, 0.5, 0), (4, 0.3, 1e4), (8, 0.6, 0), (8, 0.7, 0)):
+        scenes = [benches.moved_plate(np.random.default_rng([SEED, i]), delta, positions, photons) for i in range(10)]
+        errors = np.array([pj.relative_error(pj.solve(problem).object, truth) for problem, truth in scenes])
+        row(
+            positions,
+            delta,
+            f"{photons:g}" if photons else "no noise",
+            f"{np.median(errors):.1e}",
+            np.sum(errors < 1e-2),
+        )
+
+
+def xray() -> None:
+    """calibrate, compiled, against cdtools' recipe for this file. CDTOOLS_PYTHON names a Python that has cdtools-py"""
+    problem, runs = _scan(), []
+    for _ in range(2):
+        began, seen = time.perf_counter(), []
+        result = pj.calibrate(problem, callback=lambda _, x, t=began, s=seen: s.append((time.perf_counter() - t, x)))
+        runs.append((next((t for t, x in seen if x <= GOAL), np.nan), time.perf_counter() - began))
+    print(result.summary())
+    header("program", f"s to {GOAL}", "s in all", "compilation (s)", "residual")
+    row("pumjax", *runs[1], runs[0][1] - runs[1][1], float(result.residual))
+    if python := os.environ.get("CDTOOLS_PYTHON"):
+        command = [python, Path(__file__).with_name("cdtools_rival.py"), _path()]
+        seen = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
+        row("cdtools", next((t for t, x in seen if x <= GOAL), np.nan), seen[-1][0], "none", seen[-1][1])
+
+
+def scaling() -> None:
+    """ten steps on the X-ray scan"""
+    method = pj.Joint(schedule=[pj.Stage(10, 0.7)])
+    two, few = _scan(), _scan(slice(0, 200, 10))
+    one, few = (dataclasses.replace(x, scan=dataclasses.replace(x.scan, mesh=None)) for x in (two, few))
+    times = race(*(functools.partial(pj.solve, problem, method) for problem in (two, one, few)), repeats=2)
+    plans = [jax.jit(lambda p: pj.solve(p, method)).lower(x).compile().memory_analysis() for x in (one, few)]
+    header("one device over two", "200 patterns over 20: time", "memory")
+    row(times[1] / times[0], times[1] / times[2], plans[0].temp_size_in_bytes / plans[1].temp_size_in_bytes)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pj.UniquenessWarning)
+    main(__doc__, (plate, xray, scaling))
