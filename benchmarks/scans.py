@@ -9,14 +9,10 @@ import time
 import warnings
 from pathlib import Path
 
-import jax
-
-jax.config.update("jax_num_cpu_devices", 2)
-
 import benches
+import jax
 import numpy as np
 from common import header, main, row
-from speed import race
 
 import pumjax as pj
 
@@ -65,6 +61,8 @@ def xray() -> None:
 
 def scaling() -> None:
     """ten steps on the X-ray scan"""
+    from speed import race  # It starts JAX, which must wait for the count of devices.
+
     method = pj.Joint(schedule=[pj.Stage(10, 0.7)])
     two, few = _scan(), _scan(slice(0, 200, 10))
     one, few = (dataclasses.replace(x, scan=dataclasses.replace(x.scan, mesh=None)) for x in (two, few))
@@ -75,5 +73,6 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 2)
     warnings.simplefilter("ignore", pj.UniquenessWarning)
     main(__doc__, (plate, xray, scaling))

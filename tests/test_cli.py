@@ -119,6 +119,14 @@ def test_a_second_run_finds_its_programs_in_a_private_cache(sample, tmp_path):
     assert "cache hit for 'jit__steps'" in second.stderr and set(cache.iterdir()) == stored
     assert cache.stat().st_mode & 0o077 == 0
 
+    entry = next(cache.glob("jit__finish*"))
+    os.truncate(entry, 100)
+    subprocess.run(command, env=env, check=True, capture_output=True)
+    assert entry.stat().st_size > 100
+    elsewhere = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    subprocess.run([*command[:3], "simulate", "--size", "8", "-o", "b", "--no-cache"], env=env | elsewhere, check=True)
+    assert not list(tmp_path.glob("jax/*"))
+
 
 def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
     tmp_path.chmod(0o777)

@@ -31,7 +31,9 @@ def test_stacks_and_their_frames(name, tmp_path):
     STACKS[name](tmp_path / name, STACK)
     np.testing.assert_array_equal(read(tmp_path / name), STACK)
     np.testing.assert_array_equal(read(tmp_path / name, frames=2, frames_last=True), STACK[..., 2])
-    room = STACK.nbytes if name in ("v5.mat", "fortran.npz") else STACK[:2].nbytes  # These two load whole.
+    room = (
+        2 * STACK.nbytes if name in ("v5.mat", "struct.mat", "fortran.npz") else STACK[:2].nbytes
+    )  # These load whole.
     np.testing.assert_array_equal(read(tmp_path / name, frames=slice(1, 5, 2), max_bytes=room), STACK[1::2])
 
 
@@ -89,7 +91,7 @@ def test_a_huge_declared_size_is_refused_before_allocation(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive, archive.open("x.npy", "w") as member:
         np.lib.format.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": (10**5,) * 2})
     with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.create_dataset("x", (10**6, 256, 256), "f4", chunks=(1, 256, 256))
+        file.create_dataset("x", (10**6, 256, 256), "f4", chunks=(1, 256, 256))[7:10] = 1
     tracemalloc.start()
     for name in ("a.npz", "a.h5"):
         with pytest.raises(ValueError, match="--max-bytes"):
@@ -115,10 +117,13 @@ def test_dangling_links_are_named_and_nothing_is_taken_in_their_place(tmp_path):
 
 
 def test_a_missing_reader_names_the_extra(tmp_path, monkeypatch):
-    FRAMES["a.h5"](tmp_path / "a.h5", STACK)
-    monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(ValueError, match=r"needs h5py.*\[formats\]"):
-        read(tmp_path / "a.h5")
+    for name in ("a.edf", "a.cxi"):
+        FRAMES[name](tmp_path / name, STACK)
+    for module in ("fabio.edfimage", "hdf5plugin"):
+        monkeypatch.setitem(sys.modules, module, None)
+    np.testing.assert_array_equal(read(tmp_path / "a.cxi"), STACK)
+    with pytest.raises(ValueError, match=r"needs fabio.*\[formats\]"):
+        read(tmp_path / "a.edf")
 
 
 def test_grey_in_colour_channels_is_read_and_colour_is_refused(tmp_path):

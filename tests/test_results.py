@@ -61,4 +61,18 @@ numpy.savez = die
 pj.io.save_result(sys.argv[1], pj.io.load_result(sys.argv[1]), overwrite=True)
 """
     assert subprocess.run([sys.executable, "-c", script, path]).returncode == -signal.SIGKILL
-    assert path.read_bytes() == before
+    assert path.read_bytes() == before and len(list(tmp_path.iterdir())) == 2
+    path.chmod(0o600)
+    pj.io.save_result(path, pj.io.load_result(path), overwrite=True)
+    assert list(tmp_path.iterdir()) == [path] and path.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_finished_result_survives_a_failed_rename(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError("in use")
+
+    result = pj.io.load_result(DATA / "result-v1.npz")
+    monkeypatch.setattr(Path, "replace", refuse)
+    with pytest.raises(ValueError, match="Its content is in") as caught:
+        pj.io.save_result(tmp_path / "a.npz", result)
+    np.testing.assert_array_equal(pj.io.load_result(str(caught.value).split(" in ")[-1]).object, result.object)

@@ -46,6 +46,11 @@ def test_lanes_run_the_same_draws(table):
     np.testing.assert_allclose(small_sweep(grid={"delta": [0.1]}, lanes=2).error, table.error[0.1, True], atol=2e-3)
 
 
+def test_any_kind_of_key_serves():
+    first, again, other = (small_sweep(grid={"delta": [0.1]}, key=jax.random.key(n, impl="rbg")) for n in (0, 0, 1))
+    assert first.equals(again) and not first.equals(other) and first.success.all()
+
+
 def test_numeric_axes_compile_nothing(table):
     key = jax.random.key(9)
     with compilations() as seen:

@@ -7,6 +7,7 @@ import hdf5storage
 import numpy as np
 import scipy.io
 import tifffile
+from astropy.io import fits
 from PIL import Image
 
 
@@ -64,8 +65,13 @@ STACKS = {
     "v5.mat": lambda path, x: scipy.io.savemat(path, {"x": x, "note": "run 3"}),
     "v73.mat": lambda path, x: hdf5storage.savemat(str(path), {"x": x, "note": "run 3"}, store_python_metadata=False),
     "a.edf": _edf,
+    "a.fits": lambda path, x: fits.PrimaryHDU(x).writeto(path),
+    "struct.mat": lambda path, x: scipy.io.savemat(path, {"run": {"x": x, "note": "run 3"}}, do_compression=True),
 }
 FRAMES = STACKS | {
+    "a.pgm": lambda path, x: path.write_bytes(
+        b"P5\n# camera\n%d %d\n65535\n" % x.shape[::-1] + x.astype(">u2").tobytes()
+    ),
     "a.png": lambda path, x: Image.fromarray(x).save(path),
     "a.cbf": lambda path, x: fabio.cbfimage.CbfImage(data=x.astype(np.int32)).write(str(path)),
     "a.txt": lambda path, x: np.savetxt(path, x, header="counts"),

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from pumjax.cli.arguments import parse, with_config
 from pumjax.cli.output import Exit, Report
+from pumjax.formats.names import printable
 
 
 def _may_scan(args: argparse.Namespace) -> bool:
@@ -25,11 +26,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = with_config(args, argv)
         report.as_json = args.json
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: report.warn(str(message))
-            importlib.import_module("pumjax.cli.runtime").configure(not args.no_cache, _may_scan(args))
+            runtime = importlib.import_module("pumjax.cli.runtime")
+            warnings.showwarning = lambda message, *_: runtime.healed(str(message)) or report.warn(str(message))
+            runtime.configure(not args.no_cache, _may_scan(args))
             status = importlib.import_module(f"pumjax.cli.{args.command}").run(args, report)
     except (ValueError, OSError, MemoryError) as error:
-        print(f"pumjax: {error or 'Out of memory. Crop the patterns, or select fewer frames.'}", file=sys.stderr)
+        print(
+            printable(f"pumjax: {str(error) or 'Out of memory. Crop the patterns, or select fewer frames.'}"),
+            file=sys.stderr,
+        )
         report.add(error=str(error))
         status = Exit.BAD_INPUT
     except KeyboardInterrupt:

@@ -83,6 +83,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     group.add_argument(
         "--fit", type=values.names, metavar="NAMES", help="calibrate only these, such as background,blur"
     )
+    group.add_argument("--keep-outliers", action="store_true", help="fit hot pixels and cosmic rays too")
     group.add_argument("--resume", type=Path, metavar="RESULT", help="continue from a saved result")
     group.add_argument(
         "-o",
@@ -209,7 +210,9 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     )
     add("--center", type=values.numbers(int), metavar="ROW,COL", help="the beam's pixel, counted from 0")
     add("--crop", type=values.numbers(int), metavar="ROWS[,COLS]", help="keep this window around the beam")
-    add("--dark", metavar="FILE", help="subtract this frame")
+    add("--dark", action="append", metavar="FILE", help="subtract this frame, or the mean of several")
+    add("--saturation", type=float, metavar="COUNTS", help="the level that clips (default: the file's, or a pile-up)")
+    add("--average", type=int, metavar="N", help="merge each N frames in a row, weighted by --exposure")
     add("--offset", type=float, metavar="COUNTS", help="subtract this constant")
     add("--gain", type=float, metavar="COUNTS", help="of one photon (default: from the misfit)")
     add("--read-noise", type=float, metavar="COUNTS", help="of a dark pixel (default: from the negative pixels)")
@@ -225,6 +228,7 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     add = section("reading")
     add("--frames", type=values.frames, metavar="WHICH", help="such as 3, 0,2,4 or 0:25:2, counted from 0")
     add("--frames-last", action=_SWITCH, help="stacks run along the last axis, as is usual in MATLAB")
+    add("--channel", choices=("red", "green", "blue", "all"), help="of colour frames (default: the one with light)")
     add("--ndim", type=int, choices=(2, 3), help="3 for volumes (default 2)")
     add("--max-bytes", type=values.size, metavar="SIZE", help="refuse larger arrays, such as 8G (default 2G)")
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 FORMAT_VERSION = 1
-_FILES = {
+FILES = {
     "patterns",
     "mask",
     "delta",
@@ -26,7 +26,7 @@ _FILES = {
     "output",
 }
 _NOT_FILES = {"uniform", "auto"}
-_REPEATED = {"patterns", "mask", "delta"}
+_REPEATED = {"patterns", "dark", "mask", "delta"}
 _NOT_SETTINGS = {"help", "config"}
 _MAX_BYTES = 2**20
 
@@ -71,7 +71,7 @@ def config_text(settings: Mapping[str, Any]) -> str:
 
 
 def _load(path: Path) -> dict[str, Any]:
-    from pumjax.formats.reading import explained  # These import NumPy, which --help must not wait for.
+    from pumjax.formats.opening import explained  # These import NumPy, which --help must not wait for.
     from pumjax.formats.text import decode
 
     with explained(path), path.open("rb") as file:
@@ -114,7 +114,7 @@ def _parsed(action: argparse.Action, name: str, value: Any) -> Any:
 def _located(name: str, value: Any, folder: Path) -> Any:
     if isinstance(value, list):
         return [_located(name, item, folder) for item in value]
-    if name not in _FILES or not isinstance(value, str | Path) or value in _NOT_FILES:
+    if name not in FILES or not isinstance(value, str | Path) or value in _NOT_FILES:
         return value
     if isinstance(value, Path):
         return folder / value.expanduser()

@@ -6,6 +6,8 @@ import math
 import sys
 from typing import Any
 
+from pumjax.formats.names import printable
+
 
 class Exit(enum.IntEnum):
     """Exit statuses."""
@@ -28,12 +30,12 @@ class Report:
         self.facts |= facts
         if lines and not self.as_json:
             encoding = sys.stdout.encoding or "utf-8"
-            print("\n".join(lines).encode(encoding, "replace").decode(encoding), flush=True)
+            print(printable("\n".join(lines)).encode(encoding, "replace").decode(encoding), flush=True)
 
     def warn(self, message: str) -> None:
         """Pass on a warning, without Python's source line."""
         self.facts["warnings"].append(message)
-        print(f"Warning: {message}", file=sys.stderr)
+        print(printable(f"Warning: {message}"), file=sys.stderr)
 
     def finish(self, status: Exit) -> None:
         """Print the JSON, if that was asked for."""

@@ -1,23 +1,33 @@
 """``pumjax reconstruct``."""
 
 import argparse
+import dataclasses
 import importlib.metadata
 import threading
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from pumjax.cli.common import deferred_interrupt, progress_bar, save_picture, setup_from, solve_with_bar
+from pumjax.cli.config import FILES
 from pumjax.cli.output import Exit, Report
 from pumjax.evidence.result import Result, Status, Verdict
 from pumjax.formats.atomic import check_writable
+from pumjax.formats.names import expanded, pasteable, same_file, split_source
+from pumjax.measurement.flags import outliers
 from pumjax.measurement.results import check_output, load_result, save_result
+from pumjax.measurement.stacks import listed
 from pumjax.problem import Problem
+from pumjax.projections.paper import predict_intensities
 
 _FIGURES = (
     *("residual", "iterations", "pressed", "whiteness", "start_residuals", "disagreement", "free_residual"),
     *("mask_spread", "prior_weight", "residual_before", "held_fixed"),
 )
+_CALIBRATION = ("uncertainty", "residual_before", "held_fixed")
+_OUTLIER_ROUNDS = 3
+_NO_OUTLIER_RESIDUAL = 1e-4  # A fit this close has none.
 _SOLVE_ONLY = {"method": "joint", "starts": 1, "tol": 0.0, "max_steps": None, "no_mask_update": False}
 
 
@@ -37,6 +47,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
 
     with deferred_interrupt() as stop:
         result = (_calibrated if args.calibrate or args.fit else _solved)(args, problem, start, stop)
+        problem, result = _without_outliers(args, problem, result, stop, report)
         status, verdict = Status(int(result.status)), Verdict(int(result.verdict))
         facts = {name: getattr(result, name) for name in _FIGURES}
         facts |= {name: one.numbers for name in ("instrument", "uncertainty") if (one := getattr(result, name))}
@@ -51,7 +62,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     report.add(f"Wrote {' and '.join(map(str, files))}", files=list(map(str, files)))
 
     if status == Status.UNFINISHED:
-        report.add(f"Interrupted. To go on, add: --resume {args.output} --overwrite")
+        report.add(f"Interrupted. To go on, add: --resume {pasteable(str(args.output))} --overwrite")
         return Exit.INTERRUPTED
     if verdict != Verdict.GOOD:
         report.add("To check the conventions, run pumjax diagnose with the same files and reading flags.")
@@ -62,6 +73,29 @@ def _solved(args: argparse.Namespace, problem: Problem, start: Result | None, st
     options = {name: getattr(args, name) for name in ("starts", "tol", "max_steps", "holdout")}
     options |= {"key": jax.random.key(args.seed), "start": start, "update_mask": not args.no_mask_update}
     return solve_with_bar(args.method, stop, problem, args.method, **options)
+
+
+def _without_outliers(
+    args: argparse.Namespace, problem: Problem, result: Result, stop: threading.Event, report: Report
+) -> tuple[Problem, Result]:
+    """Leave out hot pixels and cosmic rays, and fit again. The brightest hide the others, so this repeats."""
+    count = 0
+    # Under an unknown beam each pixel is seen by so many patterns that a few outliers do not pay for another fit.
+    for _ in range(_OUTLIER_ROUNDS * (not args.keep_outliers and not problem.free_modulus)):
+        if stop.is_set() or result.status == Status.NON_FINITE or result.residual < _NO_OUTLIER_RESIDUAL:
+            break
+        actual = problem.with_instrument(result.instrument)
+        fitted = np.sqrt(np.maximum(predict_intensities(actual, result.object, result.mask), 0))
+        valid = np.ones(fitted.shape, bool) if problem.valid is None else np.asarray(problem.valid)
+        if not (found := outliers(np.asarray(problem.magnitudes), fitted, valid)).any():
+            break
+        count, valid = count + int(found.sum()), valid & ~found
+        problem = dataclasses.replace(problem, magnitudes=np.where(valid, problem.magnitudes, 0), valid=valid)  # type: ignore[arg-type]
+        actual = problem.with_instrument(result.instrument)
+        again = _solved(args, actual, None, stop)
+        result = dataclasses.replace(again, **{name: getattr(result, name) for name in _CALIBRATION})
+    report.add(*[f"Hot pixels or cosmic rays: {count} left out"] * bool(count), outliers=count)
+    return problem, result
 
 
 def _calibrated(args: argparse.Namespace, problem: Problem, start: Result | None, stop: threading.Event) -> Result:
@@ -76,12 +110,8 @@ def _calibrated(args: argparse.Namespace, problem: Problem, start: Result | None
 
 def _spare_inputs(args: argparse.Namespace, outputs: list[Path]) -> None:
     """Refuse to replace a measurement, even under ``--overwrite``."""
-    names = [*args.patterns, *getattr(args, "mask", []), *getattr(args, "delta", [])]
-    names += [
-        getattr(args, name, None)
-        for name in ("support", "dark", "good_pixels", "bad_pixels", "distance", "mask_shifts", "object_shifts")
-    ]
-    inputs = {Path(name.split("::")[0]).resolve() for name in names if isinstance(name, str)}
+    given = [one for name in sorted(FILES - {"output", "resume"}) for one in listed(getattr(args, name, None))]
+    inputs = [split_source(name)[0] for name in expanded([one for one in given if isinstance(one, str)])]
     for path in outputs:
-        if path.resolve() in inputs:
+        if any(same_file(path, one) for one in [*inputs, *filter(None, [args.config])]):
             raise ValueError(f"{path} is one of the input files, and would be replaced. Choose another name with -o.")

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import stat
 import warnings
 from pathlib import Path
@@ -19,10 +20,22 @@ def configure(cache: bool, all_cores: bool = False) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):  # JAX has started already, in a program that calls main().
             jax.config.update("jax_num_cpu_devices", min(cores, _MOST_DEVICES))
-    if cache and (folder := private_folder()):
+    folder = private_folder() if cache else None
+    jax.config.update("jax_enable_compilation_cache", folder is not None)  # JAX's own variables may name a folder.
+    if folder:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
+        warnings.filterwarnings("always", "Error reading persistent compilation cache")
+
+
+def healed(warning: str) -> bool:
+    """If a warning is of a cut cache entry, remove that program's entries: JAX never replaces one."""
+    match = re.match(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'", warning)
+    if match and (folder := private_folder()):
+        for entry in folder.glob(f"{match[1]}-*"):
+            entry.unlink(missing_ok=True)
+    return bool(match)
 
 
 def private_folder() -> Path | None:

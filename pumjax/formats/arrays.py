@@ -1,4 +1,4 @@
-"""NumPy and MATLAB files."""
+"""NumPy files."""
 
 import contextlib
 import functools
@@ -6,13 +6,11 @@ import math
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
-import scipy.io
 from numpy.lib import format as npy
 
-from pumjax.formats.hdf5 import open_hdf5
 from pumjax.formats.lazy import FileError, LazyArray, sliceable
 
 
@@ -53,43 +51,3 @@ def _member(file: IO[bytes]) -> LazyArray:
         return np.frombuffer(file.read(size), dtype).reshape(shape[axis + 1 :])
 
     return LazyArray(shape, dtype, whole, None if fortran else frame)
-
-
-@contextlib.contextmanager
-def open_mat(path: Path) -> Iterator[dict[str, LazyArray]]:
-    """Open a MATLAB file. Version 7.3 is HDF5 with the axes reversed."""
-    with path.open("rb") as file:
-        modern = file.read(8) == b"\x89HDF\r\n\x1a\n" or scipy.io.matlab.matfile_version(path)[0] == 2
-    if modern:
-        with open_hdf5(path, matlab=True) as arrays:
-            yield {name: _reversed(array) for name, array in arrays.items()}
-        return
-
-    def variable(name: str, shape: tuple[int, ...], kind: str) -> LazyArray:
-        dtype = np.dtype({"logical": "bool"}.get(kind, kind) if kind in _NUMERIC else object)
-
-        def whole() -> np.ndarray:
-            values = scipy.io.loadmat(path, variable_names=[name])[name]
-            # MATLAB stores whole-numbered doubles as small integers, whose maximum is no flag.
-            return values if values.dtype.kind == "c" else values.astype(dtype)
-
-        return LazyArray(shape, dtype, whole)
-
-    yield {name: variable(name, shape, kind) for name, shape, kind in scipy.io.whosmat(path)}
-
-
-_NUMERIC = {
-    "logical",
-    "single",
-    "double",
-    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
-}
-
-
-def _reversed(array: LazyArray) -> LazyArray:
-    frame: Any = array.frame
-    return array._replace(
-        shape=array.shape[::-1],
-        whole=lambda: array.whole().T,
-        frame=frame and (lambda axis, index: frame(len(array.shape) - 1 - axis, index).T),
-    )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pumjax import units
-from pumjax.formats.lazy import Stated, text_of
+from pumjax.formats.lazy import Header, Stated, text_of
 
 _NUMBER = r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
 _MOST_VALUES = 10**6  # A length is one number or one for each frame. A larger array is something else.
@@ -26,7 +26,7 @@ def _stated(name: str, where: str, *values: tuple[Any, str], convert: _Convert =
         yield Stated(name, tuple(metres) if len(metres) == len(numbers) else None, where)
 
 
-def dectris_lengths(header: str) -> tuple[Stated, ...]:
+def dectris_header(header: str) -> Header:
     """Read the comment lines that Pilatus and Eiger detectors write into CBF and TIFF files."""
     found: list[Stated] = []
     for name, key in (("wavelength", "Wavelength"), ("distance", "Detector_distance")):
@@ -34,7 +34,9 @@ def dectris_lengths(header: str) -> tuple[Stated, ...]:
             found += _stated(name, f"the header's {key}", (match[1], match[2]))
     if match := re.search(rf"# Pixel_size[ :=]+{_NUMBER} *(\w+) +x +{_NUMBER} *(\w+)", header):
         found += _stated("detector_pixel", "the header's Pixel_size", (match[3], match[4]), (match[1], match[2]))
-    return tuple(found)
+    cutoff = re.search(r"# Count_cutoff[ :=]+([0-9]+)", header)
+    notes = ["The file's beam centre (Beam_xy) is not used. Give --center"] * ("# Beam_xy" in header)
+    return Header(lengths=tuple(found), saturation=int(cutoff[1]) or None if cutoff else None, notes=tuple(notes))
 
 
 def edf_lengths(header: Mapping[str, Any]) -> tuple[Stated, ...]:
@@ -57,7 +59,7 @@ def hdf5_lengths(file: Any, names: list[str]) -> tuple[Stated, ...]:
     if not hasattr(entry, "keys"):
         return ()
     cxi = "cxi_version" in file or re.match(r"entry_\d+/", names[0])
-    groups = dict(_groups(entry, depth=2))
+    groups = dict(groups_below(entry, depth=2))
     detectors = [group for group, kind in groups.items() if kind == "detector"]
     own = [group for group in detectors if group.name.lstrip("/") in map(posixpath.dirname, names)]
     beams = [group for kind in ("beam", "monochromator", "source") for group in groups if groups[group] == kind]
@@ -94,7 +96,7 @@ def hdf5_positions(file: Any, names: list[str]) -> tuple[np.ndarray | None, str]
     entry = file.get(names[0].split("/")[0])
     if not hasattr(entry, "keys"):
         return None, ""
-    cxi, groups = "cxi_version" in file or re.match(r"entry_\d+/", names[0]), dict(_groups(entry, depth=2))
+    cxi, groups = "cxi_version" in file or re.match(r"entry_\d+/", names[0]), dict(groups_below(entry, depth=2))
     beside = [file[posixpath.dirname(name) or "/"] for name in names]
 
     def lengths(field: Any, ndim: int) -> np.ndarray | None:
@@ -118,10 +120,10 @@ def hdf5_positions(file: Any, names: list[str]) -> tuple[np.ndarray | None, str]
     return None, ""
 
 
-def _groups(parent: Any, depth: int) -> Iterator[tuple[Any, str]]:
+def groups_below(parent: Any, depth: int) -> Iterator[tuple[Any, str]]:
     """Yield the groups below one, each with its NeXus class or its CXI name, such as "detector"."""
     for key in parent if depth else ():
         if hasattr(group := parent.get(key), "keys"):
             kind = text_of(group.attrs.get("NX_class", "")).removeprefix("NX")
             yield group, kind or re.sub(r"_\d+$", "", text_of(key))
-            yield from _groups(group, depth - 1)
+            yield from groups_below(group, depth - 1)

@@ -1,167 +1,202 @@
-"""HDF5 files, with the conventions of NeXus and CXI."""
+"""HDF5 files: their datasets, through links, and the parts of them that are absent."""
 
 import contextlib
+import functools
+import importlib
 import math
-import posixpath
-import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
+import h5py
 import numpy as np
 
-from pumjax.formats.geometry import hdf5_lengths, hdf5_positions
-from pumjax.formats.lazy import FileError, Header, LazyArray, extra, sliceable, text_of
+from pumjax.arithmetic import Shape
+from pumjax.formats import nexus
+from pumjax.formats.lazy import FileError, LazyArray, concatenated, extra, text_of
 
-# Invalid, saturated, hot, dead, shadowed, bad, missing and noisy. "Has signal" and "inside support" are no faults.
-_CXI_FAULTS = 0x1 | 0x2 | 0x4 | 0x8 | 0x10 | 0x80 | 0x200 | 0x400
-_NEXUS_FAULTS = 0xFFFF
-_CXI_TYPES = {"intensity": "intensity", "unphased amplitude": "magnitude"}
+_MAX_DEPTH = 8  # Of virtual datasets within virtual datasets.
+_BUILT_IN_FILTERS = 256  # Filters with higher numbers are plugins, except h5py's own LZF.
+_LZF = 32000
+_Keys = tuple[str | bytes, ...]
+
+
+class _Entry(NamedTuple):
+    """A dataset, described so that its file need not stay open: a master may link to hundreds."""
+
+    keys: _Keys
+    identity: Any
+    shape: Shape
+    dtype: np.dtype
+    dangling: str = ""
 
 
 @contextlib.contextmanager
 def open_hdf5(path: Path, matlab: bool = False) -> Iterator[dict[str, LazyArray]]:
     """Open an HDF5 file. An array with several links appears under each, and only one of them can be preferred."""
-    h5py = extra("h5py")
-    extra("hdf5plugin")
-    with h5py.File(path, "r") as file:
-        nodes = dict(_walk(h5py, file, "", [file]))
-        if matlab:
-            nodes = {name: node for name, node in nodes.items() if _is_matlab_array(name, node)}
-        signals = _cxi_signals(nodes) or _nexus_signals(file, nodes)
+    with contextlib.suppress(ImportError):
+        importlib.import_module("hdf5plugin")
+    with _file(path) as file:
+        entries = dict(_walk(file, (), [file], matlab))
+        signals = [] if matlab else nexus.signals(file, list(entries))
         aliases: dict[Any, list[str]] = {}
-        for name in sorted(nodes, key=lambda name: name not in signals):
-            aliases.setdefault(nodes[name], []).append(name)
+        for name in sorted(entries, key=lambda name: name not in signals):
+            aliases.setdefault(entries[name].identity, []).append(name)
         arrays: dict[str, LazyArray] = {}
-        for node, names in aliases.items():
-            array = _dangling(names[0], node) if isinstance(node, str) else _dataset(node)
-            if len(array.shape) > 1 and not isinstance(node, str) and not matlab:
-                array = array._replace(header=_header(file, names))
-            array = array._replace(preferred=names[0] in signals)
-            arrays |= dict.fromkeys(names, array)
+        for names in aliases.values():
+            entry = entries[names[0]]
+            array = _dangling(names[0], entry.dangling) if entry.dangling else _dataset(file, entry)
+            if len(array.shape) > 1 and not entry.dangling and not matlab:
+                array = array._replace(header=functools.partial(nexus.header, file, names))
+            arrays |= dict.fromkeys(names, array._replace(preferred=names[0] in signals))
+        for group, parts in nexus.numbered_series(signals).items():
+            whole = concatenated([arrays[name] for name in parts])
+            arrays |= {name: arrays[name]._replace(preferred=False) for name in parts} | {group: whole}
         yield arrays
 
 
-def _walk(h5py: Any, group: Any, prefix: str, above: list[Any]) -> Iterator[tuple[str, Any]]:
-    """Yield every path to a dataset, through links. A dangling link yields its target as text."""
+def _file(path: Path) -> Any:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if isinstance(error, BlockingIOError) or "lock" in str(error) or "already open for write" in str(error):
+            raise FileError("is in use: another program has it open for writing. Close it there, or copy it.") from None
+        raise
+
+
+def _name(keys: _Keys) -> str:
+    return "/".join(key.decode("latin-1") if isinstance(key, bytes) else key for key in keys)
+
+
+def _walk(group: Any, above: _Keys, parents: list[Any], matlab: bool) -> Iterator[tuple[str, _Entry]]:
+    """Yield every path to a dataset, through links."""
     for key in group:
+        keys = (*above, key)
+        if matlab and key in ("#refs#", "#subsystem#"):
+            continue
         try:
             node = group[key]
         except (KeyError, OSError, RuntimeError):
             link = group.get(key, getlink=True)
             if not hasattr(link, "path"):
                 raise
-            yield prefix + key, f"{link.filename}:{link.path}" if hasattr(link, "filename") else link.path
+            target = f"{link.filename}:{link.path}" if hasattr(link, "filename") else link.path
+            yield _name(keys), _Entry(keys, target, (0, 0), np.dtype(float), target)
             continue
-        if isinstance(node, h5py.Dataset):
-            yield prefix + key, node
-        elif isinstance(node, h5py.Group) and node not in above:
-            yield from _walk(h5py, node, f"{prefix}{key}/", [*above, node])
+        if isinstance(node, h5py.Group) and node not in parents:
+            yield from _walk(node, keys, [*parents, node], matlab)
+        elif isinstance(node, h5py.Dataset):
+            yield from _matlab_entries(_name(keys), node, _MAX_DEPTH) if matlab else [(_name(keys), _entry(keys, node))]
 
 
-def _is_matlab_array(name: str, node: Any) -> bool:
-    attributes = getattr(node, "attrs", {})
-    text = text_of(attributes.get("MATLAB_class", "")) == "char"
-    return not (name.startswith("#") or text or "MATLAB_empty" in attributes)
+def _entry(keys: _Keys, node: Any) -> _Entry:
+    identity = node.file.filename, h5py.h5o.get_info(node.id).addr
+    return _Entry(keys, identity, node.shape or (), np.dtype(object) if node.shape is None else node.dtype)
+
+
+def _matlab_entries(name: str, node: Any, depth: int) -> Iterator[tuple[str, _Entry]]:
+    """Yield a MATLAB array, or those in a cell, which holds references to them."""
+    if isinstance(node, h5py.Group):
+        for key in node if depth else ():
+            yield from _matlab_entries(f"{name}/{key}", node[key], depth - 1)
+    elif h5py.check_ref_dtype(node.dtype):
+        for index, reference in enumerate(np.ravel(node[()]) if depth else (), 1):
+            yield from _matlab_entries(f"{name}/{index}", node.file[reference], depth - 1)
+    elif text_of(node.attrs.get("MATLAB_class", "")) != "char" and "MATLAB_empty" not in node.attrs:
+        yield name, _entry((node.name,), node)
 
 
 def _dangling(name: str, target: str) -> LazyArray:
     """Keep a dangling link as a candidate, so that no other array is taken in its place unasked."""
+    return LazyArray((0, 0), np.dtype(float), functools.partial(_refuse_dangling, name, target))
 
-    def fail() -> NoReturn:
+
+def _refuse_dangling(name: str, target: str) -> NoReturn:
+    raise FileError(f"has a dangling link: {name} points to {target}, which is missing. Put it at that path.")
+
+
+def _dataset(file: Any, entry: _Entry) -> LazyArray:
+    paired = entry.dtype.names == ("real", "imag")
+
+    @functools.cache
+    def written() -> np.ndarray | None:
+        return _written(functools.reduce(lambda group, key: group[key], entry.keys, file))
+
+    def read(axis: int | None = None, index: int = 0) -> np.ndarray:
+        boxes, node = written(), functools.reduce(lambda group, key: group[key], entry.keys, file)
+        try:
+            values = np.array(node[() if axis is None else (slice(None),) * axis + (index,)])
+        except OSError:
+            plan = node.id.get_create_plist()
+            codes = [plan.get_filter(i)[0] for i in range(plan.get_nfilters())]
+            if node.is_virtual or any(code >= _BUILT_IN_FILTERS and code != _LZF for code in codes):
+                extra("hdf5plugin")
+            raise
+        values = values["real"] + 1j * values["imag"] if paired else values
+        return values if boxes is None else _without_absent(values, boxes, axis, index, _name(entry.keys))
+
+    dtype = np.result_type(entry.dtype["real"], np.complex64) if paired else entry.dtype
+    return LazyArray(entry.shape, dtype, read, read, any_axis=True)
+
+
+def _written(node: Any) -> np.ndarray | None:
+    """Return the boxes of a dataset that hold data, as first and last corners, or None if it all does.
+
+    HDF5 fills the rest with a constant, and says nothing.
+    """
+    if node.dtype.kind not in "biufc" or node.ndim < 2:
+        return None
+    if node.is_virtual:
+        _check_sources(node, _MAX_DEPTH)
+        spaces = [source.vspace for source in node.virtual_sources()]
+        if any(source.file_name.count("%b") for source in node.virtual_sources()):
+            return None  # HDF5 ends such a series at its first missing file.
+        return np.array([space.get_select_bounds() for space in spaces]).reshape(-1, 2, node.ndim)
+    if node.chunks is None:
+        return None if node.id.get_storage_size() or node.external else np.zeros((0, 2, node.ndim), int)
+    if node.id.get_num_chunks() >= math.prod(-(-n // c) for n, c in zip(node.shape, node.chunks, strict=True)):
+        return None
+    corners: list[Shape] = []
+    node.id.chunk_iter(lambda chunk: corners.append(chunk.chunk_offset))
+    first = np.array(corners, int).reshape(-1, node.ndim)
+    return np.stack([first, first + np.array([node.chunks]) - 1], axis=1)
+
+
+def _check_sources(node: Any, depth: int) -> None:
+    """Refuse a virtual dataset unless each source opens, where HDF5 would look for it."""
+    home = Path(node.file.filename)
+    for name, inside in {(source.file_name, source.dset_name) for source in node.virtual_sources()}:
+        if "%b" in name + inside:
+            continue
+        given = Path(name.replace("%%", "%"))
+        places = [given, home.parent / given.name] if given.is_absolute() else [home.parent / given, given]
+        if not (found := [home] if name == "." else [place for place in places if place.is_file()]):
+            _refuse_dangling(node.name, name)
+        with _file(found[0]) as file:
+            source = file.get(inside)
+            if not isinstance(source, h5py.Dataset):
+                link = file.get(inside, getlink=True)
+                _refuse_dangling(node.name, getattr(link, "filename", f"{found[0].name}:{inside}"))
+            if source.is_virtual and depth:
+                _check_sources(source, depth - 1)
+            elif (boxes := _written(source)) is not None:
+                raise FileError(
+                    f"takes {node.name} from {found[0].name}:{inside}, of which only {len(boxes)} chunks were written. "
+                    "Read that file itself, and select its complete frames with --frames."
+                )
+
+
+def _without_absent(values: np.ndarray, boxes: np.ndarray, axis: int | None, index: int, name: str) -> np.ndarray:
+    """Turn absent pixels into NaN, and refuse a frame that is absent altogether."""
+    if axis is not None:
+        boxes = np.delete(boxes[(boxes[:, 0, axis] <= index) & (index <= boxes[:, 1, axis])], axis, axis=2)
+    present = np.zeros(values.shape, bool)
+    for first, last in boxes:
+        present[tuple(map(slice, first, last + 1))] = True
+    empty = np.flatnonzero(~present.any(axis=(-2, -1)) if present.ndim > 1 else ~present.any())
+    if len(empty):
         raise FileError(
-            f"has a dangling link: {name} points to {target}, which is missing. Put the linked file beside it."
+            f"has no data in frame {empty[0] if axis is None else index} of {name}: it was never written. "
+            "Select the others with --frames."
         )
-
-    return LazyArray((0, 0), np.dtype(float), fail)
-
-
-def _dataset(node: Any) -> LazyArray:
-    if node.shape is None:
-        return LazyArray((), np.dtype(object), lambda: np.array(None))
-    for source in node.virtual_sources() if node.is_virtual else ():
-        # HDF5 fills a missing source with a constant, and says nothing.
-        home = Path(node.file.filename)
-        where = home if source.file_name == "." else home.parent / source.file_name
-        if "%" not in source.file_name and not (where.exists() or (home.parent / where.name).exists()):
-            return _dangling(node.name, source.file_name)
-    array = sliceable(node)
-    if node.dtype.names != ("real", "imag"):
-        return array
-    frame: Any = array.frame
-
-    def joined(pairs: np.ndarray) -> np.ndarray:
-        return pairs["real"] + 1j * pairs["imag"]
-
-    return array._replace(
-        dtype=np.result_type(node.dtype["real"], np.complex64),
-        whole=lambda: joined(array.whole()),
-        frame=lambda *at: joined(frame(*at)),
-    )
-
-
-def _cxi_signals(nodes: dict[str, Any]) -> list[str]:
-    for group in ("data", "image", r"instrument_\d+/detector"):
-        if names := [name for name in nodes if re.fullmatch(rf"entry_\d+/{group}_\d+/data", name)]:
-            return names
-    return []
-
-
-def _nexus_signals(file: Any, nodes: dict[str, Any]) -> list[str]:
-    """Return the signals of the NXdata groups: only the default group's, if the file names one."""
-    signals = []
-    for name, node in nodes.items():
-        folder, key = posixpath.split(name)
-        marks = file[folder or "/"].attrs
-        named = text_of(marks.get("signal", "")) == key or text_of(getattr(node, "attrs", {}).get("signal", "")) == "1"
-        if text_of(marks.get("NX_class", "")) == "NXdata" and (
-            named or ("signal" not in marks and key.startswith("data"))
-        ):
-            signals.append(name)
-    chosen = ""
-    while (key := text_of(file[chosen or "/"].attrs.get("default", ""))) and f"{chosen}/{key}" in file and key != ".":
-        chosen += f"/{key}"
-    return [name for name in signals if f"/{name}".startswith(chosen + "/")] or signals
-
-
-def _header(file: Any, names: list[str]) -> Header:
-    """Read the fields beside a dataset, in any of the groups that link to it."""
-    groups = [posixpath.dirname(name) for name in names if posixpath.basename(name).startswith("data")]
-    cxi = [file[group] for group in groups if re.match(r"entry_\d+/", group)]
-
-    def beside(key: str, groups: list[Any]) -> Any:
-        return next((group[key] for group in groups if hasattr(group.get(key), "dtype")), None)
-
-    def value(key: str) -> Any:
-        field = beside(key, cxi)
-        return None if field is None or field.size > 3 else np.ravel(field[()])
-
-    quantity = origin = center = None
-    if (kind := value("data_type")) is not None:
-        quantity = _CXI_TYPES.get(text_of(kind).lower(), text_of(kind))
-    if (space := value("data_space")) is not None and text_of(space).lower() == "real":
-        quantity = "a real-space image"
-    if (shifted := value("is_fft_shifted")) is not None:
-        origin = "corner" if int(shifted[0]) else "center"
-    if (position := value("image_center")) is not None and origin != "corner":
-        # CXI gives (x, y, z), with (0, 0) at the first pixel's outer corner.
-        center = tuple(math.floor(x) for x in reversed(position))
-    flags, bits = beside("mask", cxi), _CXI_FAULTS
-    if flags is None:
-        flags, bits = beside("pixel_mask", [file[group or "/"] for group in groups]), _NEXUS_FAULTS
-    return Header(
-        quantity,
-        origin,
-        center,
-        None if flags is None else _faults(flags, bits),
-        hdf5_lengths(file, names),
-        *hdf5_positions(file, names),
-    )
-
-
-def _faults(flags: Any, bits: int) -> LazyArray:
-    array: Any = sliceable(flags)
-    return array._replace(
-        whole=lambda: array.whole().astype(np.int64) & bits != 0,
-        frame=lambda *at: array.frame(*at).astype(np.int64) & bits != 0,
-    )
+    return values if present.all() else np.where(present, values.astype(np.result_type(values, np.float32)), np.nan)

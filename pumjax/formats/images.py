@@ -1,80 +1,49 @@
-"""TIFF, PNG, and the detector formats EDF and CBF."""
+"""PNG, BMP and PGM pictures, the detector formats EDF and CBF, and FITS."""
 
 import contextlib
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
-from PIL import PngImagePlugin
+from PIL import BmpImagePlugin, PngImagePlugin, PpmImagePlugin
 
-from pumjax.formats.geometry import dectris_lengths, edf_lengths
-from pumjax.formats.lazy import FileError, Header, LazyArray, extra, strict
+from pumjax.formats.geometry import dectris_header, edf_lengths
+from pumjax.formats.lazy import FileError, Header, LazyArray, extra, stacked, strict
 
-
-@contextlib.contextmanager
-def open_tiff(path: Path) -> Iterator[dict[str, LazyArray]]:
-    """Open a TIFF file. Pages that were appended one by one form a stack."""
-    with strict("tifffile"), tifffile.TiffFile(path) as file:
-        arrays = [_series(series) for series in file.series]
-        if len(arrays) > 1 and len({(array.shape, array.dtype) for array in arrays}) == 1:
-            yield {"": _stack(arrays)}
-        else:
-            yield {str(index): array for index, array in enumerate(arrays)}
-
-
-def _series(series: Any) -> LazyArray:
-    page = series.keyframe
-    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
-        extra("imagecodecs")
-    colour = series.axes.endswith("S") and page.photometric == tifffile.PHOTOMETRIC.RGB
-    shape = series.shape[:-1] if colour else series.shape
-
-    def read(key: int | None = None) -> np.ndarray:
-        values = series.asarray(key=key) if key is not None else series.asarray()
-        return _grey(values) if colour else values
-
-    paged = len(series) > 1 and len(series) == next((n for n in shape if n > 1), 1)
-    header = Header(lengths=dectris_lengths(page.description))
-    return LazyArray(shape, series.dtype, read, (lambda _, index: read(index)) if paged else None, header=header)
-
-
-def _stack(frames: list[LazyArray]) -> LazyArray:
-    shape = (len(frames), *frames[0].shape)
-    return LazyArray(
-        shape,
-        frames[0].dtype,
-        lambda: np.stack([one.whole() for one in frames]),
-        lambda _, i: frames[i].whole(),
-        header=frames[0].header,
-    )
-
-
-def _grey(pixels: np.ndarray) -> np.ndarray:
-    if (pixels[..., :3] != pixels[..., :1]).any():
-        raise FileError("is a colour picture, whose values are not counts. Save the raw data in grey levels.")
-    return pixels[..., 0]
+_PLUGINS = {
+    ".png": PngImagePlugin.PngImageFile,
+    ".bmp": BmpImagePlugin.BmpImageFile,
+    ".pgm": PpmImagePlugin.PpmImageFile,
+}
+_EDF_TOLERANCE = 1e-4  # Of the dummy value, where the header gives none. It is at least 0.1.
 
 
 @contextlib.contextmanager
-def open_png(path: Path) -> Iterator[dict[str, LazyArray]]:
-    """Open a PNG file."""
+def open_picture(path: Path) -> Iterator[dict[str, LazyArray]]:
+    """Open a PNG, BMP or PGM file."""
     with path.open("rb") as file:
-        depth = file.read(26)[24:]
+        start = file.read(1024)
     # Opening through the plugin skips Pillow's own pixel limit, since the caller applies an adjustable one.
-    with PngImagePlugin.PngImageFile(path) as image:
-        if depth[0] == 16 and depth[1]:
+    with _PLUGINS[path.suffix.lower()](path) as image:
+        if image.format == "PNG" and start[24] == 16 and start[25]:
             raise FileError("has several 16-bit channels, which would be cut to 8 bits. Save it with one channel.")
+        colour, wide = image.mode not in ("1", "L", "F") and image.mode[0] != "I", image.mode[0] == "I"
+        fields = re.sub(rb"#[^\n]*", b"", start).split()
+        top = int(fields[3]) if image.format == "PPM" and image.mode not in ("1", "F") else None
 
         def whole() -> np.ndarray:
-            if depth[1]:
-                return _grey(np.asarray(image.convert("RGBA")))
-            return np.asarray(image).astype(np.uint16) if depth[0] == 16 else np.asarray(image)
+            values = np.asarray(image.convert("RGBA"))[..., :3] if colour else np.asarray(image)
+            if top:  # Pillow stretches a PGM's levels to the whole range.
+                values = np.round(values * (top / (65535 if wide else 255)))
+            return values if image.mode in ("1", "F") else values.astype(np.uint16 if wide else np.uint8)
 
-        yield {"": LazyArray(image.size[::-1], np.dtype(np.uint32 if depth[1] else f"u{max(depth[0] // 8, 1)}"), whole)}
+        header = Header(saturation=top if top and top >= 255 else None)
+        dtype = np.dtype(np.uint32 if colour else np.uint16 if wide else np.uint8)
+        yield {"": LazyArray(image.size[::-1], dtype, whole, colour=colour, header=lambda: header)}
 
 
 @contextlib.contextmanager
@@ -88,8 +57,18 @@ def open_edf(path: Path) -> Iterator[dict[str, LazyArray]]:
             LazyArray(frame.shape, np.dtype(frame.dtype), lambda frame=frame: np.array(frame.data))  # type: ignore[misc]
             for frame in (image.get_frame(index) for index in range(image.nframes))
         ]
-        header = Header(lengths=edf_lengths(image.header))
-        yield {"": (_stack(frames) if len(frames) > 1 else frames[0])._replace(header=header)}
+        header = Header(lengths=edf_lengths(image.header), gap=_edf_gap(image.header))
+        yield {"": (stacked(frames) if len(frames) > 1 else frames[0])._replace(header=lambda: header)}
+
+
+def _edf_gap(header: Any) -> tuple[float, float] | None:
+    """A dummy within its tolerance of zero means that there is none."""
+    try:
+        dummy, tolerance = float(header.get("Dummy", 0)), float(header.get("DDummy", 0))
+    except ValueError:
+        return None
+    tolerance = tolerance or max(0.1, _EDF_TOLERANCE * abs(dummy))
+    return (dummy, tolerance) if abs(dummy) > tolerance else None
 
 
 @contextlib.contextmanager
@@ -109,8 +88,28 @@ def open_cbf(path: Path) -> Iterator[dict[str, LazyArray]]:
         with strict("fabio"):
             return np.array(reader.CbfImage().read(str(path)).data)
 
-    yield {
-        "": LazyArray(
-            shape, np.dtype(np.int32), whole, header=Header(lengths=dectris_lengths(header.decode("latin-1")))
+    yield {"": LazyArray(shape, np.dtype(np.int32), whole, header=lambda: dectris_header(header.decode("latin-1")))}
+
+
+@contextlib.contextmanager
+def open_fits(path: Path) -> Iterator[dict[str, LazyArray]]:
+    """Open a FITS file. Its reader applies BSCALE, BZERO and BLANK. Rows stay in the order of the file."""
+
+    def image(unit: Any) -> LazyArray:
+        level = unit.header.get("SATURATE")
+        header = Header(saturation=level if isinstance(level, int | float) else None)
+        dtype = np.dtype(f"f{max(abs(unit.header['BITPIX']) // 8, 2)}")  # Only its size counts.
+        return LazyArray(
+            unit.shape, dtype, lambda: np.array(unit.data), lambda _, i: unit.section[i], header=lambda: header
         )
-    }
+
+    fits = extra("astropy.io.fits")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "File may have been truncated")
+        with fits.open(path, memmap=False) as units:
+            images = {index: unit for index, unit in enumerate(units) if unit.is_image and unit.shape}
+            arrays = {
+                f"{unit.name or index}" + f"/{unit.ver}" * (unit.ver != 1): image(unit)
+                for index, unit in images.items()
+            }
+            yield {name: one if one.shape[0] > 1 else one._replace(frame=None) for name, one in arrays.items()}

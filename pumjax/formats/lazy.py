@@ -4,7 +4,9 @@ import contextlib
 import importlib
 import logging
 import logging.handlers
+import math
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,21 +17,6 @@ from pumjax.arithmetic import Shape
 
 class FileError(ValueError):
     """A problem with a file, stated as what follows its name."""
-
-
-class LazyArray(NamedTuple):
-    """An array in a file."""
-
-    shape: Shape
-    dtype: np.dtype
-    whole: Callable[[], np.ndarray]
-    frame: Callable[[int, int], np.ndarray] | None = None
-    """Reads one index along one axis, without the rest."""
-    any_axis: bool = False
-    """Whether ``frame`` serves every axis, or only the first that is longer than 1."""
-    preferred: bool = False
-    """Whether the file marks this as its data."""
-    header: "Header | None" = None
 
 
 class Stated(NamedTuple):
@@ -49,12 +36,68 @@ class Header(NamedTuple):
     """ "intensity", "magnitude", or a description of something that is no diffraction pattern."""
     origin: str | None = None
     center: tuple[int, ...] | None = None
-    faults: LazyArray | None = None
-    """An array that is True in faulty pixels."""
+    faults: tuple["LazyArray", ...] = ()
+    """Arrays that are True in faulty pixels."""
     lengths: tuple[Stated, ...] = ()
     positions: np.ndarray | None = None
     """For each frame, the point of the sample that the detector's first pixel looks at: (row, column) in metres."""
     positions_where: str = ""
+    saturation: float | None = None
+    """Stored values from here up are clipped."""
+    gap: tuple[float, float] | None = None
+    """The stored value of pixels that hold nothing, and its tolerance."""
+    dark: "LazyArray | None" = None
+    scaling: tuple[float, float] = (0.0, 1.0)
+    """The offset and the factor in ``value = (stored + offset)·factor``."""
+    members: tuple[Path, ...] = ()
+    """The other files whose frames this one brings along."""
+    notes: tuple[str, ...] = ()
+    """What the header says that is not honoured, or was open to doubt."""
+
+
+class LazyArray(NamedTuple):
+    """An array in a file."""
+
+    shape: Shape
+    dtype: np.dtype
+    whole: Callable[[], np.ndarray]
+    frame: Callable[[int, int], np.ndarray] | None = None
+    """Reads one index along one axis, without the rest."""
+    any_axis: bool = False
+    """Whether ``frame`` serves every axis, or only the first that is longer than 1."""
+    preferred: bool = False
+    """Whether the file marks this as its data."""
+    colour: bool = False
+    """Whether what is read has a last axis of red, green and blue, which ``shape`` leaves out."""
+    header: Callable[[], Header] = Header
+
+
+def stacked(frames: list[LazyArray]) -> LazyArray:
+    """Join arrays of one shape along a new first axis."""
+    return frames[0]._replace(
+        shape=(len(frames), *frames[0].shape),
+        whole=lambda: np.stack([one.whole() for one in frames]),
+        frame=lambda _, index: frames[index].whole(),
+        any_axis=False,
+    )
+
+
+def concatenated(stacks: list[LazyArray]) -> LazyArray:
+    """Join stacks of 2-D frames. One that cannot be read fails the whole, since its length is unknown."""
+    if broken := [one for one in stacks if not math.prod(one.shape)]:
+        return broken[0]._replace(preferred=True)
+    side = stacks[0].shape[-2:]
+    ends = np.cumsum([math.prod(one.shape[:-2]) for one in stacks])
+
+    def frame(_: int, index: int) -> np.ndarray:
+        which = int(np.searchsorted(ends, index, "right"))
+        one: Any = stacks[which]
+        return one.frame(0, index - (ends[which - 1] if which else 0)) if len(one.shape) > 2 else one.whole()
+
+    def whole() -> np.ndarray:
+        return np.concatenate([one.whole().reshape(-1, *side) for one in stacks])
+
+    return stacks[0]._replace(shape=(int(ends[-1]), *side), whole=whole, frame=frame, any_axis=False, preferred=True)
 
 
 def sliceable(source: Any) -> LazyArray:

@@ -1,44 +1,55 @@
-"""From file names to arrays: choosing the format, the array and the frames."""
+"""From files to a stack of frames: choosing frames and colour channels, within a limit on the size."""
 
-import contextlib
 import math
-import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import natsort
 import numpy as np
 
 from pumjax import checks
-from pumjax.formats import arrays, hdf5, images, text
 from pumjax.formats.lazy import FileError, Header, LazyArray
+from pumjax.formats.names import Source as Source
+from pumjax.formats.names import in_order, same_file, split_source
+from pumjax.formats.opening import opened
 
-Source = str | os.PathLike[str]
 Frames = int | slice | Sequence[int] | None
 MAX_BYTES = 2**31
+CHANNELS = ("red", "green", "blue", "all")
 
-FORMATS: dict[str, Callable[[Path], contextlib.AbstractContextManager[dict[str, LazyArray]]]] = {
-    ".npy": arrays.open_npy,
-    ".npz": arrays.open_npz,
-    ".mat": arrays.open_mat,
-    ".png": images.open_png,
-    ".edf": images.open_edf,
-    ".cbf": images.open_cbf,
-    **dict.fromkeys((".tif", ".tiff"), images.open_tiff),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".cxi"), hdf5.open_hdf5),
-    **dict.fromkeys((".txt", ".csv", ".tsv", ".dat", ".asc"), text.open_text),
-}
+
+class Selection(NamedTuple):
+    """What to read of the files."""
+
+    frames: Frames = None
+    frames_last: bool = False
+    ndim: int = 2
+    max_bytes: int = MAX_BYTES
+    channel: str | None = None
+    one_stack: bool = False
+    """Whether all the axes beside a frame's count as one, as in a hyperstack."""
 
 
 class Reading(NamedTuple):
     """The chosen frames of one file, and what the file says about them."""
 
-    values: np.ndarray
+    raw: np.ndarray
+    """As stored, which is what flags refer to."""
     header: Header
     faults: np.ndarray | None
+    dark: np.ndarray | None
     frames: np.ndarray
     """Which of the file's frames these are."""
+
+    @property
+    def values(self) -> np.ndarray:
+        """With the file's scaling applied."""
+        return self.scaled(self.raw)
+
+    def scaled(self, raw: np.ndarray) -> np.ndarray:
+        """Apply the file's scaling."""
+        offset, factor = self.header.scaling
+        return raw if (offset, factor) == (0, 1) else (raw.astype(np.result_type(raw, float)) + offset) * factor
 
 
 def read_array(
@@ -48,157 +59,177 @@ def read_array(
     frames_last: bool = False,
     ndim: int = 2,
     max_bytes: int = MAX_BYTES,
+    channel: str | None = None,
 ) -> np.ndarray:
-    """Read an array, without its length-1 axes and in native byte order.
+    """Read an array, without its length-1 axes and in native byte order. Pixels that the file lacks are NaN.
 
     Args:
-        source: A file, "file::name" for one of several arrays in it, or a list of these, which forms a stack in
+        source: A file, "file::name" for one of several arrays in it, or a list or a wildcard, which forms a stack in
             natural order (frame2 before frame10).
         frames: The frames of the stack to read.
         frames_last: The frames run along the last axis, as is usual in MATLAB. They come back along the first.
         ndim: The number of axes of one frame.
         max_bytes: Refuse to load more than this.
+        channel: Of a colour picture: "red", "green" or "blue", or "all" for three frames. By default the only one
+            that has light.
     """
-    parts = read_stack(source, frames, frames_last, ndim, max_bytes)[0]
+    parts = read_stack(source, Selection(frames, frames_last, ndim, max_bytes, channel))[0]
     return np.squeeze(np.concatenate([part.values for part in parts]))
 
 
-def in_order(source: Source | Sequence[Source]) -> list[str]:
-    """Return file names in natural order."""
-    names = [source] if isinstance(source, str | os.PathLike) else list(source)
-    if not names:
-        raise ValueError("The list of files is empty. Name at least one, and check any wildcard.")
-    return natsort.natsorted([os.fspath(name) for name in names], alg=natsort.ns.PATH)
-
-
-def read_stack(
-    source: Source | Sequence[Source], frames: Frames, frames_last: bool, ndim: int, max_bytes: int
-) -> tuple[list[Reading], np.ndarray]:
+def read_stack(source: Source | Sequence[Source], selection: Selection) -> tuple[list[Reading], np.ndarray]:
     """Return readings that each have a frame axis, and a mark on each frame in the files: whether it was chosen."""
-    checks.count("max_bytes", max_bytes)
-    names, counts = in_order(source), []
-    for name in names:
-        with opened(name) as array:
-            axis = _frame_axis(array, frames_last, ndim)
-            counts.append(1 if axis is None else array.shape[axis])
-    chosen = _choose_frames(frames, sum(counts))
-    readings: list[Reading] = []
-    for name, count, end in zip(names, counts, np.cumsum(counts), strict=True):
-        wanted = chosen[(chosen >= end - count) & (chosen < end)] - (end - count)
-        if not len(wanted):
-            continue
-        with opened(name) as array:
-            room = max_bytes - sum(reading.values.nbytes for reading in readings)
-            values, header, faults = (
-                _load(array, wanted, frames_last, ndim, room),
-                array.header or Header(),
-                None,
-            )
-            if header.faults is not None:
-                faults = _load(header.faults, wanted, frames_last, ndim, max_bytes)
-                if faults.shape[1:] != values.shape[1:]:
-                    raise FileError(
-                        f"has a pixel mask of {faults.shape[1:]} for frames of {values.shape[1:]}. Repair the file."
-                    )
-            if readings and values.shape[1:] != readings[0].values.shape[1:]:
-                raise FileError(
-                    f"has frames of shape {values.shape[1:]}, but the files before it have "
-                    f"{readings[0].values.shape[1:]}. Give frames of one size."
-                )
-        readings.append(Reading(values, header._replace(faults=None), faults, wanted))
-    return readings, np.isin(np.arange(sum(counts)), chosen)
+    checks.count("max_bytes", limit := selection.max_bytes)
+    checks.choice("channel", selection.channel, (None, *CHANNELS))
+    counts: list[tuple[str, int]] = []
+    covered: list[Path] = []
+    for name in in_order(source):
+        if not any(same_file(split_source(name)[0], member) for member in covered):  # A set is read through one file.
+            with opened(name, limit) as array:
+                array = _as_stack(array, selection)
+                axis = _frame_axis(array, selection)
+                counts.append((name, 1 if axis is None else array.shape[axis]))
+                covered += array.header().members
+                if selection.frames is None or counts[-1][1] > limit:
+                    _check_size(array, _bytes(array), limit)
+    total = sum(count for _, count in counts)
+    chosen, first, readings = _choose_frames(selection.frames, total), 0, list[Reading]()
+    for name, count in counts:
+        wanted, first = _within(chosen, first, count), first + count
+        if len(wanted):
+            with opened(name, limit) as array:
+                readings.append(_reading(array, wanted, selection, readings))
+    marks = np.zeros(total, bool)
+    marks[np.asarray(chosen)] = True
+    return readings, np.repeat(marks, sum(len(reading.raw) for reading in readings) // len(chosen))
 
 
-@contextlib.contextmanager
-def explained(path: Path) -> Iterator[None]:
-    """Check that a file is there, and turn whatever its reader raises into one plain line."""
-    try:
-        if not path.is_file():
-            raise FileError(
-                "is a folder. Name the files in it." if path.is_dir() else "does not exist. Check the name."
-            )
-        if not path.stat().st_size:
-            raise FileError("is empty. Copy or export it again.")
-        yield
-    except FileError as error:
-        raise ValueError(f"{path} {error}") from None
-    except PermissionError:
-        raise ValueError(f"{path} may not be read. Check its permissions.") from None
-    except Exception as error:  # Damaged files make readers raise errors of every type.
-        cause = " ".join(str(error).split())[:160] or type(error).__name__
-        raise ValueError(
-            f"{path} is truncated, damaged or not a {path.suffix} file ({cause}). Copy or export it again."
-        ) from error
+def _reading(array: LazyArray, wanted: Sequence[int], selection: Selection, earlier: list[Reading]) -> Reading:
+    header = array.header()
+    room = selection.max_bytes - sum(reading.raw.nbytes for reading in earlier)
+    raw = _load(_as_stack(array, selection), wanted, selection._replace(max_bytes=room))
+    if array.colour:
+        raw = _channel(raw, selection.channel)
+    if earlier and raw.shape[1:] != earlier[0].raw.shape[1:]:
+        raise FileError(
+            f"has frames of shape {raw.shape[1:]}, but the files before it have {earlier[0].raw.shape[1:]}. "
+            "Give frames of one size."
+        )
+
+    def beside(part: LazyArray, what: str) -> np.ndarray:
+        own = math.prod(part.shape) == math.prod(array.shape)  # It has a frame for each of the data's.
+        values = _load(_as_stack(part, selection), wanted if own else None, selection)
+        if values.shape[1:] != raw.shape[1:]:
+            if values.shape[-2:] != raw.shape[-2:] or values.size != math.prod(raw.shape[-2:]):
+                raise FileError(f"has a {what} of {values.shape[1:]} for frames of {raw.shape[1:]}. Repair the file.")
+            values = np.broadcast_to(values.reshape(raw.shape[-2:]), (1, *raw.shape[1:]))
+        return values
+
+    masks = [
+        np.broadcast_to(x if len(x) == len(raw) else x.any(0), raw.shape)
+        for x in (beside(one, "pixel mask") for one in header.faults)
+    ]
+    dark = header.dark and beside(header.dark, "dark frame")
+    return Reading(
+        raw, header._replace(faults=(), dark=None), np.any(masks, axis=0) if masks else None, dark, np.array(wanted)
+    )
 
 
-@contextlib.contextmanager
-def opened(source: str) -> Iterator[LazyArray]:
-    """Yield the array that "file" or "file::name" stands for."""
-    file, _, name = (source, "", "") if "::" not in source or Path(source).exists() else source.rpartition("::")
-    path = Path(file).expanduser()
-    with explained(path):
-        if path.suffix.lower() not in FORMATS:
-            raise FileError(f"has an unknown extension. These are read: {' '.join(sorted(FORMATS))}.")
-        with FORMATS[path.suffix.lower()](path) as found:
-            yield _choose_array(found, name.strip("/"), path)
+def _channel(values: np.ndarray, channel: str | None) -> np.ndarray:
+    if channel == "all":
+        return np.moveaxis(values, -1, 1).reshape(-1, *values.shape[1:-1])
+    lit = [index for index in range(3) if values[..., index].any()]
+    if channel is None and len(lit) > 1 and (values != values[..., :1]).any():
+        raise FileError("is a colour picture with light in several channels. Choose one with --channel, such as green.")
+    return values[..., CHANNELS.index(channel) if channel else min(lit, default=0)]
 
 
-def _choose_array(found: dict[str, LazyArray], name: str, path: Path) -> LazyArray:
-    numeric = {key: array for key, array in found.items() if array.dtype.kind in "biufc"}
-    if name in numeric and (name or len(found) == 1):
-        return numeric[name]
-    distinct = {id(array): key for key, array in reversed(numeric.items())}
-    keys = [key for key in numeric if key in distinct.values()]
-    images = [key for key in keys if sum(n != 1 for n in numeric[key].shape) > 1]
-    candidates = [key for key in images if numeric[key].preferred] or images or keys
-    if not candidates:
-        raise FileError("holds no numeric array (objects, cells and structs are not read). Save a plain array.")
-    if len(candidates) == 1 and not name:
-        return numeric[candidates[0]]
-    listed = (images or keys) if name else candidates
-    shapes = [f"{key} {numeric[key].shape if 0 not in numeric[key].shape else '(empty or dangling)'}" for key in listed]
-    listing = ", ".join(shapes[:20]) + ", …" * (len(shapes) > 20)
-    what = f"has no array {name!r}. It holds" if name else "holds several arrays"
-    raise FileError(f"{what}: {listing}.\nChoose one like this: {path}{'::' * bool(listed[0])}{listed[0]}")
+def _as_stack(array: LazyArray, selection: Selection) -> LazyArray:
+    """Merge a hyperstack's axes into one."""
+    sides = [n for n in array.shape if n != 1]
+    if not selection.one_stack or len(sides) <= selection.ndim + 1:
+        return array
+    outer, inner = sides[: -selection.ndim], sides[-selection.ndim :]
+    shape = (
+        (*sides[: selection.ndim], math.prod(sides[selection.ndim :]))
+        if selection.frames_last
+        else (math.prod(outer), *inner)
+    )
+    depth, first, read = shape[0] // outer[0], array.shape.index(outer[0]), array.frame
 
-
-def _frame_axis(array: LazyArray, frames_last: bool, ndim: int) -> int | None:
-    axes = [axis for axis, n in enumerate(array.shape) if n != 1]
-    return axes[-1 if frames_last else 0] if len(axes) > ndim else None
-
-
-def _choose_frames(frames: Frames, count: int) -> np.ndarray:
-    try:
-        chosen = np.arange(count)[
-            slice(None) if frames is None else frames if isinstance(frames, slice) else np.ravel(frames)
+    def frame(_: int, index: int) -> np.ndarray:
+        return (read(first, index // depth) if read else array.whole()).reshape(-1, *inner, *[3] * array.colour)[
+            index % depth
         ]
-    except (IndexError, TypeError, ValueError):
-        chosen = np.arange(0)
-    if not len(chosen) or (np.diff(chosen) <= 0).any():
+
+    def whole() -> np.ndarray:
+        return array.whole().reshape(*shape, *[3] * array.colour)
+
+    return array._replace(
+        shape=shape, whole=whole, frame=frame if read and not selection.frames_last else None, any_axis=False
+    )
+
+
+def _frame_axis(array: LazyArray, selection: Selection) -> int | None:
+    axes = [axis for axis, n in enumerate(array.shape) if n != 1]
+    return axes[-1 if selection.frames_last else 0] if len(axes) > selection.ndim else None
+
+
+def _choose_frames(frames: Frames, count: int) -> Sequence[int]:
+    """A range stays one, so that a file which declares billions of frames costs nothing."""
+    every = range(count)
+    try:
+        if frames is None or isinstance(frames, slice):
+            chosen: Sequence[int] = every[frames or slice(None)]
+            rising = len(chosen) < 2 or chosen[0] < chosen[1]
+        else:
+            listed = np.ravel(frames)
+            chosen = [every[index] for index in (np.flatnonzero(listed) if listed.dtype == bool else listed)]
+            rising = bool((np.diff(chosen) > 0).all())
+    except (IndexError, TypeError, ValueError, OverflowError):
+        chosen, rising = [], False
+    if not (chosen and rising):
         raise ValueError(
             f"frames is {frames}, but there are {count}. Choose some from 0 to {count - 1}, in rising order."
         )
     return chosen
 
 
-def _load(array: LazyArray, wanted: np.ndarray, frames_last: bool, ndim: int, room: int) -> np.ndarray:
-    axis = _frame_axis(array, frames_last, ndim)
-    size = math.prod(array.shape) * array.dtype.itemsize
-    some = axis is not None and len(wanted) < array.shape[axis]
-    frame = array.frame if some and (array.any_axis or not frames_last) else None
-    if frame and axis is not None:
-        size = size // array.shape[axis] * len(wanted)
+def _within(chosen: Sequence[int], first: int, count: int) -> Sequence[int]:
+    """Return the chosen frames of a file that begins at frame ``first``, counted within it."""
+    if isinstance(chosen, range):
+        step = abs(chosen.step)
+        start = chosen[0] - first
+        return range(start if start >= 0 else start % step, min(chosen[-1] + 1 - first, count), step)
+    return [index - first for index in chosen if first <= index < first + count]
+
+
+def _bytes(array: LazyArray) -> int:
+    return math.prod(array.shape) * array.dtype.itemsize
+
+
+def _check_size(array: LazyArray, size: int, room: int) -> None:
     if size > room:
         raise FileError(
             f"declares an array of shape {array.shape}, and loading it takes {size:.3g} bytes where the limit leaves "
             f"{room:.3g}. Select fewer frames (--frames), or raise max_bytes (--max-bytes)."
         )
-    if axis is None:
-        values = np.squeeze(array.whole())[None]
-    elif frame:
-        values = np.stack([np.squeeze(frame(axis, int(index))) for index in wanted])
+
+
+def _load(array: LazyArray, wanted: Sequence[int] | None, selection: Selection) -> np.ndarray:
+    axis = _frame_axis(array, selection)
+    some = wanted if wanted is not None and axis is not None and len(wanted) < array.shape[axis] else None
+    frame = array.frame if some and (array.any_axis or not selection.frames_last) else None
+    if axis is not None and some and frame:
+        _check_size(array, _bytes(array) // array.shape[axis] * len(some), selection.max_bytes)
+        values = np.stack([np.squeeze(frame(axis, index)) for index in some])
     else:
-        values = np.moveaxis(np.squeeze(array.whole()), -1 if frames_last else 0, 0)[wanted if some else slice(None)]
+        _check_size(array, _bytes(array), selection.max_bytes)
+        values = np.squeeze(array.whole())
+        values = (
+            values[None] if axis is None else np.moveaxis(values, -1 - array.colour if selection.frames_last else 0, 0)
+        )
+        values = values[np.array(some)] if some else values
     if not values.size:
         raise FileError("holds an empty array. Export it again.")
     return checks.array("it", values)

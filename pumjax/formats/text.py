@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import csv
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,6 +13,10 @@ import numpy as np
 from pumjax.formats.lazy import FileError, LazyArray
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_POINTED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+_SPACED = re.compile(r"[+-]?[1-9]\d{0,2}( \d{3})+([.,]\d+)?")
+_ERROR_CELL = re.compile(r'"?#(DIV/0!|N/A|NV|NUM!|VALUE!|REF!|NAME\?|NULL!|ZAHL!|WERT!|BEZUG!)"?')
+_LEAST_NUMBERED = 4  # So many rows that count up, in a table of three columns or more, are no chance.
 _Row = tuple[int, list[str]]
 
 
@@ -34,6 +39,7 @@ def decode(raw: bytes) -> str:
 
 def _table(text: str) -> np.ndarray:
     text = text.replace("\u2212", "-").replace("\x1a", "").replace("\ufeff", "")
+    text = re.sub(r"(?<=\d)[\xa0\u202f\u2009'](?=\d{3}(?!\d))", "", _ERROR_CELL.sub("nan", text))  # Thousands.
     lines = [
         (n, line)
         for n, line in enumerate(text.splitlines(), 1)
@@ -42,13 +48,15 @@ def _table(text: str) -> np.ndarray:
     if not lines:
         raise FileError("holds no numbers. Check that it is the right file.")
     delimiter = _delimiter(lines[len(lines) // 2 if len(lines) > 4 else -1][1])
-    rows = [(n, _split(line, delimiter)) for n, line in lines]
-    while rows and _is_title(rows[0][1], len(rows[-1][1])):
-        rows.pop(0)
+    rows, title = [(n, _split(line, delimiter)) for n, line in lines], list[str]()
+    titles = next((index for index, (_, cells) in enumerate(rows) if not _is_title(cells, len(rows[-1][1]))), len(rows))
+    rows, title = rows[titles:], rows[titles - 1][1] if titles else title
     if not rows:
         raise FileError("holds no table of numbers. Check that it is the right file, and that its extension fits it.")
-    rows = _without_labels(rows)
+    _check_empty(text.splitlines(), rows, title, delimiter)
+    rows = _without_labels(rows, title)
     _check_commas(rows)
+    _check_points(rows, delimiter)
     table = []
     for n, cells in rows:
         if len(cells) != len(rows[0][1]):
@@ -82,7 +90,9 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 
 
 def _number(cell: str) -> float | complex | None:
-    cell = cell.replace(",", ".")
+    cell = (cell.replace(" ", "") if _SPACED.fullmatch(cell) else cell).replace(",", ".")
+    if "_" in cell:  # Python would read it as a separator of thousands.
+        return None
     try:
         return float(cell)
     except ValueError:
@@ -102,8 +112,35 @@ def _is_title(cells: list[str], width: int) -> bool:
     return words > 0 and (len(cells) != width or 2 * words >= len(cells))
 
 
-def _without_labels(rows: list[_Row]) -> list[_Row]:
-    """Drop the column and row numbers that pandas writes."""
+def _check_empty(lines: list[str], rows: list[_Row], title: list[str], delimiter: str | None) -> None:
+    """Refuse an empty row or last column that may be part of the table. Some programs end each row with a separator."""
+    if delimiter is None:
+        return
+    first, last, width = rows[0][0], rows[-1][0], len(rows[0][1])
+    for n, line in enumerate(lines[first:last], first + 1):
+        if delimiter in line and not line.strip(' \t\xa0,;|"'):
+            raise FileError(f"has only empty cells in line {n}. Write NaN for missing pixels, or remove the line.")
+    spare = all(lines[n - 1].rstrip(" ").endswith(delimiter) for n, _ in rows)
+    if spare and len(title) != width != len(rows):
+        if width % 2:
+            raise FileError("ends each row with an empty cell. Write NaN there if it is a column, or else remove it.")
+        warnings.warn(f"Each row of a table ends with an empty cell. It is read as {width} columns.", stacklevel=1)
+
+
+def _check_points(rows: list[_Row], delimiter: str | None) -> None:
+    """Refuse points that may separate thousands: always three digits after them, and no large number without."""
+    pointed = [(n, cell) for n, cells in rows for cell in cells if "." in cell]
+    plain = [cell.lstrip("+-") for _, cells in rows for cell in cells if cell.lstrip("+-").isdecimal()]
+    doubtful = all(len(cell) <= 3 for cell in plain) if plain else delimiter == ";"
+    if pointed and doubtful and all(_POINTED.fullmatch(cell) for _, cell in pointed):
+        raise FileError(
+            f"has {pointed[0][1]!r} in line {pointed[0][0]}, where the point may mark thousands or decimals. "
+            "Save it with no thousands separator, or with another number of decimals."
+        )
+
+
+def _without_labels(rows: list[_Row], title: list[str]) -> list[_Row]:
+    """Drop the column and row numbers that pandas and spreadsheets write."""
 
     def counts(cells: list[str]) -> bool:
         return len(cells) > 2 and cells == [str(n) for n in range(len(cells))]
@@ -114,6 +151,11 @@ def _without_labels(rows: list[_Row]) -> list[_Row]:
         raise FileError(
             f"has 0, 1, 2… in line {rows[0][0]}, like column labels. Remove them, or write 0.0 if they are data."
         )
+    numbered = any([cells[:1] for _, cells in rows] == [[str(i + start)] for i in range(len(rows))] for start in (0, 1))
+    if numbered and len(rows) >= _LEAST_NUMBERED and len(rows[0][1]) > 2:
+        if not title:
+            raise FileError("counts up in its first column, like row numbers. Remove it, or write 1.0 if it is data.")
+        return [(n, cells[1:]) for n, cells in rows]
     return rows
 
 

@@ -1,6 +1,5 @@
 """From the arrays of a measurement to a problem, under given conventions."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -44,10 +43,12 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
     by_pixel = any(frame.ndim for frame in delta)
     bound = [AUTO if frame.dtype.kind == "U" else np.broadcast_to(frame, shape * by_pixel) for frame in delta]
     gain, read_noise = setup.gain, setup.read_noise
+    if setup.exposure is not None or setup.average > 1:
+        exposure = _exposure(setup, intensities, valid, mask, files)
+        intensities, valid = detector.merged(intensities, valid, exposure, setup.average)
+        gain = gain and gain / np.mean(exposure) / setup.average
+        read_noise = read_noise and read_noise / np.mean(exposure) / setup.average**0.5
     if setup.exposure is not None:
-        exposure = _exposure(setup.exposure, intensities, valid, mask, files)
-        gain, read_noise = (None if x is None else x / np.mean(exposure) for x in (gain, read_noise))
-        intensities = intensities / exposure.reshape(-1, *[1] * setup.ndim)
         notes.append(f"Divided by the exposures {', '.join(f'{x:.4g}' for x in exposure)}")
 
     keep = slice(None) if len(intensities) > 1 else 0
@@ -127,17 +128,21 @@ def _object_shape(setup: Conventions, files: Files, frames: list[np.ndarray], st
 
 
 def _exposure(
-    given: Sequence[float] | str, intensities: np.ndarray, valid: np.ndarray, mask: np.ndarray, files: Files
+    setup: Conventions, intensities: np.ndarray, valid: np.ndarray, mask: np.ndarray, files: Files
 ) -> np.ndarray:
+    """Return each frame's exposure."""
+    given, count = 1.0 if setup.exposure is None else setup.exposure, setup.average
     if isinstance(given, str):
         checks.choice("exposure", given, ("auto",))
         # By Parseval's theorem, phase masks pass equal light whatever the object.
-        axes = tuple(range(1, intensities.ndim))
-        inside = 1 if files.support is None else files.support
-        passed = 1 if files.positions is not None else np.sum(np.abs(mask) ** 2 * inside, axis=axes)
-        exposure = np.mean(intensities, axis=axes, where=valid) / passed
+        axes, inside = tuple(range(1, intensities.ndim)), 1 if files.support is None else files.support
+        passed = 1 if files.positions is not None else np.sum(np.abs(mask) ** 2 * inside, axis=axes).repeat(count)
+        common = valid.reshape(-1, count, *valid.shape[1:]).all(axis=1).repeat(count, axis=0)
+        exposure = np.mean(intensities, axis=axes, where=common) / passed
         exposure = exposure / exposure[0]
+    elif np.size(given) == count:  # The same bracket for each pattern.
+        exposure = np.resize(given, len(intensities))
     else:
         exposure = np.array(per_pattern("exposure", list(np.ravel(given)), files.chosen))
-    checks.between("exposure", exposure, 1e-30, np.inf, "Give each pattern's exposure as a positive number.")
+    checks.between("exposure", exposure, 1e-30, np.inf, "Give each frame's exposure as a positive number.")
     return exposure

@@ -31,7 +31,10 @@ class Conventions:
     origin: str | None = None
     center: tuple[int, ...] | None = None
     crop: int | tuple[int, ...] | None = None
-    dark: Source | None = None
+    average: int = 1
+    channel: str | None = None
+    saturation: float | None = None
+    dark: Source | Sequence[Source] | None = None
     offset: float = 0.0
     gain: float | None = None
     read_noise: float | None = None

@@ -1,42 +1,25 @@
-"""Detector conventions: flagged pixels, dark frames and the beam centre."""
+"""Detector conventions: dark frames, repeated frames and the beam centre."""
 
 import numpy as np
 
 from pumjax import checks
 from pumjax.arithmetic import Shape
-from pumjax.formats.reading import Reading
-
-
-def flagged(readings: list[Reading]) -> dict[str, np.ndarray]:
-    """Map each kind of flag to the pixels that carry it. Each file is judged in its own type."""
-    parts = [
-        _flags(reading.values)
-        | {
-            "in the file's pixel mask": np.broadcast_to(
-                False if reading.faults is None else reading.faults, reading.values.shape
-            )
-        }
-        for reading in readings
-    ]
-    return {why: np.concatenate([part[why] for part in parts]) for why in parts[0]}
-
-
-def _flags(values: np.ndarray) -> dict[str, np.ndarray]:
-    finite, none = np.isfinite(values), np.zeros(values.shape, bool)
-    # Counts keep their flags when MATLAB or a text table turns them into floats.
-    counts = values[finite].min(initial=0) >= -2 and (values.dtype.kind != "f" or not (values[finite] % 1).any())
-    return {
-        "NaN or infinite": ~finite,
-        "at the type's maximum": values == np.iinfo(values.dtype).max if values.dtype.kind == "u" else none,
-        "-1 or -2": finite & (values < 0) if counts else none,
-    }
+from pumjax.formats.lazy import Header
+from pumjax.measurement.flags import flags_of
 
 
 def dark_level(frames: np.ndarray, patterns: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the dark level and its flagged pixels. Frames that are not one for each pattern are averaged."""
-    faults = np.any(list(_flags(frames).values()), axis=0)
+    faults = np.any(list(flags_of(frames, Header()).values()), axis=0)
     level = np.where(faults, 0, frames).astype(np.float64)
     return (level, faults) if len(frames) == patterns else (level.mean(axis=0), faults.any(axis=0))
+
+
+def merged(light: np.ndarray, valid: np.ndarray, exposure: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Merge each ``count`` frames in a row: a pixel's counts over the exposure of the frames that measured it."""
+    shape = (-1, count, *light.shape[1:])
+    time = (valid * exposure.reshape(-1, *[1] * (light.ndim - 1))).reshape(shape).sum(axis=1)
+    return np.where(valid, light, 0).reshape(shape).sum(axis=1) / np.where(time > 0, time, 1), time > 0
 
 
 def cropped_shape(shape: Shape, crop: int | Shape | None) -> Shape:
@@ -71,6 +54,7 @@ def misplaced_light(intensities: np.ndarray, valid: np.ndarray) -> list[str]:
     """Warn if the light gathers far from zero frequency. A complex object fits a wrong origin perfectly."""
     light, axes = np.where(valid, np.maximum(intensities, 0), 0), tuple(range(1, intensities.ndim))
     middle = (slice(None), *(slice(3 * n // 8, 5 * n // 8 + 1) for n in light.shape[1:]))
-    if light[middle].sum() > 4 * np.fft.fftshift(light, axes)[middle].sum():
+    # A beam stop darkens the middle too, but does not make the corners brighter than the rest.
+    if light[middle].mean() > max(4 * np.fft.fftshift(light, axes)[middle].mean(), 2 * light.mean()):
         return ["Warning: the light gathers far from zero frequency, so --origin is probably wrong"]
     return []

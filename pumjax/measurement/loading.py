@@ -1,19 +1,22 @@
 """Reading all the files of a measurement, and settling the conventions that were left open."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pumjax import checks
-from pumjax.formats.reading import Reading, Source, in_order, read_stack
+from pumjax.formats.names import in_order
+from pumjax.formats.reading import Reading, Source
 from pumjax.measurement import detector
 from pumjax.measurement.conventions import Conventions
+from pumjax.measurement.flags import flagged
 from pumjax.measurement.geometry import is_near_field, settle_optics
 from pumjax.measurement.masks import read_masks
 from pumjax.measurement.positions import read_positions
 from pumjax.measurement.results import load_result, result_mask
-from pumjax.measurement.stacks import check_frames, listed, per_pattern, read_frames, sides
+from pumjax.measurement.stacks import listed, per_pattern, read_files_of, read_frames, sides
 from pumjax.optics.instrument import Instrument
 from pumjax.optics.interface import Optics
 
@@ -28,6 +31,7 @@ class Files(NamedTuple):
     delta: list[np.ndarray]
     support: np.ndarray | None
     chosen: np.ndarray
+    """A mark on each frame in the files."""
     optics: Optics | None
     positions: np.ndarray | None
     notes: list[str]
@@ -36,25 +40,45 @@ class Files(NamedTuple):
 def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     """Read everything. The setup comes back with its open conventions settled."""
     checks.choice("ndim", setup.ndim, (2, 3))
-    readings, chosen = read_stack(setup.patterns, setup.frames, setup.frames_last, setup.ndim, setup.max_bytes)
+    readings, chosen = read_files_of(setup.patterns, setup.frames, setup)
     counts = np.concatenate([reading.values for reading in readings])
     names = in_order(setup.patterns)
-    check_frames(names[0], counts, setup.ndim)
     if counts.dtype.kind == "c":
         raise ValueError(
             f"{names[0]} is complex, but a detector records no phase. Check that pattern and mask were not swapped."
         )
     listing = ", ".join(names) if len(names) < 4 else f"{names[0]}, {names[1]} … {names[-1]}"
     notes = [f"Patterns: {len(counts)} of {sides(counts.shape[1:])} from {listing}"]
+    notes += dict.fromkeys(note for reading in readings for note in reading.header.notes)
+    if scalings := {reading.header.scaling for reading in readings} - {(0, 1)}:
+        notes.append("Scaling: {:g} added, then times {:g} (from the file)".format(*scalings.pop()))
     setup = _settle(setup, readings, counts.shape[1:], notes)
 
     valid, dark = _dark_and_valid(setup, readings, counts.shape, chosen, notes)
+    frames, (readings, chosen) = chosen, _first_of_each(setup.average, readings, chosen, notes)
     support = None if setup.support is None else np.abs(np.squeeze(read_frames(setup.support, setup))) > 0
     optics = settle_optics(setup, readings, chosen, detector.cropped_shape(counts.shape[1:], setup.crop), notes)
-    setup = dataclasses.replace(setup, instrument=_instrument(setup, len(counts), notes))
+    setup = dataclasses.replace(setup, instrument=_instrument(setup, int(chosen.sum()), notes))
     positions = read_positions(setup, readings, chosen, optics, notes)
     masks = read_masks(setup, chosen if positions is None else np.ones(1, bool), notes)
-    return setup, Files(counts, valid, dark, *masks, support, chosen, optics, positions, notes)
+    return setup, Files(counts, valid, dark, *masks, support, frames, optics, positions, notes)
+
+
+def _first_of_each(
+    count: int, readings: list[Reading], chosen: np.ndarray, notes: list[str]
+) -> tuple[list[Reading], np.ndarray]:
+    """Where frames are averaged, each pattern has the distance and the position of its first."""
+    checks.count("average", count)
+    if count == 1:
+        return readings, chosen
+    if (total := int(chosen.sum())) % count:
+        raise ValueError(f"{total} frames make no whole groups of {count} to average. Select some with --frames.")
+    notes.append(f"Averaged: each {count} frames in a row, into {total // count} patterns")
+    starts = np.cumsum([0, *(len(reading.frames) for reading in readings)])
+    firsts = [
+        one._replace(frames=one.frames[-start % count :: count]) for one, start in zip(readings, starts, strict=False)
+    ]
+    return [one for one in firsts if len(one.frames)], np.ones(total // count, bool)
 
 
 def _instrument(setup: Conventions, patterns: int, notes: list[str]) -> Instrument | None:
@@ -84,25 +108,35 @@ def _dark_and_valid(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the measured pixels and the dark level."""
 
-    def on_detector(source: Source, any_count: bool = False) -> np.ndarray:
+    def on_detector(source: Source | Sequence[Source], any_count: bool = False) -> np.ndarray:
         values = read_frames(source, setup)
         if values.shape[1:] != shape[1:] or values.dtype.kind == "c":
             raise ValueError(
                 f"{source} is {values.dtype} of {sides(values.shape[1:])}. "
                 f"Give real values in the patterns' shape, {sides(shape[1:])}."
             )
-        if any_count and len(values) != len(chosen):
+        if any_count and (len(values) != len(chosen) or len(in_order(source)) > 1):
             return values
         return np.stack(per_pattern(str(source), list(values), chosen))
 
-    faults, dark = detector.flagged(readings), np.zeros(())
+    checks.between("saturation", 1 if setup.saturation is None else setup.saturation, 0, 1e300)
+    faults, dark = flagged(readings, setup.saturation), np.zeros(())
     if setup.good_pixels is not None:
         faults["outside the good pixels"] = ~(np.abs(on_detector(setup.good_pixels)) > 0)
     if setup.bad_pixels is not None:
         faults["among the bad pixels"] = on_detector(setup.bad_pixels) != 0
     if setup.dark is not None:
-        dark, faults["flagged in the dark frame"] = detector.dark_level(on_detector(setup.dark, True), shape[0])
-        notes.append(f"Dark frame: {setup.dark} subtracted")
+        names, frames = in_order(setup.dark), on_detector(setup.dark, True)
+        dark, faults["flagged in the dark frame"] = detector.dark_level(frames, shape[0] if len(names) == 1 else 0)
+        notes.append(f"Dark frame: {names[0] if len(names) == 1 else f'the mean of {len(names)} files'} subtracted")
+    elif own := [
+        (one, detector.dark_level(one.scaled(one.dark), len(one.raw))) for one in readings if one.dark is not None
+    ]:
+        if len(own) < len(readings):
+            raise ValueError("Only some of the files have a dark frame. Give one for all with --dark.")
+        parts = [[np.broadcast_to(x, one.raw.shape) for x in pair] for one, pair in own]
+        dark, faults["flagged in the dark frame"] = map(np.concatenate, zip(*parts, strict=True))
+        notes.append("Dark frame: the file's data_dark subtracted")
     faults = {why: np.broadcast_to(where, shape) for why, where in faults.items()}
     valid = ~np.any(list(faults.values()), axis=0)
     reasons = ", ".join(f"{where.sum()} {why}" for why, where in faults.items() if where.any())

@@ -6,6 +6,7 @@ import os
 import numpy as np
 
 from pumjax import checks
+from pumjax.formats.names import expanded
 from pumjax.formats.reading import Source
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.results import result_mask
@@ -13,6 +14,7 @@ from pumjax.measurement.stacks import listed, per_pattern, read_frames, sides
 
 MASK_UNITS = ("radians", "degrees", "waves", "grey", "transmission")
 UNIFORM, AUTO = "uniform", "auto"
+_MOST_TURNS = 2  # No SLM shows more phase than this, so the grey levels must be others.
 _FLAT_SUPERPIXELS = 0.98  # Binning that keeps less of the light has cut across superpixels.
 
 
@@ -20,11 +22,12 @@ def read_masks(setup: Conventions, chosen: np.ndarray, notes: list[str]) -> tupl
     """Return each pattern's mask and delta. Those that are the same in every pixel have no axes."""
     masks: list[np.ndarray] = []
     delta: list[np.ndarray] = []
-    for source in [UNIFORM] * int(chosen.sum()) if setup.mask is None else listed(setup.mask):
+    for source in [UNIFORM] * int(chosen.sum()) if setup.mask is None else _sources(setup):
         if source == UNIFORM:
             masks.append(np.ones((), complex))
             continue
-        fine = _superpixels(source, _transmission(source, read_frames(result_mask(source), setup), setup), setup)
+        files = source if isinstance(source, list) else result_mask(source)
+        fine = _superpixels(source, _transmission(source, read_frames(files, setup), setup, notes), setup)
         masks.extend(binned := fine.mean(axis=-1))
         if np.mean(np.abs(binned) ** 2) < _FLAT_SUPERPIXELS * np.mean(np.abs(fine) ** 2):
             notes.append(f"Warning: {source} is not flat within its superpixels. Check --mask-bin and --mask-crop")
@@ -39,12 +42,18 @@ def read_masks(setup: Conventions, chosen: np.ndarray, notes: list[str]) -> tupl
     return masks, per_pattern("delta", delta, chosen)
 
 
+def _sources(setup: Conventions) -> list:
+    """Return the masks' files. Under ``ndim=3`` a wildcard stays one, since it may name the slices of a volume."""
+    given = listed(setup.mask)
+    return [names if len(names := expanded(one)) > 1 else one for one in given] if setup.ndim == 3 else expanded(given)
+
+
 def orient(frame: np.ndarray, setup: Conventions) -> np.ndarray:
     """Transpose and flip a mask or its bound."""
     return np.flip(frame.swapaxes(-1, -2) if setup.mask_transpose else frame, setup.mask_flip) if frame.ndim else frame
 
 
-def _transmission(source: Source, values: np.ndarray, setup: Conventions) -> np.ndarray:
+def _transmission(source: Source, values: np.ndarray, setup: Conventions, notes: list[str]) -> np.ndarray:
     if values.dtype.kind == "c":
         return values
     if setup.mask_unit is None:
@@ -56,6 +65,8 @@ def _transmission(source: Source, values: np.ndarray, setup: Conventions) -> np.
     checks.finite(str(source), values)
     if setup.mask_unit == "transmission":
         return values.astype(complex)
+    if setup.mask_unit == "grey" and values.max() > _MOST_TURNS * setup.grey_levels:
+        notes.append(f"Warning: {source} reaches {values.max():g}, far above --grey-levels {setup.grey_levels:g}")
     turn = {"radians": math.tau, "degrees": 360, "waves": 1, "grey": setup.grey_levels}[setup.mask_unit]
     return np.exp(1j * math.tau / turn * values.astype(np.float64))
 

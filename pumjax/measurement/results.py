@@ -11,8 +11,10 @@ import numpy as np
 
 from pumjax.evidence.result import Result
 from pumjax.formats.atomic import check_writable, writing
-from pumjax.formats.lazy import FileError, extra
-from pumjax.formats.reading import FORMATS, MAX_BYTES, Source, explained
+from pumjax.formats.lazy import FileError
+from pumjax.formats.names import split_source
+from pumjax.formats.opening import arrays_of, explained
+from pumjax.formats.reading import MAX_BYTES, Source
 from pumjax.optics.records import describe_instrument, describe_optics, restore_instrument, restore_optics
 
 _FORMAT, _VERSION = "pumjax-result", 2
@@ -34,11 +36,6 @@ def check_output(path: Path, overwrite: bool) -> None:
     """Find out, before the solve, whether `save_result` will succeed."""
     if path.suffix.lower() not in (".npz", ".cxi"):
         raise ValueError(f"{path} has the wrong extension for a result. Use .npz or .cxi.")
-    if path.suffix.lower() == ".cxi":
-        try:
-            extra("h5py")
-        except FileError as error:
-            raise ValueError(f"{path} {error}") from None
     check_writable(path, overwrite)
 
 
@@ -68,7 +65,8 @@ def save_result(
             with draft.open("wb") as file:
                 np.savez(file, **entries)
             return
-        h5py = extra("h5py")
+        import h5py  # Slow to import, and most results do not need it.
+
         with h5py.File(draft, "w") as cxi:
             cxi["cxi_version"] = 160
             cxi[f"{_CXI_IMAGE}/data"] = entries.pop("object")
@@ -98,8 +96,10 @@ def load_settings(path: Source) -> dict[str, Any]:
 
 def result_mask(source: Source) -> Source:
     """Return the name of the fitted mask in a result file, and any other file's name as it is."""
+    if split_source(source)[1]:
+        return source
     try:
-        _read(Path(source), [], 0)
+        _read(split_source(source)[0], [], 0)
     except ValueError:
         return source
     return f"{source}::{_PREFIXES[Path(source).suffix.lower()]}mask"
@@ -110,7 +110,7 @@ def _read(path: Path, names: list[str], max_bytes: int) -> dict[str, np.ndarray]
         prefix = _PREFIXES.get(path.suffix.lower())
         if prefix is None:
             raise FileError("is not a result file. Give the .npz or .cxi that a run wrote.")
-        with FORMATS[path.suffix.lower()](path) as found:
+        with arrays_of(path, max_bytes) as found:
             if prefix + "format" not in found or _text(found[prefix + "format"].whole()) != _FORMAT:
                 raise FileError("is not a pumjax result. Give the file that a run wrote.")
             if (version := int(found[prefix + "version"].whole())) > _VERSION:

@@ -1,16 +1,36 @@
 """Pairing the entries of a list or a file with the patterns."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from pumjax.formats.reading import Source, read_stack
+from pumjax.formats.names import in_order
+from pumjax.formats.reading import Frames, Reading, Selection, Source, read_stack
 from pumjax.measurement.conventions import Conventions
 
 
-def read_frames(source: Source, setup: Conventions) -> np.ndarray:
-    """Read all frames of a file that goes with the patterns."""
-    values = read_stack(source, None, setup.frames_last, setup.ndim, setup.max_bytes)[0][0].values
-    check_frames(source, values, setup.ndim)
-    return values
+def read_frames(source: Source | Sequence[Source], setup: Conventions) -> np.ndarray:
+    """Read all frames of files that go with the patterns."""
+    return np.concatenate([reading.values for reading in read_files_of(source, None, setup)[0]])
+
+
+def read_files_of(
+    source: Source | Sequence[Source], frames: Frames, setup: Conventions
+) -> tuple[list[Reading], np.ndarray]:
+    """Like `read_stack`, as the setup says. Under ``ndim=3``, files that each hold a slice form one volume."""
+    selection = Selection(frames, setup.frames_last, setup.ndim, setup.max_bytes, setup.channel, one_stack=True)
+    readings, chosen = read_stack(source, selection)
+    if setup.ndim == 3 and readings[0].raw.ndim == 3 and len(readings) > 1:
+        raw = np.concatenate([one.raw for one in readings])[None]
+        masks = [np.zeros(one.raw.shape, bool) if one.faults is None else one.faults for one in readings]
+        darks = [one.dark.mean(axis=0) for one in readings if one.dark is not None]
+        dark = np.stack(darks)[None] if len(darks) == len(readings) else None
+        readings, chosen = (
+            [readings[0]._replace(raw=raw, faults=np.concatenate(masks)[None], dark=dark)],
+            np.ones(1, bool),
+        )
+    check_frames(in_order(source)[0], readings[0].raw, setup.ndim)
+    return readings, chosen
 
 
 def check_frames(source: Source, values: np.ndarray, ndim: int) -> None:

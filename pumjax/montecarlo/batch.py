@@ -20,6 +20,7 @@ from pumjax.solvers.driver import ONE_CORE, solve
 from pumjax.solvers.method import Method
 
 COLUMNS = ("error", "mask_error", "residual", "steps", "status", "verdict")
+KEY_KIND = "threefry2x32"  # The only kind that draws the same under any batching, and that can count photons.
 
 
 class Program(NamedTuple):
@@ -73,7 +74,7 @@ def run_chunk(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs, each: in
         return jax.make_array_from_callback((size,), NamedSharding(mesh, PartitionSpec("runs")), dealt.__getitem__)
 
     rows = _run(program, mesh, shared, jax.tree.map(deal, padded))
-    if jax.process_count() > 1:
+    if mesh.is_multi_process:
         rows = multihost_utils.process_allgather(rows.block_until_ready(), tiled=True)
     return np.asarray(rows).reshape(mesh.size, each, -1).swapaxes(0, 1).reshape(size, -1)[:count]
 
@@ -89,7 +90,7 @@ def _run(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs) -> Array:
 
 
 def _trial(program: Program, shared: Shared, job: Jobs) -> Array:
-    world, search = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(shared.key), job.draw))
+    world, search = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(shared.key, impl=KEY_KIND), job.draw))
     problem, truth = measure(
         world,
         shared.picture,

@@ -22,7 +22,7 @@ from pumjax import checks
 from pumjax.arithmetic import Shape
 from pumjax.evidence.result import Status, Verdict
 from pumjax.montecarlo import checkpoint
-from pumjax.montecarlo.batch import COLUMNS, Jobs, Program, Shared, run_chunk
+from pumjax.montecarlo.batch import COLUMNS, KEY_KIND, Jobs, Program, Shared, run_chunk
 from pumjax.montecarlo.grid import COMPILED, DEFAULTS, read_grid
 from pumjax.optics.interface import Optics
 from pumjax.optics.records import describe_optics
@@ -84,7 +84,9 @@ def sweep(
     plate, stage = (
         None if x is None else tuple(map(tuple, np.asarray(x, float).tolist())) for x in (mask_shifts, object_shifts)
     )
-    key_data = np.asarray(jax.random.key_data(key))
+    key_data = np.asarray(
+        jax.random.key_data(key) if jax.random.key_impl(key) == KEY_KIND else jax.random.bits(key, (2,), np.uint32)
+    )
     checks.choice("noise_kind", noise_kind, NOISES)
     for name, value in (
         ("draws", draws),
@@ -99,6 +101,7 @@ def sweep(
     devices = jax.devices() if devices is None else devices
     checks.count("the number of devices", len(devices))
     mesh = Mesh(np.array(devices), ("runs",))
+    leads = jax.process_index() == 0 or not mesh.is_multi_process  # On local devices each process sweeps by itself.
     lanes = lanes or (1 if devices[0].platform == "cpu" else chunk)
     each = -(-chunk // lanes) * lanes
 
@@ -123,12 +126,12 @@ def sweep(
             "object_shifts": stage,
             "x64": jax.config.read("jax_enable_x64"),
         }
-        path = Path(file) if jax.process_index() == 0 else None
-        rows, done = _resume(path, settings, rows)
+        path = Path(file) if leads else None
+        rows, done = _resume(path, settings, rows, mesh.is_multi_process)
 
     programs = list(itertools.product(methods, axes["mask"], axes["errors"], axes["bound"], priors))
     block, saved = math.prod(shape[COMPILED:]), time.monotonic()
-    with tqdm(total=len(rows), initial=done, unit="run", disable=not progress or jax.process_index() > 0) as bar:
+    with tqdm(total=len(rows), initial=done, unit="run", disable=not progress or not leads) as bar:
         try:
             while done < len(rows):
                 method, mask, errors, bound, prior = programs[done // block]
@@ -153,7 +156,7 @@ def sweep(
     return _table(axes, list(grid), draws, rows, success)
 
 
-def _resume(path: Path | None, settings: dict[str, Any], rows: np.ndarray) -> tuple[np.ndarray, int]:
+def _resume(path: Path | None, settings: dict[str, Any], rows: np.ndarray, together: bool) -> tuple[np.ndarray, int]:
     """Fill in the stored rows. The first process reads them, and the others learn the outcome from it."""
     done, refusal = 0, ValueError("file was refused. The first process gives the reason.")
     try:
@@ -163,7 +166,7 @@ def _resume(path: Path | None, settings: dict[str, Any], rows: np.ndarray) -> tu
             rows[:done] = stored
     except ValueError as error:
         done, refusal = -1, error
-    if jax.process_count() > 1:
+    if together:
         rows, done = multihost_utils.broadcast_one_to_all((rows, done))
     if done < 0:
         raise refusal
