@@ -14,6 +14,7 @@ import numpy as np
 
 from pumjax.arithmetic import Shape
 
+_RAW_KEYS: dict[Shape, str] = {(2,): "threefry2x32", (4,): "rbg"}  # An untyped key's kind shows in its shape.
 AnyArray = Any  # A NumPy array when concrete, and a JAX tracer otherwise.
 
 
@@ -191,7 +192,7 @@ def key(value: Any) -> jax.Array:
     """Return one typed PRNG key. None stands for key 0."""
     if value is None:
         return jax.random.key(0)
-    if (kind := {(2,): "threefry2x32", (4,): "rbg"}.get(getattr(value, "shape", ()))) and value.dtype == np.uint32:
+    if (kind := _RAW_KEYS.get(getattr(value, "shape", ()))) and value.dtype == np.uint32:
         return jax.random.wrap_key_data(value, impl=kind)
     if getattr(value, "shape", None) != () or not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         raise ValueError("key is not one PRNG key. Pass jax.random.key(seed), and use vmap for a batch of keys.")

@@ -100,7 +100,11 @@ class _View:
 
     def beam_phase(self, axis: Axes) -> None:
         _phase(
-            axis, self.mask * np.exp(-1j * np.angle(self.mask.sum())), self.turn.mask, "mask phase (rad)", self.pixel
+            axis,
+            self.mask * np.exp(-1j * np.angle(self.mask.sum())),
+            np.ma.getmaskarray(self.turn),
+            "mask phase (rad)",
+            self.pixel,
         )
 
     def positions(self, axis: Axes) -> None:

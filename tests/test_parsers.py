@@ -34,10 +34,10 @@ def configured(content):
     return vars(with_config(parse(argv), argv))
 
 
-def table(content):
+def table(content, doubts="ignore"):
     Path("a.csv").write_bytes(content)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+        warnings.simplefilter(doubts)
         return pj.io.read_array("a.csv")
 
 
@@ -69,7 +69,7 @@ def test_a_table_is_read_right_or_refused_however_it_is_spelled():
         lines = [separator.join(f"{x:,.{2 * (not whole)}f}".translate(spell) for x in row) for row in numbers]
         lines = [*["Meßwerte, run 7"] * chooser.randint(0, 1), *lines, *[""] * chooser.randint(0, 2)]
         with contextlib.suppress(ValueError):
-            found = table(chooser.choice(LINE_ENDS).join(lines).encode(chooser.choice(ENCODINGS)))
+            found = table(chooser.choice(LINE_ENDS).join(lines).encode(chooser.choice(ENCODINGS)), "error")
             np.testing.assert_array_equal(found, numbers, err_msg=repr(lines))
             read += 1
     assert read > 150

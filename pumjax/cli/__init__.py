@@ -27,7 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         report.as_json = args.json
         with warnings.catch_warnings():
             runtime = importlib.import_module("pumjax.cli.runtime")
-            warnings.showwarning = lambda message, *_: runtime.healed(str(message)) or report.warn(str(message))
+            warnings.showwarning = lambda message, *_: (
+                None if runtime.healed(str(message)) else report.warn(str(message))
+            )
             runtime.configure(not args.no_cache, _may_scan(args))
             status = importlib.import_module(f"pumjax.cli.{args.command}").run(args, report)
     except (ValueError, OSError, MemoryError) as error:

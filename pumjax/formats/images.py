@@ -14,7 +14,7 @@ from PIL import BmpImagePlugin, PngImagePlugin, PpmImagePlugin
 from pumjax.formats.geometry import dectris_header, edf_lengths
 from pumjax.formats.lazy import FileError, Header, LazyArray, extra, stacked, strict
 
-_PLUGINS = {
+_PLUGINS: dict[str, Any] = {
     ".png": PngImagePlugin.PngImageFile,
     ".bmp": BmpImagePlugin.BmpImageFile,
     ".pgm": PpmImagePlugin.PpmImageFile,

@@ -29,10 +29,10 @@ def _home(name: str) -> str:
 def expanded(source: Source | Sequence[Source]) -> list[str]:
     """Return the names, with each wildcard that the shell left replaced by its files in natural order."""
     names = []
-    for one in map(os.fspath, [source] if isinstance(source, str | os.PathLike) else source):
+    for one in [source] if isinstance(source, str | os.PathLike) else source:
         path, array = split_source(one)
         matches = [] if os.path.exists(path) else glob.glob(str(path))  # noqa: PTH110, PTH207
-        names += [match + f"::{array}" * bool(array) for match in _natural(matches)] or [one]
+        names += [match + f"::{array}" * bool(array) for match in _natural(matches)] or [os.fspath(one)]
     return names
 
 

@@ -132,7 +132,11 @@ def _check_points(rows: list[_Row], delimiter: str | None) -> None:
     pointed = [(n, cell) for n, cells in rows for cell in cells if "." in cell]
     plain = [cell.lstrip("+-") for _, cells in rows for cell in cells if cell.lstrip("+-").isdecimal()]
     doubtful = all(len(cell) <= 3 for cell in plain) if plain else delimiter == ";"
-    if pointed and doubtful and all(_POINTED.fullmatch(cell) for _, cell in pointed):
+    if not pointed or not all(_POINTED.fullmatch(cell) for _, cell in pointed):
+        return
+    if not plain and not doubtful:  # Three decimals throughout are common, so this is only said.
+        warnings.warn(f"The point in {pointed[0][1]!r} is read as a decimal point, not as thousands.", stacklevel=1)
+    if doubtful:
         raise FileError(
             f"has {pointed[0][1]!r} in line {pointed[0][0]}, where the point may mark thousands or decimals. "
             "Save it with no thousands separator, or with another number of decimals."

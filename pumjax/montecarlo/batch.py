@@ -106,8 +106,8 @@ def _trial(program: Program, shared: Shared, job: Jobs) -> Array:
         dead=job.dead,
         bound=job.delta if program.bound == "true" else program.bound,
         prior=shared.prior,
-        mask_shifts=program.mask_shifts and np.array(program.mask_shifts),
-        object_shifts=program.object_shifts and np.array(program.object_shifts),
+        mask_shifts=program.mask_shifts,
+        object_shifts=program.object_shifts,
     )
     result = solve(
         problem,

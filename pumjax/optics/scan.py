@@ -138,9 +138,9 @@ def scan_of(
         raise ValueError(
             f"mask_shifts span {span} pixels, which leaves nothing of the mask {mask_shape}. They are in pixels."
         )
-    shapes = (other, mask_shape) if moves_mask else (mask_shape, other)
+    patch, moving = (other, mask_shape) if moves_mask else (mask_shape, other)
     fractional = bool((np.abs(shifts - np.round(shifts)) > _WHOLE).any())
-    return Scan(shifts.astype(dtype), None, moves_mask, *shapes, free_modulus, fractional)  # type: ignore[arg-type]
+    return Scan(shifts.astype(dtype), None, moves_mask, patch, moving, free_modulus, fractional)  # type: ignore[arg-type]
 
 
 def spanned(name: str, shifts: Any, patterns: int | None = None) -> tuple[np.ndarray, Shape]:

@@ -49,8 +49,8 @@ def measure(
     bound: ArrayLike | str | None = None,
     prior: Any = None,
     instrument: Instrument | None = None,
-    mask_shifts: ArrayLike | None = None,
-    object_shifts: ArrayLike | None = None,
+    mask_shifts: Any = None,
+    object_shifts: Any = None,
 ) -> tuple[Problem, Truth]:
     """Simulate the paper's experiment, and return the problem and its truth.
 

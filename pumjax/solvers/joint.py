@@ -115,9 +115,8 @@ class Joint(Method):
 
     def estimate(self, task: Task, state: _State) -> tuple[Array, Array]:
         # A tuned final fit gives up some residual on purpose. A plain one may have been cut short.
-        searching = ((state.plan.phase != Phase.FINAL) | (not final_fit.is_tuned(task.problem))) & (
-            self.schedule is None
-        )
+        tuned = (state.plan.phase == Phase.FINAL) & final_fit.is_tuned(task.problem)
+        searching = ~tuned & (self.schedule is None)
         fit = select(searching, _better(state.best, state.last), state.last)
         return fit.f, fit.mask
 
@@ -128,13 +127,10 @@ class Joint(Method):
         """Return the settings for the next chunk."""
         problem, real = task.problem, task.norm.dtype
         given = self.schedule is not None
-        weights = StepWeights(
-            *(
-                tuning.scheduled(tuple(self.schedule or ()), done, real)
-                if given
-                else tuning.automatic(plan, problem, final.beta)
-            )
-        )
+        if self.schedule is None:
+            weights = StepWeights(*tuning.automatic(plan, problem, final.beta))
+        else:
+            weights = StepWeights(*tuning.scheduled(tuple(self.schedule), done, real))
         misfit = seen_by(final_fit.fitted_data(task, final), x).mean_square_misfit(x.field)
         searching, bound = final.age < 0, jnp.pi * problem.delta * weights.opening
         soft = denoising = None
@@ -188,8 +184,10 @@ class Joint(Method):
         return only_if(judged, lambda: self._conclude(task, state, kept, must_cool, limit), state), status
 
     def _judge(self, task: Task, state: _State, field: Array) -> tuple[Array, Array, Array]:
-        """Return the `Status` that the best fit, with this field, gives the search, whether this attempt has
-        nothing more to give, and whether it has repeated an earlier one."""
+        """Return the search's `Status`, whether this attempt is over, and whether it has repeated an earlier one.
+
+        ``field`` is the best fit's.
+        """
         task, best, last, record, field = lax.stop_gradient((task, state.best, state.last, state.record, field))
         limits, known = evidence.given_object(task.limits, best.f), task.problem.masks_known
         white = evidence.whiteness(task.problem, final_fit.fitted_data(task, state.final), field)
@@ -220,9 +218,8 @@ class Joint(Method):
         """Judge a cooled fit. Then resume the search, begin another attempt, or go on to the final fit."""
         problem, best, plan, record = task.problem, state.best, state.plan, state.record
         data, mask = final_fit.fitted_data(task, state.final), best.mask
-        if (
-            problem.soft is not None and problem.scan is None
-        ):  # The soft law lets a mask's mean phase drift, which would count as error.
+        # The soft law lets a mask's mean phase drift, which would count as error.
+        if problem.soft is not None and problem.scan is None:
             drift = mean_turn(unit(mask * problem.mask.conj()), abs2(mask) * problem.light_on_masks(best.f))
             mask = jnp.where(problem.soft, mask * drift.conj(), mask)
         at_best = lift(data, mask, best.f)

@@ -28,7 +28,7 @@ _SEARCH = Joint(schedule=(Stage(120, 0.99), Stage(20, 0.9), Stage(10, 0.6)))  # 
 # With an unknown beam, descents do the work, and short solves only start them and sum them up. Positions need fresh
 # scales as the object takes shape, so the rounds are shorter, and more of them pay.
 _BEAM_SOLVE = Joint(schedule=(Stage(5, 0.5),))
-_BEAM_DESCENT_STEPS, _BEAM_ROUND_GAIN = 30, 0.99
+_BEAM_DESCENT_STEPS, _BEAM_ROUND_GAIN, _MAX_BEAM_ROUNDS = 30, 0.995, 20
 _DESCENT_STEPS = 100
 _MAX_ROUNDS = 10
 _TRACED_ROUNDS = 4  # Where the host cannot watch the residual. Defects that leave an image at all need two or three.
@@ -119,12 +119,11 @@ def calibrate(
     if on_host and not (progress.stopped or problem.free_modulus) and (_has_margin(problem) or not uncertainty.numbers):
         warm = start  # As solve would: a descent lets a margin imitate the misfit, and here may have had no cause.
     result = solve(problem.with_instrument(instrument), method, key=key, start=warm, callback=progress.watch)
-    status = np.int32(Status.CONVERGED) if problem.free_modulus else result.status  # That solve has no end of its own.
-    status = (
-        np.int32(Status.UNFINISHED)
-        if progress.stopped
-        else jnp.where(result.status == Status.NON_FINITE, result.status, status)
-    )
+    status = result.status
+    if progress.stopped:
+        status = jnp.int32(Status.UNFINISHED)
+    elif problem.free_modulus:  # That solve has no end of its own.
+        status = jnp.where(status == Status.NON_FINITE, status, Status.CONVERGED)
     findings = {"uncertainty": uncertainty, "residual_before": plain.residual, "held_fixed": held_fixed}
     return dataclasses.replace(result, status=status, free_residual=free if holdout else None, **findings)
 
@@ -145,7 +144,7 @@ class _Progress:
     @property
     def watch(self) -> Callable[[int, float], bool] | None:
         """The callback for a solve."""
-        return self.callback and (lambda _, residual: self.report(residual, 0))  # type: ignore[return-value]
+        return self.callback and (lambda _, residual: self.report(residual, 0))
 
 
 def _counted(bench: _Bench, best: _Fit, active: Numbers, rounds: int, progress: _Progress) -> _Fit:
@@ -171,7 +170,7 @@ def _while_gaining(bench: _Bench, best: _Fit, active: Numbers, plain: Result, pr
         guessed = _search(bench, best.estimate._replace(numbers=best.estimate.numbers | guess))
         best = _better(_round(bench, best, active), _descend(bench, guessed, active))
     misses, gain = 0, _BEAM_ROUND_GAIN if bench.problem.free_modulus else _ROUND_GAIN
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(_MAX_BEAM_ROUNDS if bench.problem.free_modulus else _MAX_ROUNDS):
         before, best = best.residual * best.handicap, _round(bench, best, active)
         misses = misses + 1 if not best.residual * best.handicap < gain * before else 0
         if progress.report(best.residual) or misses >= (1 if best.residual < _CLOSE_RESIDUAL else _MISSES):
@@ -212,9 +211,8 @@ def _first_fit(bench: _Bench, plain: Result) -> _Fit:
 def _round(bench: _Bench, best: _Fit, active: Numbers) -> _Fit:
     """Search from the best fit, and descend. The search may end anywhere, so a worse round is dropped."""
     # An unknown beam can follow any wrong fit downhill, so it needs no search.
-    return _better(
-        best, _descend(bench, best.estimate if bench.problem.free_modulus else _search(bench, best.estimate), active)
-    )
+    start = best.estimate if bench.problem.free_modulus else _search(bench, best.estimate)
+    return _better(best, _descend(bench, start, active))
 
 
 @jax.jit
@@ -254,12 +252,8 @@ def _explain_from(around: model.Model, curvature: Numbers, active: Numbers) -> E
 @jax.jit
 def _descend_from(bench: _Bench, around: model.Model, curvature: Numbers, active: Numbers) -> _Fit:
     units = inference.step_units(around, curvature, active)
-    return _scored(
-        bench,
-        descend(
-            around, _pixels(bench)[0], units, _BEAM_DESCENT_STEPS if bench.problem.free_modulus else _DESCENT_STEPS
-        ),
-    )
+    steps = _BEAM_DESCENT_STEPS if bench.problem.free_modulus else _DESCENT_STEPS
+    return _scored(bench, descend(around, _pixels(bench)[0], units, steps))
 
 
 def _infer(bench: _Bench, best: _Fit, active: Numbers) -> inference.Inference:
