@@ -72,7 +72,7 @@ def test_a_table_is_read_right_or_refused_however_it_is_spelled():
             found = table(chooser.choice(LINE_ENDS).join(lines).encode(chooser.choice(ENCODINGS)), "error")
             np.testing.assert_array_equal(found, numbers, err_msg=repr(lines))
             read += 1
-    assert read > 150
+    assert read > 100  # Of about 220. The others have marks that could be read two ways.
 
 
 @pytest.mark.parametrize(

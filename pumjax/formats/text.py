@@ -15,6 +15,7 @@ from pumjax.formats.lazy import FileError, LazyArray
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _POINTED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}( \d{3})+([.,]\d+)?")
+_NUMERAL = re.compile(r"[+-]?\d[\d., ]*")  # However it is punctuated, this is no word of a title.
 _ERROR_CELL = re.compile(r'"?#(DIV/0!|N/A|NV|NUM!|VALUE!|REF!|NAME\?|NULL!|ZAHL!|WERT!|BEZUG!)"?')
 _LEAST_NUMBERED = 4  # So many rows that count up, in a table of three columns or more, are no chance.
 _Row = tuple[int, list[str]]
@@ -108,7 +109,7 @@ def _number(cell: str) -> float | complex | None:
 
 def _is_title(cells: list[str], width: int) -> bool:
     """A row with words is a title, unless it is a full row of numbers with a slip in it."""
-    words = sum(bool(cell) and _number(cell) is None for cell in cells)
+    words = sum(bool(cell) and _number(cell) is None and not _NUMERAL.fullmatch(cell) for cell in cells)
     return words > 0 and (len(cells) != width or 2 * words >= len(cells))
 
 
