@@ -62,8 +62,9 @@ def same(actual, expected):
     ],
 )
 def test_saturation_and_gaps_in_any_type(dtype, flag):
-    np.save("a.npy", np.where(COLUMN, flag, X[0].astype(float)).astype(dtype))
-    same(load("a.npy")[0], np.where(COLUMN, np.nan, X[0]))
+    for name in ("a.npy", "a.tif"):
+        FRAMES[name](Path(name), np.where(COLUMN, flag, X[0].astype(float)).astype(dtype))
+        same(load(name)[0], np.where(COLUMN, np.nan, X[0]))
 
 
 def test_a_gap_among_negative_pixels_and_few_photons_that_are_no_pile_up():

@@ -24,11 +24,12 @@ def flagged(readings: list[Reading], saturation: float | None) -> dict[str, np.n
     for reading in readings:
         part = flags_of(reading.raw, reading.header)
         known = np.any(list(part.values()), axis=0) | (False if reading.faults is None else reading.faults)
-        level = reading.header.saturation or _pile_up(reading.raw[~known])
-        if saturation is not None:
-            part["saturated"] = ~known & (reading.values >= saturation)
+        if saturation is None:  # A header's level may be only that of the type, so a pile-up below it counts too.
+            clipped = reading.raw >= (reading.header.saturation or np.inf)
+            clipped |= reading.raw >= _pile_up(reading.raw[~known & ~clipped])
         else:
-            part["saturated"] = ~known & (reading.raw >= level if level else False)
+            clipped = reading.values >= saturation
+        part["saturated"] = clipped & ~known
         part["in the file's pixel mask"] = np.broadcast_to(
             False if reading.faults is None else reading.faults, known.shape
         )
@@ -59,16 +60,16 @@ def _in_lines(marked: np.ndarray) -> np.ndarray:
     return ndimage.binary_opening(marked, lines[0]) | ndimage.binary_opening(marked, lines[1])
 
 
-def _pile_up(values: np.ndarray) -> float | None:
-    """Return the largest value, if so many pixels have it that the detector must have clipped there."""
+def _pile_up(values: np.ndarray) -> float:
+    """Return the largest value, if so many pixels have it that the detector must have clipped there, or else infinity."""
     if not values.size or values.dtype.kind == "b":
-        return None
+        return np.inf
     top = values.max()
     rest = values[values < top]
     piled = values.size - rest.size
     if piled < _LEAST_PILE or 2 * piled > values.size or piled <= _PILE_RATIO * np.sum(rest == rest.max()):
-        return None
-    return None if top < _LEAST_FULL_SCALE and not (values % 1).any() else top
+        return np.inf
+    return np.inf if top < _LEAST_FULL_SCALE and not (values % 1).any() else top
 
 
 def outliers(measured: np.ndarray, fitted: np.ndarray, valid: np.ndarray) -> np.ndarray:
