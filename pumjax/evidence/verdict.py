@@ -39,6 +39,7 @@ _STRAY_LIGHT_PIXELS = 4  # The standard deviation of a blur that removes speckle
 _LIT_READ_NOISES = 5  # A pixel with less light is dark.
 _NOISE_GAIN = 2.0  # A magnitude shows half of a change of the field.
 _FEW_POSITIONS, _SHARED_SLACK = 4, 0.7  # At this many positions, a shared mask counts as at most this loose.
+_FINE_FRINGES = 0.4  # Cycles per pixel. A blur hides errors as much as it damps these.
 _FREE_RESIDUAL = (4, 0.02)  # Withheld pixels may fit this many times worse than the others, plus this much.
 
 
@@ -58,6 +59,8 @@ class Limits(NamedTuple):
     """How many times more noise the data bear for being plenty."""
     model_error: Array
     """The residual that the optics' own approximations may leave."""
+    contrast: Array
+    """The share of the speckle's contrast that the detector's defects leave. Less hides a wrong image better."""
 
 
 def whiteness(problem: Problem, data: Data, field: Array) -> Array:
@@ -154,7 +157,17 @@ def limits_of(problem: Problem, inside: Array) -> Limits:
         max_residual,
         surplus,
         jnp.asarray(sampling.model_error, real),
+        _contrast(problem),
     )
+
+
+def _contrast(problem: Problem) -> Array:
+    contrast, instrument = jnp.ones((), problem.magnitudes.dtype), problem.instrument
+    if instrument is not None and instrument.background is not None:
+        contrast *= jnp.clip(1 - instrument.background / jnp.mean(problem.magnitudes**2), 0, 1) ** 2
+    if instrument is not None and instrument.blur is not None:
+        contrast *= jnp.exp(-2 * (np.pi * _FINE_FRINGES * instrument.blur) ** 2)
+    return contrast
 
 
 def noise_gain(limits: Limits) -> Array:
@@ -181,11 +194,12 @@ def judge(
 ) -> Array:
     """Return the `Verdict` on the first of the fits with these rising ``residuals``."""
     residual, unique, closed = residuals[0], limits.unique, 1 - limits.slack
-    good = (residual < _EXACT_RESIDUAL * closed) | (is_noise(limits, white) & (residual < limits.max_residual))
+    felt = residual / limits.contrast
+    good = (felt < _EXACT_RESIDUAL * closed) | (is_noise(limits, white) & (felt < limits.max_residual))
     if disagreement is not None:
         repeated |= disagreement < AGREEMENT
         unique &= (disagreement < _CONFLICT) | ~(residuals[1] < jnp.maximum(_EQUAL_FIT * residual, _PERFECT_FIT))
-    nearly_noise = _whiter(limits, white, _REPEATED_WHITENESS) & (residual < _REPEATED_RESIDUAL)
+    nearly_noise = _whiter(limits, white, _REPEATED_WHITENESS) & (felt < _REPEATED_RESIDUAL)
     good |= repeated & (limits.slack < _REPEATED_SLACK) & nearly_noise
     if free is not None:
         good &= free < _FREE_RESIDUAL[0] * residual + _FREE_RESIDUAL[1]

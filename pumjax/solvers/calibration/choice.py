@@ -54,5 +54,7 @@ def _absorbed(problem: Problem, unmasked: bool) -> set[str]:
         absorbed |= {"center", "detector_rotation", "defocus", "astigmatism", *_ON_THE_MASK, *_OF_AN_SLM}
     if unmasked and problem.scan is None:  # Nothing ties the object to a place or a size.
         absorbed |= {"detector_rotation", "center" if near else "distance"}
+        if near:  # A hologram is nearly linear in the object, so its blur and its contrast pass to that.
+            absorbed |= {"background", "blur", "blur_shape"}
         absorbed |= {"distance"} if problem.optics.patterns == 1 and not problem.constraint.excludes_twin else set()
     return absorbed
