@@ -37,7 +37,8 @@ def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figu
         panels += [_View.beam_modulus, _View.beam_phase]
     elif any(np.any(np.abs(view.turn) > 1e-5) for view in views):
         panels += [_View.correction, *[_View.histogram] * (problem.soft is not None)]
-    fit = [*[_View.positions] * (problem.scan is not None), _View.measured, _View.fitted, _View.curve]
+    fit = [*[_View.positions] * (problem.scan is not None), _View.measured, _View.fitted]
+    fit += [_View.curve] * any(view.result.iterations > 1 for view in views)
     if len(views) == 1:
         rows = [[(views[0], panel) for panel in row] for row in (panels, fit)]
         rows = rows if len(panels) > 1 else [rows[0] + rows[1]]
@@ -52,7 +53,7 @@ def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figu
             panel(view, axis)
         if index < len(views) and (label := str(list(results)[index])):
             axes[0].set_ylabel(label, fontsize="large")
-        curves += axes[-1:] * (len(views) > 1)
+        curves += axes[-1:] * (len(views) > 1 and _View.curve in fit)
     for axis in curves[1:]:
         axis.sharey(curves[0])
         axis.autoscale()

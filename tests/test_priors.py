@@ -69,6 +69,10 @@ def test_the_prior_lowers_the_noise_and_backs_off_on_a_rough_object():
         ratios.append(error(smooth, picture) / error(plain, picture))
         weights.append(float(smooth.prior_weight))
     assert ratios[0] < 0.9 and ratios[1] < 1.1 and weights[0] > 1 > weights[1]
+    for seed in range(1, 20):  # The strongest weight throws some of these out of their basin.
+        rough = np.random.default_rng(seed).random(SHAPE, np.float32)
+        result = pj.solve(pj.simulate.measure(jax.random.key(seed), rough, prior=pj.Smooth(), **options)[0])
+        assert error(result, rough) < 0.11
     assert plain.prior_weight is None and "Prior: " in smooth.summary() and "Prior" not in plain.summary()
 
 

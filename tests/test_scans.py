@@ -1,9 +1,12 @@
 """One mask at several positions."""
 
+import functools
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpy_bench as bench
 import pytest
@@ -11,6 +14,7 @@ from helpers import error, magnitudes, normal, phases
 from scipy import ndimage
 
 import pumjax as pj
+from pumjax.optics.devices import sum_of_batches
 from pumjax.solvers import memory
 
 SHIFTS = np.array([(0, 0), (2, 7), (7, 1), (5, 4)])
@@ -117,6 +121,38 @@ results = [pj.solve(problem, pj.Joint(schedule=[pj.Stage(10, 0.7)])) for problem
 assert two.scan.mesh.size == 2 and pj.relative_error(*(np.asarray(result.object) for result in results)) < 1e-3
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_batches_give_the_plain_sum_and_its_gradient():
+    def loss(shared, each, given):
+        return jnp.sum(given * jnp.sin(shared * each[:, None, None]))
+
+    values = np.float32(0.7), RNG.random(11, np.float32), RNG.random((11, 150, 150), np.float32)  # Four batches.
+    batched, plain = (
+        jax.jit(jax.value_and_grad(lambda *x, f=f: 2 * f(*x), (0, 1)))(*values)
+        for f in (functools.partial(sum_of_batches, None, loss), loss)
+    )
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-4), batched, plain)
+
+
+@pytest.mark.slow
+def test_an_unknown_beam_is_calibrated_on_two_devices():
+    script = """
+import jax, numpy as np, numpy_bench as bench, pumjax as pj
+jax.config.update("jax_num_cpu_devices", 2)
+rng, place = np.random.default_rng(0), np.arange(16) - 7.5
+truth, beam = bench.smooth_object(rng, 28), np.exp(-np.add.outer(place**2, place**2) * (1 / 40 - 0.02j))
+shifts = np.array([(0, 0), (12, 12), *rng.integers(0, 13, (18, 2))])
+y = abs(np.fft.fft2([beam * truth[row:, column:][:16, :16] for row, column in shifts], (32, 32), norm="ortho"))
+options = {"origin": "corner", "object_shifts": shifts, "free_modulus": True, "delta": 1}
+problem = pj.Problem.from_magnitudes(y, abs(beam) + 0j, **options)
+result = pj.calibrate(problem, fit="exposure")
+assert problem.scan.mesh.size == 2 and result.residual < 0.01, result.summary()
+middle = np.s_[8:20, 8:20]
+ratio = np.abs(np.asarray(result.object)[middle] / truth[middle])
+assert ratio.std() < 0.03 * ratio.mean(), ratio.std()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(bench.__file__).parent)
 
 
 @pytest.mark.parametrize(

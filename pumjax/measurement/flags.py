@@ -61,7 +61,7 @@ def _in_lines(marked: np.ndarray) -> np.ndarray:
 
 
 def _pile_up(values: np.ndarray) -> float:
-    """Return the largest value, if so many pixels have it that the detector must have clipped there, or else infinity."""
+    """Return the largest value if so many pixels have it that the detector must have clipped there, else infinity."""
     if not values.size or values.dtype.kind == "b":
         return np.inf
     top = values.max()

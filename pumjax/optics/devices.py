@@ -4,6 +4,7 @@ Elementwise work follows the sharding of its operands by itself. A transform wou
 device, so those run under ``shard_map``.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,12 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from pumjax.optics.interface import Propagator
 
 _LEAST_SHARE = 8  # Patterns on each device. Fewer do not pay for summing over the devices.
+_BATCH_PIXELS = 2**16  # A batch of this many stays in a core's cache, which halves the time of a gradient.
+_WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("patterns")
 
 
 def mesh_for(patterns: int) -> Mesh | None:
@@ -30,11 +33,52 @@ def each_pattern(mesh: Mesh | None, function: Callable[[Any, Any], Array], share
     if mesh is None:
         return function(shared, stacks)
     count = len(jax.tree.leaves(stacks)[0])
-    padded = jax.tree.map(lambda x: jnp.pad(x, [(0, -count % mesh.size)] + [(0, 0)] * (x.ndim - 1)), stacks)
-    split = PartitionSpec("patterns")
-    return jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split)(shared, padded)[
-        :count
-    ]
+    on_devices = jax.shard_map(function, mesh=mesh, in_specs=(_WHOLE, _SPLIT), out_specs=_SPLIT)
+    return on_devices(shared, _padded(stacks, mesh.size))[:count]
+
+
+def _padded(stacks: Any, multiple: int) -> Any:
+    return jax.tree.map(lambda x: jnp.pad(x, [(0, -len(x) % multiple)] + [(0, 0)] * (x.ndim - 1)), stacks)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def sum_of_batches(mesh: Mesh | None, function: Callable[..., Array], shared: Any, each: Any, given: Any) -> Array:
+    """Sum ``function(shared, each, given)`` over small batches of patterns. Patterns of zeros must add nothing.
+
+    ``each`` and ``given`` are stacks, and ``given`` has no gradient. Each batch finishes its gradient before the
+    next begins, so nothing is stored for all patterns.
+    """
+    return _sum_and_slopes(mesh, function, shared, each, given)[0]
+
+
+def _sum_and_slopes(
+    mesh: Mesh | None, function: Callable[..., Array], shared: Any, each: Any, given: Any
+) -> tuple[Array, Any]:
+    largest, devices = max(jax.tree.leaves(given), key=jnp.size), 1 if mesh is None else mesh.size
+    share = -(-len(largest) // devices)
+    batches = -(-share * largest[0].size // _BATCH_PIXELS)
+    size = -(-share // batches)
+
+    def on_device(shared: Any, stacks: Any) -> tuple[Any, Any]:
+        def add(total: Any, batch: Any) -> tuple[Any, Any]:
+            value, (common, own) = jax.value_and_grad(function, (0, 1))(shared, *batch)
+            return jax.tree.map(jnp.add, total, (value, common)), own
+
+        zero = jax.tree.map(jnp.zeros_like, (jnp.zeros((), jax.tree.leaves(each)[0].dtype), shared))
+        total, own = lax.scan(add, zero, jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), stacks))
+        own = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), own)
+        return total if mesh is None else lax.psum(total, "patterns"), own
+
+    work: Callable[..., Any] = on_device
+    if mesh is not None:
+        work = jax.shard_map(work, mesh=mesh, in_specs=(_WHOLE, _SPLIT), out_specs=(_WHOLE, _SPLIT), check_vma=False)
+    (value, common), own = work(shared, _padded((each, given), size * devices))
+    return value, (common, jax.tree.map(lambda x: x[: len(largest)], own))
+
+
+sum_of_batches.defvjp(
+    _sum_and_slopes, lambda _mesh, _function, slopes, factor: (*jax.tree.map(lambda x: x * factor, slopes), None)
+)
 
 
 @jax.tree_util.register_dataclass

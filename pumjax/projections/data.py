@@ -1,5 +1,6 @@
 """The data as solvers meet them: a propagator, and the magnitudes in its order of pixels."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pumjax.arithmetic import Shape, abs2, dot, inverse_root, negligible, norm, peak, ratio, root, scale
-from pumjax.optics.devices import each_pattern
+from pumjax.optics.devices import Distributed, each_pattern, sum_of_batches
 from pumjax.optics.fft import pad
 from pumjax.optics.instrument import Instrument
 from pumjax.optics.interface import Propagator
@@ -136,6 +137,17 @@ class Data(NamedTuple):
         """Return ``‖|field| − Y‖``."""
         return norm(self.misfit(self.field(mask, f)))
 
+    def square_distance(self, mask: Array, f: Array, fitted: Array, same_optics: bool) -> Array:
+        """Return the squared misfit over the ``fitted`` pixels. With the ``same_optics``, a scan goes in batches."""
+        scan, propagator = self.scan, self.propagator
+        if scan is None or not same_optics or self.slopes or (self.detector and self.detector.defects):
+            return jnp.sum(self.misfit(self.field(mask, f)) ** 2, where=fitted)
+        propagator = propagator.inner if isinstance(propagator, Distributed) else propagator
+        detector = self.detector and self.detector.without("scan").without("mask")
+        bare = Data(propagator, None, (), self.floor, detector, dataclasses.replace(scan, mesh=None))  # type: ignore[arg-type]
+        stacks = (scan.shifts, scan.amplitudes), (self.target, fitted)
+        return sum_of_batches(scan.mesh, _batch_distance, (bare, mask, f), *stacks)
+
     def factor(self, field: Array) -> Array:
         """Return what `impose` multiplies the field by. A zero of the field has no phase, and stays zero here."""
         target, power = (self.propagator.per_sample(x) for x in (self.target, self.power(field)))
@@ -157,6 +169,14 @@ class Data(NamedTuple):
         if self.propagator.unitary:
             return self.propagator.adjoint(self.impose(field))
         return self.waves(mask, f) + self.propagator.pull_back(self.impose(field) - field)
+
+
+def _batch_distance(
+    shared: tuple[Data, Array, Array], places: tuple[Array, Array], given: tuple[Array, Array]
+) -> Array:
+    data, mask, f = shared
+    scan = data.scan and dataclasses.replace(data.scan, shifts=places[0], amplitudes=places[1])
+    return data._replace(target=given[0], scan=scan).square_distance(mask, f, given[1], same_optics=False)
 
 
 def data_of(problem: Problem) -> Data:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pumjax.arithmetic import abs2, anywhere, dot, modulus, norm, phasor, ratio, scale, unit
+from pumjax.arithmetic import abs2, anywhere, dot, modulus, norm, phasor, ratio, scale, select, unit
 from pumjax.optics.physical import centred
 from pumjax.optics.scan import Scan
 from pumjax.priors.mask_law import MaskLaw, angle
@@ -13,6 +13,7 @@ from pumjax.projections.paper import hard_bound, project_object
 
 _DAMPING = 1e-3  # Times the most light, added to each pixel's. It keeps barely lit pixels from running off.
 _CENTRING = 1.5  # That of a Gaussian law with the variance of an even one.
+_LEAST_LIKENESS = 0.7  # Of a beam and its estimate, which a phase error of 0.85 rad rms leaves.
 _RAMP_STEPS = 3  # Of least squares on wrapped phases, after a first estimate from neighbours.
 
 
@@ -50,18 +51,27 @@ def nearest_estimate(problem: Problem, scan: Scan, f: Array, mask: Array) -> tup
     if problem.constraint.excludes_twin:
         return f, mask
     turn = scale(mask[0] * problem.mask[0].conj(), problem.light_on_masks(f)[0])
-    slope = jnp.stack([angle(jnp.vdot(turn[:-1], turn[1:])), angle(jnp.vdot(turn[:, :-1], turn[:, 1:]))])
-    places, weight = _places(turn), modulus(turn)
-    around = places - ratio(jnp.sum(places * weight[None], (1, 2), keepdims=True), weight.sum())
-    for _ in range(_RAMP_STEPS):
-        level = turn * phasor(-jnp.tensordot(slope, places, 1))
-        left = angle(level * level.sum().conj())
-        slope += ratio(jnp.sum(around * (weight * left)[None], (1, 2)), jnp.sum(around**2 * weight[None], (1, 2)))
+    slope, total = _ramp(turn)
+    if scan.free_modulus:  # A beam that is unlike its estimate says nothing of the ramp, so the object is levelled.
+        own_slope, own_total = _ramp(scale(f, problem.light_on_object(mask)))
+        alike = modulus(total) > _LEAST_LIKENESS * jnp.sum(modulus(turn))
+        slope, total = select(alike, (slope, total), (-own_slope, own_total.conj()))
     loose = jnp.all(hard_bound(problem) >= 1)
-    slope = jnp.where(loose, slope, 0)
-    piston = jnp.where(loose, unit(jnp.sum(turn * phasor(-jnp.tensordot(slope, places, 1)))), 1)
+    slope, piston = jnp.where(loose, slope, 0), jnp.where(loose, unit(total), 1)
     on_mask, on_object = (phasor(jnp.tensordot(slope, _places(x), 1)) * piston for x in (turn, f))
     return f * on_object, mask * on_mask.conj()[None]
+
+
+def _ramp(x: Array) -> tuple[Array, Array]:
+    """Return the slope of an array's phase, and its sum once that is taken out."""
+    slope = jnp.stack([angle(jnp.vdot(x[:-1], x[1:])), angle(jnp.vdot(x[:, :-1], x[:, 1:]))])
+    places, weight = _places(x), modulus(x)
+    around = places - ratio(jnp.sum(places * weight[None], (1, 2), keepdims=True), weight.sum())
+    for _ in range(_RAMP_STEPS):
+        level = x * phasor(-jnp.tensordot(slope, places, 1))
+        left = angle(level * level.sum().conj())
+        slope += ratio(jnp.sum(around * (weight * left)[None], (1, 2)), jnp.sum(around**2 * weight[None], (1, 2)))
+    return slope, jnp.sum(x * phasor(-jnp.tensordot(slope, places, 1)))
 
 
 def _places(x: Array) -> np.ndarray:

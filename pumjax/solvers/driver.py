@@ -86,7 +86,7 @@ def solve(
     update_mask = checks.array("update_mask", update_mask).astype(bool)
     if problem.scan and checks.concrete(update_mask) and not update_mask:
         problem = dataclasses.replace(problem, scan=dataclasses.replace(problem.scan, free_modulus=False))
-    start = _as_start(problem, start)
+    start = as_start(problem, start)
     if callback is not None and (plan.fixed or not checks.concrete(problem, method, key, start, tol)):
         raise ValueError("callback runs on the host. Leave it out with steps=, and under jit, vmap or grad.")
 
@@ -139,7 +139,8 @@ def _plan(method: Method, starts: int, max_steps: int | None, steps: int | None,
     return _Plan(int(starts), int(limit), steps is not None, float(holdout))
 
 
-def _as_start(problem: Problem, start: Any) -> tuple[Array, Array] | None:
+def as_start(problem: Problem, start: Any) -> tuple[Array, Array] | None:
+    """Check a caller's start, and return its object and its stack of masks."""
     if start is None:
         return None
     if isinstance(start, Result):

@@ -20,6 +20,7 @@ _WEIGHTS = (40.0, 8.0, 5.6, 4.0, 2.8, 2.0, 1.4, 0.9, 0.0)
 USUAL_WEIGHT = 2.5  # For a solve too short to try them.
 _STEPS_PER_WEIGHT = 20
 _WITHHELD = 0.05  # More judges the weights better, but on less of the data.
+_CHANCE = 1.15  # The misfit of a few hundred withheld pixels may exceed its expectation by this factor.
 _SOFT_SLOWDOWN = 2  # A soft law anneals this many times slower, since its spread must settle too.
 _LEAST_SURPLUS = 0.2  # Of measured pixels over unknowns, in estimating the noise from the misfit.
 
@@ -118,6 +119,12 @@ def begin(task: Task, state: FinalState, field: Array, limit: int) -> FinalState
     tuning = steps_per_weight(problem, limit) > 0
     trial = jnp.full_like(state.trial, _WEIGHTS[0]) if tuning else state.weight
     state = state._replace(age=jnp.int32(0), noise=noise, trial=trial, withholding=jnp.bool_(tuning))
+    if tuning:
+        # The strongest weight can throw a rough object out of its basin, and then all trials are poor. So they must
+        # also beat what a fit without a prior is expected to leave in pixels that it has not seen.
+        expected = noise * root(jnp.sum(_withheld(data) & (data.target >= 0), dtype=noise.dtype) / surplus)
+        lowest = jnp.where(task.limits.needs_prior, jnp.inf, _CHANCE * lax.stop_gradient(expected))
+        state = state._replace(weight=jnp.zeros_like(noise), lowest=lowest)
     return _with_beta(problem, state, limit)
 
 

@@ -32,18 +32,20 @@ class _State(NamedTuple):
     stalled: Array
 
 
-def minimise(loss: Callable[[Array], Array], start: Array, steps: Array | int) -> Array:
+def minimise(loss: Callable[[Array], Array], start: Array, steps: Array | int, rescale: bool = False) -> Array:
     """Minimise a function whose curvature is near 1, at one gradient for each step.
 
     A step that fails is shortened by the next. That spares the line search, which would triple the compilation.
+    If the curvature is only roughly known, ``rescale`` learns it from the last step.
     """
-    lbfgs = optax.scale_by_lbfgs(_MEMORY, scale_init_precond=False)
+    lbfgs = optax.scale_by_lbfgs(_MEMORY, scale_init_precond=rescale)
     fresh = lbfgs.init(start)
 
     def step(state: _State) -> _State:
         point = state.point - state.length * state.direction
         value, slope = jax.value_and_grad(loss)(point)
         direction, memory = lbfgs.update(slope, state.memory, point)
+        direction = jnp.where((state.steps == 0) & rescale, _BACKTRACK * slope, direction)
         direction, memory = select(jnp.vdot(direction, slope) > 0, (direction, memory), (slope, fresh))
         taken = state._replace(point=point, loss=value, direction=direction, length=jnp.ones_like(value), memory=memory)
         state = select(value < state.loss, taken, state._replace(length=state.length * _BACKTRACK))
@@ -67,11 +69,8 @@ def descend(model: Model, fitted: Array, units: Numbers, steps: Array | int) -> 
         local, moves = unravel(point)
         return local, {name: value + moves[name] * units[name] for name, value in model.estimate.numbers.items()}
 
-    def loss(point: Array) -> Array:
-        pixels, law, excess = model.residuals(*changes(point))
-        return (jnp.sum(pixels**2, where=fitted) + jnp.sum(law**2) + jnp.sum(excess**2)) / 2
-
-    return model.moved(*changes(minimise(loss, start, steps)))
+    best = minimise(lambda point: model.loss(*changes(point), fitted), start, steps, model.problem.free_modulus)
+    return model.moved(*changes(best))
 
 
 def explain_errors(model: Model, units: Numbers) -> Estimate:

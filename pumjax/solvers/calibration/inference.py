@@ -9,16 +9,19 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
+from jax.typing import ArrayLike
 
 from pumjax.arithmetic import ratio, root
 from pumjax.optics.instrument import number_named
-from pumjax.solvers.calibration.model import Local, Model, Numbers
+from pumjax.solvers.calibration.model import Local, Model, Numbers, thinned
 
 _SIGNIFICANCE = 4.0  # Standard deviations. At 3, one of twenty numbers would move on one correct bench in twenty.
 _REFUTED = 4.0  # In chi-square. A true number loses this much on withheld pixels in at most one case of forty.
 _BIAS = 2.0  # In units of the squared relative residual. Simulated benches showed up to 4, so within two sigmas.
 _REFIT_STEPS = 25  # Of conjugate gradients, to let object and masks follow a number. Fewer overstate its certainty.
 _MANY_PATTERNS, _FEW_REFIT_STEPS = 32, 4  # With this many patterns they follow in this many steps.
+_SAMPLE = 10  # Patterns that stand for so many in sizing a step.
+_WORTH = 0.002  # With so many, a number also stays if it removes this share of the misfit's power.
 _LEAST_SURPLUS = 0.2  # Of fitted pixels over unknowns, in estimating the noise from the misfit.
 
 
@@ -57,6 +60,19 @@ def curvatures(model: Model, fitted: Array) -> Numbers:
 
     by_pattern = jax.vmap(unravel, 1)(lax.map(power, jnp.eye(len(flat), dtype=flat.dtype)))
     return {name: value if name in each else value.sum(axis=0) for name, value in by_pattern.items()}
+
+
+def rough_curvatures(model: Model, fitted: Array) -> Numbers:
+    """Like `curvatures`, but from a few of a large scan's patterns, which is enough to size steps."""
+    problem, numbers = model.problem, model.estimate.numbers
+    own = problem.instrument is not None and problem.instrument.defects
+    if problem.scan is None or problem.optics.patterns > 1 or own or len(fitted) < _MANY_PATTERNS:
+        return curvatures(model, fitted)
+    stride = len(fitted) // _SAMPLE
+    return {
+        name: jnp.full_like(numbers[name], value.mean()) if number_named(name).per_pattern else value * stride
+        for name, value in curvatures(thinned(model, stride), fitted[::stride]).items()
+    }
 
 
 def step_units(model: Model, curvature: Numbers, active: Numbers) -> Numbers:
@@ -105,30 +121,43 @@ def infer(
     unknowns = jnp.sum(model.object_step > 0) * model.problem.constraint.unknowns + jnp.sum(model.error_step > 0)
     variance = model.noise**2 / jnp.maximum(1 - unknowns.astype(count.dtype) / count, _LEAST_SURPLUS)
     # Least squares is also biased, by about the residual's square, and more pixels do not average that out.
-    variance *= 1 + _BIAS**2 * count * model.noise**2 / jnp.mean(model.problem.magnitudes**2)
-    found = _each_pattern(each, given, active, curvature, variance)
+    bias = _BIAS**2 * count * model.noise**2 / jnp.mean(model.problem.magnitudes**2)
+    worth = jnp.inf if len(fitted) < _MANY_PATTERNS else _WORTH * count * model.noise**2
+    in_one, variance = variance * (1 + bias / len(fitted)), variance * (1 + bias)
+    found = _each_pattern(each, given, active, curvature, in_one, worth / in_one)
     if not shared:
         return found
-    columns = _columns(by_number, numbers, unabsorbed) / root(variance)
-    found_shared = _shared(shared, given, active, columns, residual / root(variance), in_fit, in_test)
+    columns, residual = (x / root(variance) for x in (_columns(by_number, numbers, unabsorbed), residual))
+    found_shared = _shared(shared, given, active, columns, residual, (in_fit, in_test), worth / variance)
     return Inference(*(a | b for a, b in zip(found, found_shared, strict=True)))
 
 
-def _each_pattern(each: Numbers, given: Numbers, active: Numbers, curvature: Numbers, variance: Array) -> Inference:
+def _each_pattern(
+    each: Numbers, given: Numbers, active: Numbers, curvature: Numbers, variance: Array, worth: ArrayLike
+) -> Inference:
     """Keep or drop each kind as a whole. The object follows one pattern among J by a J-th."""
     found = Inference({}, {}, {})
     for name, value in each.items():
         sigma = root(ratio(variance * jnp.ones_like(value), curvature[name]) * len(value) / max(len(value) - 1, 1))
         score = jnp.sum(ratio(value - value.mean(axis=0, keepdims=True) - given[name], sigma) ** 2)
-        kept = active[name] * (score > (np.sqrt(value.size) + _SIGNIFICANCE) ** 2).astype(value.dtype)
+        kept = active[name] * (score > jnp.minimum((np.sqrt(value.size) + _SIGNIFICANCE) ** 2, worth)).astype(
+            value.dtype
+        )
         found.numbers[name], found.active[name] = jnp.where(kept > 0, value, given[name]), kept
         found.uncertainty[name] = kept * sigma
     return found
 
 
 def _shared(
-    shared: Numbers, given: Numbers, active: Numbers, columns: Array, residual: Array, in_fit: Array, in_test: Array
+    shared: Numbers,
+    given: Numbers,
+    active: Numbers,
+    columns: Array,
+    residual: Array,
+    parts: tuple[Array, Array],
+    worth: ArrayLike,
 ) -> Inference:
+    """``parts`` marks the fitted and the withheld terms. A gain of ``worth`` in chi-square is always enough."""
     now, unravel = ravel_pytree(shared)
     given_flat, typical, on = (
         ravel_pytree({name: x[name] for name in shared})[0] for x in (given, _typical(shared), active)
@@ -144,7 +173,7 @@ def _shared(
         weighted = jnp.where(used[None], columns, 0)
         return (jnp.dot(weighted, x, precision=lax.Precision.HIGHEST) for x in (columns.T, residual))  # type: ignore[return-value]
 
-    (hessian, slope), (test_hessian, test_slope) = quadratic(in_fit), quadratic(in_test)
+    (hessian, slope), (test_hessian, test_slope) = map(quadratic, parts)
     offset = (now - given_flat) / typical
     hessian, slope = hessian + jnp.eye(len(now), dtype=now.dtype), slope + offset
     size = lax.rsqrt(jnp.diag(hessian))
@@ -167,7 +196,8 @@ def _shared(
         losses = best(on)[2:]
         without = jax.vmap(lambda group: best(on & ~group)[2:])(members)
         gain, test_gain = (worse - loss for worse, loss in zip(without, losses, strict=True))
-        score = jnp.where(test_gain < least_test_gain, 0, gain) - (_SIGNIFICANCE**2 + 2 * (members.sum(1) - 1))
+        needed = jnp.minimum(_SIGNIFICANCE**2 + 2 * (members.sum(1) - 1), worth)
+        score = jnp.where(test_gain < least_test_gain, 0, gain) - needed
         score = jnp.where((members & on[None]).any(axis=1), score, jnp.inf)
         return jnp.where(score.min() < 0, on & ~jnp.asarray(members)[score.argmin()], on)
 

@@ -19,16 +19,18 @@ from pumjax.solvers.calibration import inference, model
 from pumjax.solvers.calibration.choice import choose
 from pumjax.solvers.calibration.descent import descend, explain_errors
 from pumjax.solvers.calibration.model import Estimate, Numbers
-from pumjax.solvers.driver import solve
+from pumjax.solvers.driver import as_start, solve
 from pumjax.solvers.joint import Joint
+from pumjax.solvers.method import prepare, random_start
 from pumjax.solvers.schedule import Stage
 
 _FIRST_STEPS = 400  # Of the solve without calibration. It only has to tell a sound bench, and give a start.
 _SEARCH = Joint(schedule=(Stage(120, 0.99), Stage(20, 0.9), Stage(10, 0.6)))  # Shorter leaves wrong fits in place.
-# With an unknown beam, descents do the work, and short solves only start them and sum them up. Positions need fresh
-# scales as the object takes shape, so the rounds are shorter, and more of them pay.
-_BEAM_SOLVE = Joint(schedule=(Stage(5, 0.5),))
-_BEAM_DESCENT_STEPS, _BEAM_ROUND_GAIN, _MAX_BEAM_ROUNDS = 30, 0.995, 20
+# With an unknown beam, descents do the work, and one step of a solve sums them up. Positions need fresh scales as the
+# object takes shape, so the rounds are shorter, and more of them pay.
+_BEAM_SOLVE = Joint(schedule=(Stage(1, 0.5),))
+_BEAM_DESCENT_STEPS, _BEAM_ROUND_GAIN, _MAX_BEAM_ROUNDS = 20, 0.999, 20
+_BEAM_FIRST_STEPS = 5  # Before any number may move: a flat object says nothing of them.
 _DESCENT_STEPS = 100
 _MAX_ROUNDS = 10
 _TRACED_ROUNDS = 4  # Where the host cannot watch the residual. Defects that leave an image at all need two or three.
@@ -95,36 +97,42 @@ def calibrate(
 
     progress = _Progress(callback)
     bench = _prepare(names, problem, key, np.float32(holdout))
-    method, limit = (_BEAM_SOLVE, None) if problem.free_modulus else (Joint(), _FIRST_STEPS)
-    plain = solve(
-        model.withhold(problem, bench.withheld), method, key=key, start=start, max_steps=limit, callback=progress.watch
-    )
-    first = _first_fit(bench, plain)
     everything = jax.tree.map(np.ones_like if on_host else jnp.ones_like, bench.given)
+    nothing = jax.tree.map(lambda x: 0 * x, everything)
+    if problem.free_modulus:
+        beam = _first_beam(bench, key, as_start(problem, start))
+        first, sound = _descend(bench, beam, nothing, _BEAM_FIRST_STEPS), False
+    else:
+        options: dict[str, Any] = {"key": key, "start": start, "max_steps": _FIRST_STEPS, "callback": progress.watch}
+        plain = solve(model.withhold(problem, bench.withheld), **options)
+        first, sound = _first_fit(bench, plain), on_host and bool(plain.verdict == Verdict.GOOD)
     if on_host and rounds is None:
-        best = _while_gaining(bench, first, everything, plain, progress)
+        best = _while_gaining(bench, first, everything, sound, progress)
     elif on_host:
         best = _counted(bench, first, everything, rounds or 0, progress)
     else:
         best = lax.fori_loop(0, rounds or _TRACED_ROUNDS, lambda _, best: _round(bench, best, everything), first)
 
-    found = inference.Inference(best.estimate.numbers, jax.tree.map(jnp.zeros_like, everything), everything)
+    found = inference.Inference(best.estimate.numbers, nothing, everything)
     if best is not first and not progress.stopped:
         found = _infer(bench, best, everything)
         best = _descend(bench, best.estimate._replace(numbers=found.numbers), found.active)
         found = _infer(bench, best, found.active)
+        if problem.free_modulus:  # The first fit was only a start, and is no fair rival.
+            first = _descend(bench, best.estimate._replace(numbers=bench.given), nothing)
     instrument, uncertainty, warm, free = _conclude(bench, first, best, found, progress.stopped)
     if on_host:
         instrument, uncertainty = _without_unmoved(problem, instrument, uncertainty, progress.stopped)
     if on_host and not (progress.stopped or problem.free_modulus) and (_has_margin(problem) or not uncertainty.numbers):
         warm = start  # As solve would: a descent lets a margin imitate the misfit, and here may have had no cause.
+    method = _BEAM_SOLVE if problem.free_modulus else Joint()
     result = solve(problem.with_instrument(instrument), method, key=key, start=warm, callback=progress.watch)
     status = result.status
     if progress.stopped:
         status = jnp.int32(Status.UNFINISHED)
     elif problem.free_modulus:  # That solve has no end of its own.
         status = jnp.where(status == Status.NON_FINITE, status, Status.CONVERGED)
-    findings = {"uncertainty": uncertainty, "residual_before": plain.residual, "held_fixed": held_fixed}
+    findings = {"uncertainty": uncertainty, "residual_before": first.residual, "held_fixed": held_fixed}
     return dataclasses.replace(result, status=status, free_residual=free if holdout else None, **findings)
 
 
@@ -155,10 +163,10 @@ def _counted(bench: _Bench, best: _Fit, active: Numbers, rounds: int, progress: 
     return best
 
 
-def _while_gaining(bench: _Bench, best: _Fit, active: Numbers, plain: Result, progress: _Progress) -> _Fit:
+def _while_gaining(bench: _Bench, best: _Fit, active: Numbers, sound: bool, progress: _Progress) -> _Fit:
     if progress.report(best.residual, 0):
         return best
-    if plain.verdict == Verdict.GOOD:
+    if sound:
         descended = _descend(bench, best.estimate, active)
         if descended.free_residual * descended.handicap >= best.free_residual * best.handicap > 0:
             return best
@@ -208,6 +216,13 @@ def _first_fit(bench: _Bench, plain: Result) -> _Fit:
     return _scored(bench, Estimate(scale(plain.object, 1 / bench.object_unit), error, bench.given))
 
 
+@jax.jit
+def _first_beam(bench: _Bench, key: Array, start: tuple[Array, Array] | None) -> Estimate:
+    if start is None:
+        return Estimate(random_start(prepare(bench.problem), key), bench.problem.mask, bench.given)
+    return Estimate(scale(start[0], 1 / bench.object_unit), scale(start[1], 1 / bench.mask_unit), bench.given)
+
+
 def _round(bench: _Bench, best: _Fit, active: Numbers) -> _Fit:
     """Search from the best fit, and descend. The search may end anywhere, so a worse round is dropped."""
     # An unknown beam can follow any wrong fit downhill, so it needs no search.
@@ -231,17 +246,18 @@ def _search(bench: _Bench, estimate: Estimate) -> Estimate:
 def _curvatures(bench: _Bench, estimate: Estimate) -> tuple[model.Model, Numbers]:
     fitted = _pixels(bench)[0]
     around = model.model_at(bench.problem, estimate, fitted)
-    return around, inference.curvatures(around, fitted)
+    return around, inference.rough_curvatures(around, fitted)
 
 
-def _descend(bench: _Bench, estimate: Estimate, active: Numbers) -> _Fit:
+def _descend(bench: _Bench, estimate: Estimate, active: Numbers, steps: int | None = None) -> _Fit:
+    steps = steps or (_BEAM_DESCENT_STEPS if bench.problem.free_modulus else _DESCENT_STEPS)
     if (
         bench.problem.soft is not None
         and bench.problem.scan is None
         and any(number_named(name).part == "mask" for name in active)
     ):
         estimate = _explain_from(*_curvatures(bench, estimate), active)
-    return _descend_from(bench, *_curvatures(bench, estimate), active)
+    return _descend_from(bench, *_curvatures(bench, estimate), active, np.int32(steps))
 
 
 @jax.jit
@@ -250,9 +266,8 @@ def _explain_from(around: model.Model, curvature: Numbers, active: Numbers) -> E
 
 
 @jax.jit
-def _descend_from(bench: _Bench, around: model.Model, curvature: Numbers, active: Numbers) -> _Fit:
+def _descend_from(bench: _Bench, around: model.Model, curvature: Numbers, active: Numbers, steps: Array) -> _Fit:
     units = inference.step_units(around, curvature, active)
-    steps = _BEAM_DESCENT_STEPS if bench.problem.free_modulus else _DESCENT_STEPS
     return _scored(bench, descend(around, _pixels(bench)[0], units, steps))
 
 
@@ -285,7 +300,9 @@ def _conclude(
         moved = supported & (found.active[name] > 0)
         reach = (model.from_fit(name, number + sign * found.uncertainty[name]) for sign in (1, -1))
         value = model.from_fit(name, number)
-        sigma = value * found.uncertainty[name] if name == "exposure" else jnp.abs(jnp.subtract(*reach)) / 2
+        sigma = jnp.abs(jnp.subtract(*reach)) / 2
+        if number_named(name).per_pattern:  # A change of all patterns alike would cancel.
+            sigma = found.uncertainty[name] * (value if name == "exposure" else 1)
         values[name], sigmas[name] = jnp.where(moved, value, given[name]), jnp.where(moved, sigma, 0)
     if "blur" in values:
         spread = jnp.hypot(*(values[name] * sigmas[name] for name in ("blur", "blur_shape")))
