@@ -2,6 +2,6 @@
 
 import sys
 
-from pumjax.cli import main
+from pumjax.cli import program
 
-sys.exit(main())
+sys.exit(program())

@@ -1,6 +1,7 @@
 """The command line. Nothing heavy is imported until the arguments have been read."""
 
 import argparse
+import gc
 import importlib
 import sys
 import warnings
@@ -10,12 +11,22 @@ from pumjax.cli.arguments import parse, with_config
 from pumjax.cli.output import Exit, Report
 from pumjax.formats.names import printable
 
+_OBJECTS_PER_COLLECTION = 200_000  # Imports and tracing make many that stay, and Python would scan them over and over.
+
 
 def _may_scan(args: argparse.Namespace) -> bool:
     """Tell whether the patterns may share a mask. With none, that shows only once the files are read."""
     return args.command in ("reconstruct", "diagnose") and (
         "mask" not in args or "mask_shifts" in args or "object_shifts" in args
     )
+
+
+def program() -> int:
+    """Run `main` as a process of its own."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    status = main()
+    gc.freeze()  # Spares a last collection, just before the process ends.
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

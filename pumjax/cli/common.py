@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import importlib
 import re
 import signal
 import sys
@@ -102,11 +103,16 @@ def deferred_interrupt() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
+def load_plotting() -> None:
+    """Import matplotlib on the side. It takes about as long as a small solve, which leaves Python idle."""
+    threading.Thread(target=importlib.import_module, args=("matplotlib.pyplot",)).start()
+
+
 def save_picture(path: Path, overwrite: bool, problem: Problem, result: Result | Mapping[str, Result]) -> None:
     """Write the picture of one result or several."""
-    from pumjax.plotting import plot_result, plt  # Slow to import, so it waits until the result is safe.
+    from pumjax.plotting import plot_result, plt  # Slow to import, and not every run draws.
 
     figure = plot_result(problem, result)
     with writing(path, overwrite) as draft:
-        figure.savefig(draft, format="png", dpi=100)
+        figure.savefig(draft, format="png", dpi=100, pil_kwargs={"compress_level": 2})
     plt.close(figure)

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from pumjax.cli.common import deferred_interrupt, progress_bar, save_picture, setup_from, solve_with_bar
+from pumjax.cli.common import deferred_interrupt, load_plotting, progress_bar, save_picture, setup_from, solve_with_bar
 from pumjax.cli.config import FILES
 from pumjax.cli.output import Exit, Report
 from pumjax.evidence.result import Result, Status, Verdict
@@ -44,6 +44,8 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
         problem = problem.with_instrument(start.instrument)
         assumptions.append(f"Instrument: from {args.resume}")
     report.add(*assumptions, assumptions=assumptions)
+    if not args.no_picture:
+        load_plotting()
 
     with deferred_interrupt() as stop:
         result = (_calibrated if args.calibrate or args.fit else _solved)(args, problem, start, stop)

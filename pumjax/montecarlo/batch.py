@@ -16,7 +16,8 @@ from pumjax.optics.interface import Optics
 from pumjax.priors.constraints import Constraint
 from pumjax.priors.smoothness import Prior
 from pumjax.simulate import measure
-from pumjax.solvers.driver import ONE_CORE, solve
+from pumjax.solvers.compiling import ONE_CORE, compiled
+from pumjax.solvers.driver import solve
 from pumjax.solvers.method import Method
 
 COLUMNS = ("error", "mask_error", "residual", "steps", "status", "verdict")
@@ -79,7 +80,7 @@ def run_chunk(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs, each: in
     return np.asarray(rows).reshape(mesh.size, each, -1).swapaxes(0, 1).reshape(size, -1)[:count]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), compiler_options=ONE_CORE)
+@compiled(ONE_CORE, static_argnums=(0, 1))
 def _run(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs) -> Array:
     def device(shared: Shared, jobs: Jobs) -> Array:
         one = functools.partial(_trial, program, shared)

@@ -30,6 +30,7 @@ from pumjax.projections.paper import (
 )
 from pumjax.projections.shared import nearest_estimate
 from pumjax.solvers.alternating import AER, DRER
+from pumjax.solvers.compiling import LOOP, ONCE, ONE_CORE, compiled
 from pumjax.solvers.gradient import Gradient
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.loop import Loop, Run
@@ -37,12 +38,8 @@ from pumjax.solvers.memory import check_memory
 from pumjax.solvers.method import Findings, Method, Task, prepare, random_start
 
 PRESETS: dict[str, Method] = {"joint": Joint(), "drer": DRER(), "aer": AER(), "gradient": Gradient()}
+_CACHED_PIXELS = 2**20  # Fewer detector pixels stay in one core's cache.
 _LEAST_LIGHT = 2e-3  # A pixel of a scanned object with less than this share of the most light counts as unlit.
-ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-"""On a CPU the FFT runs on one core, and sharing the passes between FFTs only moves its data out of the cache.
-
-Only an outermost ``jit`` takes compiler options.
-"""
 
 
 def solve(
@@ -93,7 +90,7 @@ def solve(
     if checks.concrete(problem):
         check_memory(problem, starts)
     setup, progress = _begin(plan, method, problem, key, start, tol, update_mask)
-    small = checks.concrete(method, setup, progress) and starts * problem.magnitudes.size < 2**20
+    small = starts * problem.magnitudes.size < _CACHED_PIXELS
     advance = functools.partial(_advance_on_one_core if small else _advance, plan, method, setup)
     progress = advance(progress, np.int32(plan.limit)) if callback is None else _watch(advance, progress, callback)
     return _finish(plan, method, problem, setup, progress)
@@ -158,7 +155,7 @@ def _each_start(plan: _Plan, function: Callable[..., Any]) -> Callable[..., Any]
     return jax.vmap(function) if plan.starts > 1 else function
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(ONCE, static_argnums=0)
 def _begin(
     plan: _Plan,
     method: Method,
@@ -207,8 +204,8 @@ def _steps(plan: _Plan, method: Method, setup: _Setup, progress: _Progress, unti
     )
 
 
-_advance = jax.jit(_steps, static_argnums=0)
-_advance_on_one_core = jax.jit(_steps, static_argnums=0, compiler_options=ONE_CORE)
+_advance = compiled(LOOP, static_argnums=0)(_steps)
+_advance_on_one_core = compiled(ONE_CORE, static_argnums=0)(_steps)
 
 
 def _watch(
@@ -243,7 +240,7 @@ class _Outcome(NamedTuple):
     findings: Findings
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(ONCE, static_argnums=0)
 def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progress: _Progress) -> Result:
     task, inner = setup.task, setup.task.problem
 

@@ -1,7 +1,6 @@
 """`calibrate`: search and descend by turns, keep the numbers that the data support, and solve with them."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from pumjax.solvers.calibration import inference, model
 from pumjax.solvers.calibration.choice import choose
 from pumjax.solvers.calibration.descent import descend, explain_errors
 from pumjax.solvers.calibration.model import Estimate, Numbers
+from pumjax.solvers.compiling import LOOP, ONCE, compiled
 from pumjax.solvers.driver import as_start, solve
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.method import prepare, random_start
@@ -186,7 +186,7 @@ def _while_gaining(bench: _Bench, best: _Fit, active: Numbers, sound: bool, prog
     return best
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(ONCE, static_argnums=0)
 def _prepare(names: tuple[str, ...], problem: Problem, key: Array, holdout: Array) -> _Bench:
     inner, object_unit, mask_unit = normalize(problem)
     withheld = jax.random.bernoulli(jax.random.fold_in(key, 0), holdout, inner.magnitudes.shape)
@@ -210,13 +210,13 @@ def _scored(bench: _Bench, estimate: Estimate) -> _Fit:
     return _Fit(estimate, residual, free, model.found_spread(bench.problem, estimate) ** (soft / y.size))
 
 
-@jax.jit
+@compiled(ONCE)
 def _first_fit(bench: _Bench, plain: Result) -> _Fit:
     error = model.errors_of(bench.problem, scale(stack_mask(bench.problem, plain.mask), 1 / bench.mask_unit))
     return _scored(bench, Estimate(scale(plain.object, 1 / bench.object_unit), error, bench.given))
 
 
-@jax.jit
+@compiled(ONCE)
 def _first_beam(bench: _Bench, key: Array, start: tuple[Array, Array] | None) -> Estimate:
     if start is None:
         return Estimate(random_start(prepare(bench.problem), key), bench.problem.mask, bench.given)
@@ -230,19 +230,19 @@ def _round(bench: _Bench, best: _Fit, active: Numbers) -> _Fit:
     return _better(best, _descend(bench, start, active))
 
 
-@jax.jit
+@compiled(ONCE)
 def _better(first: _Fit, second: _Fit) -> _Fit:
     return select(second.residual * second.handicap < first.residual * first.handicap, second, first)
 
 
-@jax.jit
+@compiled(LOOP)
 def _search(bench: _Bench, estimate: Estimate) -> Estimate:
     problem = model.withhold(model.on_instrument(bench.problem, estimate.numbers), bench.withheld)
     result = solve(problem, _SEARCH, start=(estimate.f, estimate.mask(problem)))
     return Estimate(result.object, model.errors_of(problem, stack_mask(problem, result.mask)), estimate.numbers)
 
 
-@jax.jit
+@compiled(LOOP)
 def _curvatures(bench: _Bench, estimate: Estimate) -> tuple[model.Model, Numbers]:
     fitted = _pixels(bench)[0]
     around = model.model_at(bench.problem, estimate, fitted)
@@ -260,12 +260,12 @@ def _descend(bench: _Bench, estimate: Estimate, active: Numbers, steps: int | No
     return _descend_from(bench, *_curvatures(bench, estimate), active, np.int32(steps))
 
 
-@jax.jit
+@compiled(LOOP)
 def _explain_from(around: model.Model, curvature: Numbers, active: Numbers) -> Estimate:
     return explain_errors(around, inference.step_units(around, curvature, active))
 
 
-@jax.jit
+@compiled(LOOP)
 def _descend_from(bench: _Bench, around: model.Model, curvature: Numbers, active: Numbers, steps: Array) -> _Fit:
     units = inference.step_units(around, curvature, active)
     return _scored(bench, descend(around, _pixels(bench)[0], units, steps))
@@ -275,13 +275,13 @@ def _infer(bench: _Bench, best: _Fit, active: Numbers) -> inference.Inference:
     return _infer_from(bench, *_curvatures(bench, best.estimate), active)
 
 
-@jax.jit
+@compiled(LOOP)
 def _infer_from(bench: _Bench, around: model.Model, curvature: Numbers, active: Numbers) -> inference.Inference:
     fitted, withheld, _ = _pixels(bench)
     return inference.infer(around, fitted, withheld, bench.given, active, curvature)
 
 
-@jax.jit
+@compiled(ONCE)
 def _conclude(
     bench: _Bench, first: _Fit, best: _Fit, found: inference.Inference, stopped: bool
 ) -> tuple[Instrument, Instrument, tuple[Array, Array], Array]:
