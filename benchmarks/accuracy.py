@@ -1,10 +1,11 @@
 """Accuracy on simulated data, with default settings in float32. All sections take about an hour on one core."""
 
+import dataclasses
 import tempfile
 import time
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -110,27 +111,46 @@ def volume() -> None:
     row(table.error.median(), table.error.max(), int(table.steps.median()))
 
 
-def verdict() -> None:
-    """verdicts on 300 draws of random class, image, mask, delta, gamma, noise and method, 64x64"""
-    rng, rows = np.random.default_rng(SEED), []
-    pictures = [pj.simulate.image(image, 64) for image in IMAGES]
-    for key in jax.random.split(jax.random.key(SEED), 300):
-        kind = rng.choice(["nonnegative", *CLASSES])
-        problem, truth = pj.simulate.measure(
-            key,
-            pictures[rng.integers(3)],
-            constraint=CLASSES[kind],
-            mask=str(rng.choice(["high", "low"])),
-            delta=rng.uniform(0.05, 0.49 if kind == "real" else 0.95),
-            gamma=rng.choice([1, rng.uniform(0.15, 1)]),
-            noise=rng.choice([0, 0, 0, 0.02, 0.05, 0.1, 0.2]),
-        )
-        result = pj.solve(problem, str(rng.choice(["joint"] * 4 + ["drer"])), key=jax.random.fold_in(key, 1))
-        rows.append((float(pj.relative_error(result.object, truth.object)), int(result.verdict)))
-    errors, verdicts = np.array(rows).T
-    header("error", "good", "doubtful", "failed")
-    for label, low, high in (("under 10%", 0, 0.1), ("10 to 30%", 0.1, 0.3), ("over 30%", 0.3, np.inf)):
-        row(label, *(np.sum((errors >= low) & (errors < high) & (verdicts == v)) for v in (2, 1, 0)))
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Watched(pj.Joint):
+    """The default method, which hands out its estimate after every ten steps."""
+
+    seen: ClassVar[list[np.ndarray]] = []
+
+    def review(self, task: Any, state: Any, done: Any, limit: int) -> Any:
+        jax.debug.callback(lambda f: self.seen.append(np.array(f)), self.estimate(task, state)[0])
+        return super().review(task, state, done, limit)
+
+
+def _errors_by_step(problem: pj.Problem, truth: np.ndarray) -> np.ndarray:
+    _Watched.seen.clear()
+    result = jax.block_until_ready(pj.solve(problem, _Watched()))
+    jax.effects_barrier()
+    unit = np.linalg.norm(result.object) / np.linalg.norm(_Watched.seen[-1])
+    return np.array([pj.relative_error(unit * f, truth) for f in _Watched.seen])
+
+
+def stopping() -> None:
+    """medians of 5 draws, non-negative 128x128 camera image, delta 0.3"""
+    header("data", "steps", "first within 10% of the final error", "ratio", "error", "converged")
+    cases = {"1% noise": 0.01, "5% noise": 0.05, "10% noise": 0.1, "1e4 photons": 1e4, "rounded to 16 bits": 0}
+    for name, level in cases.items():
+        rows = []
+        for key in jax.random.split(jax.random.key(SEED), 5):
+            options = {"delta": 0.3, "noise": level, "noise_kind": "photons" if level > 1 else "gaussian"}
+            problem, truth = pj.simulate.measure(key, pj.simulate.image("camera", 128), **options)
+            if not level:
+                unit = (problem.magnitudes**2).max() / 65535
+                problem = dataclasses.replace(
+                    problem, magnitudes=np.sqrt(np.round(problem.magnitudes**2 / unit) * unit)
+                )
+            result, errors = pj.solve(problem), _errors_by_step(problem, truth.object)
+            first = 10 * (1 + np.argmax(errors <= 1.1 * errors[-1]))
+            error, done = pj.relative_error(result.object, truth.object), result.status == pj.Status.CONVERGED
+            rows.append((result.iterations, first, result.iterations / first, error, done))
+        steps, first, ratio, error, _ = np.median(rows, axis=0)
+        row(name, int(steps), int(first), float(ratio), f"{error:.2%}", int(np.sum(rows, axis=0)[-1]))
 
 
 def diagnose() -> None:
@@ -159,4 +179,4 @@ def diagnose() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pj.UniquenessWarning)
-    main(__doc__, (paper, joint, full, reach, noise, reliability, volume, verdict, diagnose))
+    main(__doc__, (paper, joint, full, reach, noise, reliability, volume, stopping, diagnose))

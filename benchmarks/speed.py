@@ -170,18 +170,27 @@ def startup() -> None:
     for kind in PAPER_CLASSES:
         row(f"compiling the first solve, {kind}, 282x282", np.median([_probe("compile", kind)["s"] for _ in range(3)]))
     with tempfile.TemporaryDirectory() as folder:
+        row("pumjax --help", *race(_command(folder, "--help")))
+        row("pumjax demo, empty cache", seconds(_command(folder, "demo")))
 
-        def command(line: str) -> Callable[[], Any]:
-            options = {"cwd": folder, "env": os.environ | {"PUMJAX_CACHE": f"{folder}/cache"}, "capture_output": True}
-            return lambda: subprocess.run([sys.executable, "-m", "pumjax", *line.split()], check=True, **options)
 
-        row("pumjax --help", *race(command("--help")))
-        row("pumjax demo, empty cache", seconds(command("demo")))
-        command("simulate")()
-        line = "reconstruct sample/pattern.tif --mask sample/mask.npy --delta 0.3 --constraint nonnegative --overwrite"
-        cold, warm = race(command(f"{line} --no-cache"), command(line), repeats=3)
-        row("pumjax reconstruct, 128x128, no cache", cold)
-        row("the same, from the cache", warm)
+def _command(folder: str, line: str, tree: object = ROOT) -> Callable[[], Any]:
+    env = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "PYTHONDONT"))}
+    options = {"cwd": folder, "env": env | {"PUMJAX_CACHE": f"{folder}/cache", "PYTHONPATH": str(tree)}}
+    return lambda: subprocess.run(
+        [sys.executable, "-m", "pumjax", *line.split()], check=True, capture_output=True, **options
+    )
+
+
+def command() -> None:
+    """pumjax reconstruct of simulate --size 256 --photons 1e4, beside the release's"""
+    line = "reconstruct sample/pattern.tif --mask sample/mask.npy --delta 0.3 --constraint nonnegative --overwrite"
+    header("cache", "now (s)", "the release (s)", "ratio")
+    with tempfile.TemporaryDirectory() as folder, released_tree() as tree:
+        _command(folder, "simulate --size 256 --photons 1e4")()
+        for name, flag, repeats in (("warm", "", 5), ("cold", "--no-cache", 3)):
+            ours, theirs = race(*(_command(folder, f"{line} {flag}", where) for where in (ROOT, tree)), repeats=repeats)
+            row(name, ours, theirs, theirs / ours)
 
 
 def sweep() -> None:
@@ -232,4 +241,4 @@ def gradient() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, (numpy, drer, deepinv, floor, release, calibration, scaling, startup, sweep, gradient))
+    main(__doc__, (numpy, drer, deepinv, floor, release, calibration, scaling, startup, command, sweep, gradient))

@@ -1,4 +1,4 @@
-"""The verdict and the error estimate on mixed draws, made in NumPy. PUMJAX_DRAWS sets their number (1,000)."""
+"""The verdict and the error estimate on mixed draws. PUMJAX_DRAWS sets their number (1,000)."""
 
 import os
 import warnings
@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import benches
 import defects
+import jax
 import numpy as np
 import numpy_bench as bench
 import pandas as pd
-from common import header, main, row
+from common import CLASSES, header, main, row
 from scipy import ndimage
 
 import pumjax as pj
@@ -27,6 +28,7 @@ class Draw(NamedTuple):
     problem: pj.Problem
     truth: np.ndarray
     trouble: str = ""
+    method: str = "joint"
 
 
 def _object(rng: np.random.Generator, is_complex: bool) -> np.ndarray:
@@ -56,6 +58,21 @@ def _true_delta(rng: np.random.Generator) -> Draw:
     return _even(rng, rng.random() < 0.5, delta, delta)
 
 
+def _weak_mask(rng: np.random.Generator) -> Draw:
+    """Smooth masks and narrow ranges of phase, from pumjax's own simulator, and at times the paper's method."""
+    kind = rng.choice(["nonnegative", *CLASSES])
+    problem, truth = pj.simulate.measure(
+        jax.random.key(rng.integers(2**31)),
+        benches.picture(rng.choice(_PICTURES), SIDE),
+        constraint=CLASSES[kind],
+        mask=str(rng.choice(["high", "low"])),
+        delta=rng.uniform(0.05, 0.49 if kind == "real" else 0.95),
+        gamma=rng.choice([1, rng.uniform(0.15, 1)]),
+        noise=rng.choice([0, 0, 0.02, 0.05, 0.1, 0.2]),
+    )
+    return Draw(problem, np.asarray(truth.object), method="drer" if rng.random() < 0.25 else "joint")
+
+
 def _wrong_delta(rng: np.random.Generator) -> Draw:
     delta = rng.uniform(0.1, 0.6)
     told = min(delta * 2 ** rng.uniform(-1.5, 1.5), 1)
@@ -83,6 +100,11 @@ def _optics(rng: np.random.Generator) -> Draw:
     return Draw(*benches.slm(rng, detector=48, side=24, distance=rng.uniform(3e-3, 5e-3)))
 
 
+def _read_noise(rng: np.random.Generator) -> Draw:
+    y, masks, truth = benches.dim(rng, 10 ** rng.uniform(0, 2), 32)
+    return Draw(pj.Problem.from_intensities(y, masks, origin="corner"), truth)
+
+
 def _scan(rng: np.random.Generator) -> Draw:
     return Draw(*benches.moved_plate(rng, rng.uniform(0.05, 0.7), 4, _photons(rng), side=32, span=8))
 
@@ -99,13 +121,15 @@ def _untold(rng: np.random.Generator) -> Draw:
 
 
 FAMILIES = {
-    "true delta": (_true_delta, 0.25),
-    "wrong delta": (_wrong_delta, 0.15),
-    "no bound": (_no_bound, 0.15),
+    "true delta": (_true_delta, 0.15),
+    "weak mask": (_weak_mask, 0.15),
+    "wrong delta": (_wrong_delta, 0.125),
+    "no bound": (_no_bound, 0.1),
     "prior": (_prior, 0.1),
     "physical optics": (_optics, 0.1),
     "scan": (_scan, 0.1),
-    "untold defect": (_untold, 0.15),
+    "read noise": (_read_noise, 0.05),
+    "untold defect": (_untold, 0.125),
 }
 
 
@@ -115,7 +139,7 @@ def solved(seed: int, count: int) -> Iterator[tuple[str, Draw, pj.Result]]:
         rng = np.random.default_rng([seed, index])
         family = str(rng.choice(list(FAMILIES), p=[share for _, share in FAMILIES.values()]))
         draw = FAMILIES[family][0](rng)
-        yield family, draw, pj.solve(draw.problem)
+        yield family, draw, pj.solve(draw.problem, draw.method)
 
 
 def mixed() -> None:

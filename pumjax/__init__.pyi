@@ -5,6 +5,7 @@ from .evidence.metrics import mask_error as mask_error
 from .evidence.metrics import relative_error as relative_error
 from .evidence.metrics import relative_residual as relative_residual
 from .evidence.resolution import ring_correlation as ring_correlation
+from .evidence.result import Cause as Cause
 from .evidence.result import Result as Result
 from .evidence.result import Status as Status
 from .evidence.result import Verdict as Verdict

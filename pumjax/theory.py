@@ -100,6 +100,10 @@ def flaws(
         "or for a smooth object behind a random mask use the prior Smooth().": (
             len(mask) == 1 and not constraint.excludes_twin and (not smooth or _grain(mask) > _RANDOM_GRAIN)
         ),
+        "with delta 1 a pattern says nothing of a complex object's phase, and the one other cannot tell it from its "
+        "twin. Give a smaller delta, or 'auto'.": (
+            mostly((delta < 1).sum(axis=0) < 2) & (len(mask) > 1 and not constraint.excludes_twin)
+        ),
         "uniform masks cannot tell the object from its twin or its shifts. Use a random mask, or several distances.": (
             uniform & xp.logical_not(sampling.varied) & (not (sampling.curved and constraint.excludes_twin))
         ),

@@ -12,7 +12,7 @@ import numpy as np
 from pumjax.cli.common import deferred_interrupt, load_plotting, progress_bar, save_picture, setup_from, solve_with_bar
 from pumjax.cli.config import FILES
 from pumjax.cli.output import Exit, Report
-from pumjax.evidence.result import Result, Status, Verdict
+from pumjax.evidence.result import Cause, Result, Status, Verdict
 from pumjax.formats.atomic import check_writable
 from pumjax.formats.names import expanded, pasteable, same_file, split_source
 from pumjax.measurement.flags import outliers
@@ -23,7 +23,7 @@ from pumjax.projections.paper import predict_intensities
 
 _FIGURES = (
     *("residual", "iterations", "pressed", "whiteness", "start_residuals", "disagreement", "free_residual"),
-    *("mask_spread", "prior_weight", "residual_before", "held_fixed"),
+    *("mask_spread", "prior_weight", "residual_before", "held_fixed", "error_estimate", "lit_residual"),
 )
 _CALIBRATION = ("uncertainty", "residual_before", "held_fixed")
 _OUTLIER_ROUNDS = 3
@@ -53,6 +53,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
         status, verdict = Status(int(result.status)), Verdict(int(result.verdict))
         facts = {name: getattr(result, name) for name in _FIGURES}
         facts |= {name: one.numbers for name in ("instrument", "uncertainty") if (one := getattr(result, name))}
+        facts["cause"] = Cause(int(result.cause or 0)).name.lower()
         report.add(result.summary(), status=status.name.lower(), verdict=verdict.name.lower(), files=[], **facts)
         if status == Status.NON_FINITE:
             report.add("The iteration left the range of numbers, so nothing was written.")

@@ -33,6 +33,21 @@ class Verdict(enum.IntEnum):
     GOOD = 2
 
 
+class Cause(enum.IntEnum):
+    """The likeliest reason why a fit is not better. Saved results hold these numbers."""
+
+    NONE = 0
+    AMBIGUITY = 1
+    SPARSITY = 2
+    STEPS = 3
+    TIGHT_BOUND = 4
+    LOOSE_BOUND = 5
+    STRAY_LIGHT = 6
+    NOISE = 7
+    BENCH = 8
+    SEARCH = 9
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Result:
@@ -75,6 +90,12 @@ class Result:
     """The residual that was reached without calibration."""
     lit: Array | None = None
     """In a scan, the pixels of the object that light reached. The others mean nothing."""
+    error_estimate: Array | None = None
+    """The object's expected relative error, without the truth. Unless the verdict is good, it may be far larger."""
+    cause: Array | None = None
+    """A `Cause`."""
+    lit_residual: Array | None = None
+    """With read noise, the residual that the verdict judges: without the dark pixels, and before any prior."""
     held_fixed: tuple[str, ...] = field(default=(), metadata={"static": True})
     """The numbers that `calibrate` left alone, since the object would absorb them."""
 
@@ -83,7 +104,10 @@ class Result:
         if jnp.ndim(self.residual):
             raise ValueError("This result is a batch. Pick one: jax.tree.map(lambda x: x[i], result).summary()")
         status = Status(int(self.status)).name.lower().replace("_", " ")
-        lines = [f"Fit: residual {float(self.residual):.3g} after {int(self.iterations)} steps ({status})"]
+        steps = f" after {int(self.iterations)} steps" * bool(self.iterations > 1)
+        lines = [f"Fit: residual {float(self.residual):.3g}{steps} ({status})"]
+        if self.lit_residual is not None:
+            lines.append(f"Residual without the dark pixels: {float(self.lit_residual):.3g}")
         if self.free_residual is not None:
             lines.append(f"Free residual, on withheld pixels: {float(self.free_residual):.3g}")
         if self.disagreement is not None:
@@ -112,22 +136,63 @@ class Result:
             )
         if self.pressed > 0.001:
             lines.append(f"Mask pixels on their bound: {float(self.pressed):.1%}")
-        verdict = Verdict(int(self.verdict))
+        return "\n".join(lines + self._conclusion())
+
+    def _conclusion(self) -> list[str]:
+        verdict, lines = Verdict(int(self.verdict)), []
+        if self.error_estimate is not None and verdict != Verdict.FAILED:
+            more = " or more" * (verdict != Verdict.GOOD)
+            lines.append(f"Estimated error of the object: {100 * float(self.error_estimate):.2g}%{more}")
         lines.append(f"Verdict: {verdict.name.lower()}. {_MEANING[verdict]}")
-        if verdict != Verdict.GOOD and self.uncertainty is None:
-            lines.append("If the bench may be a little off its drawing, try calibrate (--calibrate).")
-        elif verdict != Verdict.GOOD:
-            lines.append("Calibration did not explain it all: a defect is too large for it, or is none that it knows.")
-        if self.pressed > 0.15:
-            lines.append(
-                "So many pixels on the bound mean that delta is too small, or that the search failed. "
-                "Try delta='auto' (--delta auto)."
-            )
-        return "\n".join(lines)
+        if cause := Cause(int(self.cause or 0)):
+            reason, remedy = _ADVICE[cause]
+            if self.uncertainty is not None and cause in (Cause.BENCH, Cause.SEARCH):
+                reason, remedy = _BEYOND_CALIBRATION
+            lines += [
+                f"{'Room to improve' if verdict == Verdict.GOOD else 'Likeliest cause'}: {reason}.",
+                f"Next: {remedy}.",
+            ]
+        return lines
 
 
 _MEANING = {
     Verdict.GOOD: "The model explains the data, and what is left is small or looks like noise.",
-    Verdict.DOUBTFUL: "The image may be only roughly right. More starts or withheld pixels would tell.",
+    Verdict.DOUBTFUL: "The image may be only roughly right, or one of several that fit.",
     Verdict.FAILED: "The model does not explain the data. Do not trust the image.",
 }
+_ADVICE = {
+    Cause.AMBIGUITY: (
+        "more than one object fits such data",
+        "add a pattern with another known mask or distance, or constrain the object",
+    ),
+    Cause.SPARSITY: (
+        "the object has so few bright pixels that a shifted or mirrored copy may fit too",
+        "give a tighter delta or a support, or add a pattern with a known random mask",
+    ),
+    Cause.STEPS: ("the solve ended before the search did", "go on from this result (start=, or --resume)"),
+    Cause.TIGHT_BOUND: (
+        "delta is too small, since many mask pixels lie on their bound",
+        "try delta='auto' (--delta auto)",
+    ),
+    Cause.LOOSE_BOUND: (
+        "delta is so large that wrong images fit almost as well as the right one",
+        "try a smaller delta or delta='auto' (--delta auto), or add a pattern with a known mask",
+    ),
+    Cause.STRAY_LIGHT: (
+        "stray or uneven light, since much of the misfit is smooth across the detector",
+        "correct the patterns with a frame taken without the object (--dark), or crop them",
+    ),
+    Cause.NOISE: (
+        "noise, which is strong or fills many dark pixels",
+        "collect more light or more patterns. For a smooth object, prior=Smooth() (--prior smooth) lowers the noise",
+    ),
+    Cause.BENCH: ("the bench is a little off its drawing, since the misfit is no noise", "try calibrate (--calibrate)"),
+    Cause.SEARCH: (
+        "the search was lost, as it is when the bench differs from its drawing",
+        "try calibrate (--calibrate), and then more starts (starts=4, or --starts 4)",
+    ),
+}
+_BEYOND_CALIBRATION = (
+    "a defect is too large for the calibration, or is none that it knows",
+    "check the lengths and the mask file, or describe the defect as a Defect",
+)

@@ -31,13 +31,23 @@ _MAX_WEAKNESS = 0.8  # A mask of little diversity counts as at most this weak, u
 # A fit absorbs the smooth part of the noise, so each least whiteness is a base plus a slope times the freedom.
 _NOISE_WHITENESS, _REPEATED_WHITENESS, _PLAUSIBLE_WHITENESS = (0.9, 0.5), (0.7, 0.6), (0.7, 0.9)
 AGREEMENT = 0.1  # Two starts whose objects differ by less have found the same one.
-_REPEATED_RESIDUAL = 0.08  # The most that such a fit may leave.
-_REPEATED_SLACK = 0.7  # Under a looser bound the twin image nearly fits, and two starts can agree on it.
+_REPEATED_RESIDUAL = 0.1  # The most that such a fit may leave, if that is nearly noise,
+_REPEATED_SHARE = 0.9  # and if it is not, as a share of what noise may leave.
+LOOSE = 0.7  # Under a looser bound the twin image nearly fits, and two starts can agree on it.
 _CONFLICT, _EQUAL_FIT, _PERFECT_FIT = 0.3, 1.2, 1e-4  # Starts this far apart that fit this alike are two answers.
+_TWIN_RESIDUAL = 0.4  # Times the closed share to the power 1.5, as the misfit of a complex object's twin falls.
+_SOFT_SLACK = 0.6  # To the few pixels of a sparse object, a soft law is as wide as this bound.
+_MAX_ERROR = 0.14  # No image is good whose error is estimated above this.
+# The true error over that of an ideal linear fit: where the misfit is noise, where it has structure, and the share of
+# a noise's whiteness at which each holds. Structure does not average out over many patterns, hence a least gain.
+_ERROR_FACTORS, _ERROR_WHITENESS, _LEAST_GAIN = (2.0, 1.2), (0.7, 1.1), 0.5
+_FINE_DETAIL = 1.5  # A pixelated model turns detail finer than its pixels into error, more than into misfit.
+_PRIOR_LEAVES = (0.4, 0.65)  # This share of the error, where the prior is needed and where it only denoises.
 _SMOOTH_LIKENESS = 0.7  # Of neighbours in an object. A twin or a mixture with one has less.
 _STRAY_LIGHT_PIXELS = 4  # The standard deviation of a blur that removes speckle and keeps stray light.
 _LIT_READ_NOISES = 5  # A pixel with less light is dark.
 _NOISE_GAIN = 2.0  # A magnitude shows half of a change of the field.
+_LEAST_SURPLUS = 0.2  # Of measured pixels over unknowns. With less, the constraint does the work.
 _FEW_POSITIONS, _SHARED_SLACK = 4, 0.7  # At this many positions, a shared mask counts as at most this loose.
 _FINE_FRINGES = 0.4  # Cycles per pixel. A blur hides errors as much as it damps these.
 _FREE_RESIDUAL = (4, 0.02)  # Withheld pixels may fit this many times worse than the others, plus this much.
@@ -61,6 +71,8 @@ class Limits(NamedTuple):
     """The residual that the optics' own approximations may leave."""
     contrast: Array
     """The share of the speckle's contrast that the detector's defects leave. Less hides a wrong image better."""
+    error_gain: Array
+    """The relative error of an ideal linear fit, over its residual."""
 
 
 def whiteness(problem: Problem, data: Data, field: Array) -> Array:
@@ -98,9 +110,20 @@ def lit_residual(problem: Problem, data: Data, field: Array) -> Array:
     return ratio(norm(jnp.where(lit, data.misfit(field), 0)), norm(jnp.where(lit, data.target, 0)))
 
 
-def given_object(limits: Limits, f: Array) -> Limits:
-    """A prior settles an ambiguous problem only if the answer is smooth."""
-    return limits._replace(unique=limits.unique & (~limits.needs_prior | (likeness(f) > _SMOOTH_LIKENESS)))
+def given_object(problem: Problem, limits: Limits, f: Array) -> Limits:
+    """A prior settles an ambiguous problem only if the answer is smooth, and a sparse answer may have rivals."""
+    settled = ~limits.needs_prior | (likeness(f) > _SMOOTH_LIKENESS)
+    return limits._replace(unique=limits.unique & settled & ~too_sparse(problem, limits, f))
+
+
+def too_sparse(problem: Problem, limits: Limits, f: Array) -> Array:
+    """Tell whether a shift or a twin may pass within the bound, by the paper's odds ``pixels · slack^(nonzero/2)``."""
+    light = abs2(f)
+    nonzero = ratio(jnp.sum(light) ** 2, jnp.sum(light**2))
+    slack = limits.slack
+    if problem.soft is not None and problem.scan is None:
+        slack = jnp.where(problem.soft.any() & (slack > 0), jnp.maximum(slack, _SOFT_SLACK), slack)
+    return f.size * slack ** (nonzero / 2) >= 1
 
 
 def mask_spread(problem: Problem, f: Array, mask: Array) -> Array:
@@ -121,6 +144,8 @@ def limits_of(problem: Problem, inside: Array) -> Limits:
     """Return what a fit of this problem is held to. The object is nonzero at most ``inside``."""
     real, sampling = problem.magnitudes.dtype, problem.sampling()
     inside = inside & sampling.in_view
+    # Each real unknown takes up the noise of one pixel, and a magnitude shows half of a change of the field.
+    spread = _NOISE_GAIN * problem.constraint.unknowns * jnp.sum(inside, dtype=real) / problem.measured
     unique, alone = (
         ~functools.reduce(jnp.logical_or, problem.flaws(smooth).values())
         for smooth in (problem.prior is not None, False)
@@ -134,9 +159,9 @@ def limits_of(problem: Problem, inside: Array) -> Limits:
     def average(values: Array) -> Array:
         return jnp.sum(jnp.where(inside, values, 0)) / jnp.sum(inside, dtype=real)
 
-    # A real object rests on its best-known mask. A complex one has that mask for a reference, and rests on the others.
+    # A real object rests on its best-known mask. A complex one has that mask for a reference, and rests on the next.
     rays = len(problem.constraint.rays)
-    bound = rays * problem.delta.min(axis=0) if rays else problem.delta.max(axis=0)
+    bound = rays * problem.delta.min(axis=0) if rays else _second_least(problem.delta)
     slack = jnp.minimum(average(bound), 1)
     if problem.scan is not None:  # Further positions pin a shared mask, as a narrower bound would.
         slack = jnp.minimum(slack, _SHARED_SLACK) * min(1, _FEW_POSITIONS / len(problem.magnitudes))
@@ -148,17 +173,24 @@ def limits_of(problem: Problem, inside: Array) -> Limits:
     # The weaker the problem, the better a wrong image fits, and the less noise it takes to hide the difference.
     best, weakest = _NOISY_RESIDUAL
     surplus = jnp.clip(jnp.sqrt(_REFERENCE_FREEDOM * sampling.independent / freedom), 1, _MAX_NOISE_FACTOR)
-    max_residual = (best + (weakest - best) * weakness) * surplus
+    max_residual = best + (weakest - best) * weakness
+    if not rays:
+        max_residual = jnp.minimum(max_residual, _TWIN_RESIDUAL * (1 - slack) ** 1.5)
     return Limits(
         unique,
         ~alone & (problem.prior is not None),
         freedom,
         slack,
-        max_residual,
+        max_residual * surplus,
         surplus,
         jnp.asarray(sampling.model_error, real),
         _contrast(problem),
+        root(spread) / jnp.maximum(1 - freedom, _LEAST_SURPLUS),
     )
+
+
+def _second_least(stack: Array) -> Array:
+    return stack.max(axis=0) if len(stack) <= 2 else jnp.sort(stack, axis=0)[1]
 
 
 def _contrast(problem: Problem) -> Array:
@@ -172,7 +204,7 @@ def _contrast(problem: Problem) -> Array:
 
 def noise_gain(limits: Limits) -> Array:
     """Return the variance in a pixel of an exit wave, over the misfit's mean square."""
-    return _NOISE_GAIN / jnp.maximum(1 - limits.freedom, 0.2) ** 2
+    return _NOISE_GAIN / jnp.maximum(1 - limits.freedom, _LEAST_SURPLUS) ** 2
 
 
 def _whiter(limits: Limits, white: Array, line: tuple[float, float]) -> Array:
@@ -184,31 +216,86 @@ def is_noise(limits: Limits, white: Array) -> Array:
     return _whiter(limits, white, _NOISE_WHITENESS)
 
 
-def judge(
-    limits: Limits,
-    residuals: Array,
-    white: Array,
-    repeated: Array | bool = False,
-    free: Array | None = None,
-    disagreement: Array | None = None,
+def is_nearly_noise(limits: Limits, white: Array) -> Array:
+    """Tell whether a misfit is mostly noise."""
+    return _whiter(limits, white, _REPEATED_WHITENESS)
+
+
+def expected_error(
+    limits: Limits, residual: Array, with_dark: Array, white: Array, prior_weight: Array | None
 ) -> Array:
-    """Return the `Verdict` on the first of the fits with these rising ``residuals``."""
-    residual, unique, closed = residuals[0], limits.unique, 1 - limits.slack
+    """Return the object's relative error, if the fit lies in the right basin.
+
+    ``with_dark`` is the residual with the dark pixels. Their read noise reaches the image too.
+    """
+    share = white / (_NOISE_WHITENESS[0] + _NOISE_WHITENESS[1] * limits.freedom)
+    noisy = jnp.clip((share - _ERROR_WHITENESS[0]) / (_ERROR_WHITENESS[1] - _ERROR_WHITENESS[0]), 0, 1)
+    structured = _ERROR_FACTORS[0] * jnp.maximum(limits.error_gain, _LEAST_GAIN)
+    error = residual / limits.contrast * (noisy * _ERROR_FACTORS[1] * limits.error_gain + (1 - noisy) * structured)
+    error = jnp.hypot(error, _ERROR_FACTORS[1] * limits.error_gain * root(with_dark**2 - residual**2))
+    error = jnp.where(limits.model_error > 0, _FINE_DETAIL * error, error)
+    if prior_weight is None:
+        return error
+    denoised = jnp.where(limits.needs_prior, _PRIOR_LEAVES[0] * error, _PRIOR_LEAVES[1] * error)
+    return jnp.where(prior_weight > 0, denoised, error)
+
+
+class Evidence(NamedTuple):
+    """What is known of a fit."""
+
+    residuals: Array
+    """Its own, and then those of the other starts, rising."""
+    white: Array
+    """See `whiteness`."""
+    error: Array
+    """See `expected_error`."""
+    repeated: Array | bool = False
+    """Whether the method reached it twice."""
+    free: Array | None = None
+    """The residual of withheld pixels."""
+    disagreement: Array | None = None
+    """With the second-best start."""
+
+    @property
+    def confirmed(self) -> Array:
+        """Whether another attempt or start found the same object."""
+        return jnp.asarray(self.repeated) | (False if self.disagreement is None else self.disagreement < AGREEMENT)
+
+    @property
+    def contested(self) -> Array:
+        """Whether another start found another object that fits as well."""
+        if self.disagreement is None:
+            return jnp.bool_(False)
+        equal = self.residuals[1] < jnp.maximum(_EQUAL_FIT * self.residuals[0], _PERFECT_FIT)
+        return equal & ~(self.disagreement < _CONFLICT)
+
+    @property
+    def overfitted(self) -> Array:
+        """Whether withheld pixels fit far worse than the others."""
+        if self.free is None:
+            return jnp.bool_(False)
+        return ~(self.free < _FREE_RESIDUAL[0] * self.residuals[0] + _FREE_RESIDUAL[1])
+
+
+def judge(limits: Limits, fit: Evidence) -> Array:
+    """Return the `Verdict`."""
+    residual, closed = fit.residuals[0], 1 - limits.slack
     felt = residual / limits.contrast
-    good = (felt < _EXACT_RESIDUAL * closed) | (is_noise(limits, white) & (felt < limits.max_residual))
-    if disagreement is not None:
-        repeated |= disagreement < AGREEMENT
-        unique &= (disagreement < _CONFLICT) | ~(residuals[1] < jnp.maximum(_EQUAL_FIT * residual, _PERFECT_FIT))
-    nearly_noise = _whiter(limits, white, _REPEATED_WHITENESS) & (felt < _REPEATED_RESIDUAL)
-    good |= repeated & (limits.slack < _REPEATED_SLACK) & nearly_noise
-    if free is not None:
-        good &= free < _FREE_RESIDUAL[0] * residual + _FREE_RESIDUAL[1]
+    good = (felt < _EXACT_RESIDUAL * closed) | (is_noise(limits, fit.white) & (felt < limits.max_residual))
+    # A fit that was found twice is the best there is. Known masks leave no wrong fit this close.
+    allowed = jnp.where(
+        is_nearly_noise(limits, fit.white),
+        _REPEATED_RESIDUAL * limits.surplus,
+        _REPEATED_SHARE * limits.max_residual / jnp.sqrt(limits.surplus) + limits.model_error / 2,
+    )
+    good |= (fit.confirmed | (limits.slack == 0)) & (limits.slack < LOOSE) & (felt < allowed)
+    good &= ~fit.overfitted
     small = residual < _PLAUSIBLE_RESIDUAL * closed * limits.surplus + jnp.maximum(
         limits.model_error, _ROUNDING_RESIDUAL
     )
-    plausible = _whiter(limits, white, _PLAUSIBLE_WHITENESS) | small
+    plausible = _whiter(limits, fit.white, _PLAUSIBLE_WHITENESS) | small
     return jnp.where(
-        good & unique,
+        good & limits.unique & ~fit.contested & (fit.error < _MAX_ERROR),
         jnp.int32(Verdict.GOOD),
         jnp.where(good | plausible, jnp.int32(Verdict.DOUBTFUL), jnp.int32(Verdict.FAILED)),
     )

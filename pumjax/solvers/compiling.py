@@ -9,11 +9,11 @@ import numpy as np
 
 from pumjax import checks
 
-LOOP = {"xla_cpu_use_fusion_emitters": False}
+LOOP: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 """XLA's older emitters compile in half the time, and their code is as fast."""
-ONE_CORE = LOOP | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+ONE_CORE: dict[str, Any] = LOOP | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 """The FFT runs on one core, and sharing the passes between small FFTs only moves their data out of the cache."""
-ONCE = LOOP | {"xla_backend_optimization_level": 1}
+ONCE: dict[str, Any] = LOOP | {"xla_backend_optimization_level": 1}
 """For a program without a long loop."""
 
 Function = TypeVar("Function", bound=Callable[..., Any])

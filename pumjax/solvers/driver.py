@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from pumjax import checks
 from pumjax.arithmetic import modulus, norm, ratio, scale, unit
 from pumjax.evidence import verdict as evidence
+from pumjax.evidence.causes import Signs, likeliest_cause
 from pumjax.evidence.metrics import relative_error
 from pumjax.evidence.result import Result, Status, Verdict
 from pumjax.optics.fft import FFT, crop
@@ -198,7 +199,7 @@ def _loop(plan: _Plan, method: Method, setup: _Setup) -> Loop:
     return Loop(method, setup.task, setup.tol, plan.limit, plan.fixed)
 
 
-def _steps(plan: _Plan, method: Method, setup: _Setup, progress: _Progress, until: Array) -> _Progress:
+def _steps(plan: _Plan, method: Method, setup: _Setup, progress: _Progress, until: ArrayLike) -> _Progress:
     return _each_start(plan, lambda progress: _loop(plan, method, setup).advance(progress[0], progress[1], until))(
         progress
     )
@@ -267,24 +268,10 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
         )
         free = ratio(norm(unseen.misfit(field)), unseen.norm)
         free_misfit = ratio(norm(with_floor(inner, unseen, best.findings.floor).misfit(field)), unseen.norm)
-    judged = field
-    if problem.prior is not None and (plain := best.findings.unregularised):
-        # A prior trades fit for smoothness, so the model is judged by the fit without it, if there is one.
-        judged = jnp.where(task.limits.needs_prior, field, task.data.field(plain[1], plain[0]))
-    white = evidence.whiteness(inner, with_floor(inner, task.data, best.findings.floor), judged)
-    white, pressed = lax.stop_gradient((white, evidence.pressed(inner, f, mask)))
+    status = jnp.where(jnp.isfinite(best.misfit * setup.object_unit), best.status, Status.NON_FINITE)
     ranked = jnp.sort(misfits) if plan.starts > 1 else misfits
-    if problem.prior is not None or problem.counts is not None:
-        ranked *= ratio(evidence.lit_residual(inner, task.data, judged), best.misfit)
+    judgement = _judgement(*lax.stop_gradient((task, best._replace(status=status), ranked, free_misfit, disagreement)))
     spread = evidence.mask_spread(inner, f, mask)
-    verdict = evidence.judge(
-        evidence.given_object(task.limits, f),
-        ranked,
-        white,
-        best.findings.repeated,
-        free_misfit,
-        disagreement,
-    )
 
     if inner.instrument is not None and inner.instrument.moves_mask:
         variance = evidence.noise_gain(task.limits) * task.data.mean_square_misfit(field)
@@ -296,7 +283,6 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
     f, mask = scale(f, setup.object_unit), scale(mask, setup.mask_unit)
     if problem.constraint.relaxed != problem.constraint:
         f, mask = project_object(problem, unit(f)), scale(mask, modulus(f)[None])
-    status = jnp.where(jnp.isfinite(best.misfit * setup.object_unit), best.status, Status.NON_FINITE)
     return Result(
         object=f,
         mask=mask if problem.stacked else mask[0],
@@ -304,9 +290,6 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
         iterations=best.steps,
         status=status,
         history=best.history,
-        verdict=jnp.where(status == Status.NON_FINITE, Verdict.FAILED, verdict),
-        pressed=pressed,
-        whiteness=white,
         start_residuals=misfits,
         disagreement=disagreement,
         free_residual=free,
@@ -315,4 +298,34 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
         mask_spread=spread,
         lit=lit,
         prior_weight=None if problem.prior is None else best.findings.prior_weight,
+        **judgement,
     )
+
+
+def _judgement(
+    task: Task, best: _Outcome, residuals: Array, free: Array | None, disagreement: Array | None
+) -> dict[str, Any]:
+    """Return the result's fields that say how far to trust it. The starts' ``residuals`` rise."""
+    problem, field, findings = task.problem, best.field, best.findings
+    if problem.prior is not None and (plain := findings.unregularised):
+        # A prior trades fit for smoothness, so the model is judged by the fit without it, if there is one.
+        field = jnp.where(task.limits.needs_prior, field, task.data.field(plain[1], plain[0]))
+    if problem.prior is not None or problem.counts is not None:
+        residuals *= ratio(evidence.lit_residual(problem, task.data, field), best.misfit)
+    data, limits = with_floor(problem, task.data, findings.floor), evidence.given_object(problem, task.limits, best.f)
+    white, pressed = evidence.whiteness(problem, data, field), evidence.pressed(problem, best.f, best.mask)
+    with_dark = residuals[0] if problem.counts is None else norm(task.data.misfit(field)) / task.norm
+    weight = None if problem.prior is None else findings.prior_weight
+    error = evidence.expected_error(limits, residuals[0], with_dark, white, weight)
+    fit = evidence.Evidence(residuals, white, error, findings.repeated, free, disagreement)
+    verdict = jnp.where(best.status == Status.NON_FINITE, Verdict.FAILED, evidence.judge(limits, fit))
+    misfit = data.propagator.restore(data.misfit(best.field))
+    signs = Signs(best.status, evidence.too_sparse(problem, limits, best.f), pressed, with_dark, misfit)
+    return {
+        "verdict": verdict,
+        "cause": likeliest_cause(limits, fit, verdict, signs),
+        "error_estimate": error,
+        "whiteness": white,
+        "pressed": pressed,
+        "lit_residual": None if problem.counts is None else residuals[0],
+    }

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from pumjax.evidence.result import Status
 from pumjax.solvers.method import Method, Task, ending
@@ -36,7 +37,7 @@ class Loop:
         """Return a run that has taken no step, and room for its history."""
         return Run(state, jnp.int32(0), ending()), jnp.zeros(self.limit + self.method.chunk, self.task.norm.dtype)
 
-    def advance(self, run: Run, history: Array, until: Array) -> tuple[Run, Array]:
+    def advance(self, run: Run, history: Array, until: ArrayLike) -> tuple[Run, Array]:
         """Run whole chunks until the run ends or has taken ``until`` steps."""
         if self.fixed:
             return self._checkpointed(run)

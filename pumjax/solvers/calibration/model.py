@@ -148,7 +148,7 @@ class Model(NamedTuple):
         if not self.problem.free_modulus:
             return Estimate(f, self.estimate.error + local.error * self.error_step, numbers)
         beam = self.estimate.error + scale(lax.complex(*local.error), self.error_step)
-        if local.beam_phase is not None:
+        if local.beam_phase is not None and self.beam_step is not None:
             optics = _beam_optics(self.problem)
             turn = optics.per_sample(phasor(self.beam_step * _smooth_first(local.beam_phase)))
             beam += optics.pull_back(optics.forward(beam) * (turn - 1))

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from pumjax import checks
 from pumjax.arithmetic import norm, ratio, scale, select
-from pumjax.evidence.result import Result, Status, Verdict
+from pumjax.evidence.result import Cause, Result, Status
 from pumjax.optics.instrument import NUMBERS, Instrument, number_named
 from pumjax.problem import Problem, normalize, stack_mask
 from pumjax.solvers.calibration import inference, model
@@ -105,7 +106,7 @@ def calibrate(
     else:
         options: dict[str, Any] = {"key": key, "start": start, "max_steps": _FIRST_STEPS, "callback": progress.watch}
         plain = solve(model.withhold(problem, bench.withheld), **options)
-        first, sound = _first_fit(bench, plain), on_host and bool(plain.verdict == Verdict.GOOD)
+        first, sound = _first_fit(bench, plain), on_host and bool(plain.cause == Cause.NONE)
     if on_host and rounds is None:
         best = _while_gaining(bench, first, everything, sound, progress)
     elif on_host:
@@ -132,7 +133,7 @@ def calibrate(
         status = jnp.int32(Status.UNFINISHED)
     elif problem.free_modulus:  # That solve has no end of its own.
         status = jnp.where(status == Status.NON_FINITE, status, Status.CONVERGED)
-    findings = {"uncertainty": uncertainty, "residual_before": first.residual, "held_fixed": held_fixed}
+    findings: dict[str, Any] = {"uncertainty": uncertainty, "residual_before": first.residual, "held_fixed": held_fixed}
     return dataclasses.replace(result, status=status, free_residual=free if holdout else None, **findings)
 
 
@@ -187,7 +188,7 @@ def _while_gaining(bench: _Bench, best: _Fit, active: Numbers, sound: bool, prog
 
 
 @compiled(ONCE, static_argnums=0)
-def _prepare(names: tuple[str, ...], problem: Problem, key: Array, holdout: Array) -> _Bench:
+def _prepare(names: tuple[str, ...], problem: Problem, key: Array, holdout: ArrayLike) -> _Bench:
     inner, object_unit, mask_unit = normalize(problem)
     withheld = jax.random.bernoulli(jax.random.fold_in(key, 0), holdout, inner.magnitudes.shape)
     given = {name: model.to_fit(name, value) for name, value in model.given_values(inner, names).items()}
@@ -266,7 +267,7 @@ def _explain_from(around: model.Model, curvature: Numbers, active: Numbers) -> E
 
 
 @compiled(LOOP)
-def _descend_from(bench: _Bench, around: model.Model, curvature: Numbers, active: Numbers, steps: Array) -> _Fit:
+def _descend_from(bench: _Bench, around: model.Model, curvature: Numbers, active: Numbers, steps: Any) -> _Fit:
     units = inference.step_units(around, curvature, active)
     return _scored(bench, descend(around, _pixels(bench)[0], units, steps))
 

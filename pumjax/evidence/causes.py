@@ -1,0 +1,50 @@
+"""The likeliest reason why a fit is not better."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pumjax.arithmetic import norm
+from pumjax.evidence import verdict as evidence
+from pumjax.evidence.result import Cause, Status, Verdict
+from pumjax.evidence.verdict import Evidence, Limits
+
+_PRESSED = (
+    0.3  # Of the light, on the mask's bound. Failed searches and defects seldom press more, and a tight bound does.
+)
+_SLIGHTLY_PRESSED = 0.12  # Enough to blame the bound for what a good fit leaves.
+_FINE_SHARE = 0.85  # Of a misfit's norm. Noise and speckle keep more when the smooth part is taken out.
+_MOSTLY_DARK = 2  # Dark pixels that raise the residual this many times hold most of the trouble.
+_NEGLIGIBLE_ERROR = 0.01  # A good image this close needs no advice.
+
+
+class Signs(NamedTuple):
+    """What tells causes apart, besides the verdict's own evidence."""
+
+    status: Array
+    sparse: Array
+    pressed: Array
+    with_dark: Array
+    """The residual with the dark pixels."""
+    misfit: Array
+    """A stack of patterns."""
+
+
+def likeliest_cause(limits: Limits, fit: Evidence, verdict: Array, signs: Signs) -> Array:
+    """Return the first `Cause` that the evidence bears out."""
+    status, sparse, pressed, with_dark, misfit = signs
+    good, noise = verdict == Verdict.GOOD, evidence.is_nearly_noise(limits, fit.white)
+    loose, smooth = limits.slack >= evidence.LOOSE, norm(evidence.fine_part(misfit)) < _FINE_SHARE * norm(misfit)
+    rules = {
+        Cause.NONE: good & (noise | (fit.error < _NEGLIGIBLE_ERROR)),
+        Cause.AMBIGUITY: (~limits.unique & (~sparse | (limits.slack >= 1))) | fit.contested,
+        Cause.STEPS: ~good & ~noise & ((status == Status.UNFINISHED) | (status == Status.OUT_OF_STEPS)),
+        Cause.SPARSITY: sparse,
+        Cause.TIGHT_BOUND: ~noise & ~loose & (pressed > jnp.where(good, _SLIGHTLY_PRESSED, _PRESSED)),
+        Cause.LOOSE_BOUND: loose,
+        Cause.STRAY_LIGHT: smooth,
+        Cause.NOISE: noise | fit.overfitted | (with_dark > _MOSTLY_DARK * fit.residuals[0]),
+        Cause.BENCH: good | fit.confirmed | (limits.slack == 0),
+    }
+    return jnp.select(list(rules.values()), [jnp.int32(cause) for cause in rules], jnp.int32(Cause.SEARCH))
