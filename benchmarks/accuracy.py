@@ -5,7 +5,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from common import CLASSES, PAPER_CLASSES, header, main, row
 from mistakes import MISTAKES, finds, plant
 
 import pumjax as pj
+from pumjax.solvers import driver
 
 SEED = 1221  # No default was tuned on draws from this key.
 PAPER_SEED = 2013  # The paper's methods have no defaults of ours to tune.
@@ -111,24 +112,15 @@ def volume() -> None:
     row(table.error.median(), table.error.max(), int(table.steps.median()))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _Watched(pj.Joint):
-    """The default method, which hands out its estimate after every ten steps."""
-
-    seen: ClassVar[list[np.ndarray]] = []
-
-    def review(self, task: Any, state: Any, done: Any, limit: int) -> Any:
-        jax.debug.callback(lambda f: self.seen.append(np.array(f)), self.estimate(task, state)[0])
-        return super().review(task, state, done, limit)
-
-
 def _errors_by_step(problem: pj.Problem, truth: np.ndarray) -> np.ndarray:
-    _Watched.seen.clear()
-    result = jax.block_until_ready(pj.solve(problem, _Watched()))
-    jax.effects_barrier()
-    unit = np.linalg.norm(result.object) / np.linalg.norm(_Watched.seen[-1])
-    return np.array([pj.relative_error(unit * f, truth) for f in _Watched.seen])
+    """Return the error of the default solve after every ten steps. No public call shows that, so this is its loop."""
+    method, errors = pj.Joint(), []
+    plan = driver._plan(method, 1, None, None, 0.0)
+    setup, progress = driver._begin(plan, method, problem, jax.random.key(0), None, np.float32(0), np.True_)
+    while progress[0].status == pj.Status.UNFINISHED:
+        progress = driver._advance_on_one_core(plan, method, setup, progress, np.int32(progress[0].steps + 10))
+        errors.append(pj.relative_error(driver._finish(plan, method, problem, setup, progress).object, truth))
+    return np.array(errors)
 
 
 def stopping() -> None:
@@ -150,7 +142,7 @@ def stopping() -> None:
             error, done = pj.relative_error(result.object, truth.object), result.status == pj.Status.CONVERGED
             rows.append((result.iterations, first, result.iterations / first, error, done))
         steps, first, ratio, error, _ = np.median(rows, axis=0)
-        row(name, int(steps), int(first), float(ratio), f"{error:.2%}", int(np.sum(rows, axis=0)[-1]))
+        row(name, int(steps), int(first), float(ratio), f"{error:.1e}", int(np.sum(rows, axis=0)[-1]))
 
 
 def diagnose() -> None:

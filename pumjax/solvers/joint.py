@@ -40,6 +40,8 @@ class _Record(NamedTuple):
     earlier_residual: Array
     cooled_residual: Array
     """Of this attempt's last probe."""
+    judged_residual: Array
+    """The best one when it last judged."""
     repeated: Array
     outcome: Array
     """The `Status` that the search ended with."""
@@ -99,7 +101,7 @@ class Joint(Method):
         easy = (task.problem.masks_known & ~task.limits.needs_prior) | warm | task.problem.free_modulus
         plan = tuning.start_attempt(jnp.where(easy, Phase.SETTLE, Phase.SEARCH), 0, task.norm.dtype)
         far = jnp.full_like(task.norm, jnp.inf)
-        record = _Record(f, f, far, far, jnp.bool_(False), ending())
+        record = _Record(f, f, far, far, far, jnp.bool_(False), ending())
         return _State(x, x, fit, fit, record, plan, final, self._settings(task, x, plan, final, jnp.int32(0)))
 
     def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
@@ -207,6 +209,8 @@ class Joint(Method):
         repeated = comparable & (relative_error(record.earlier, last.f) < evidence.AGREEMENT)
         settled = known & ~limits.needs_prior  # Known masks have no bound to narrow, so more search repeats itself.
         noise = evidence.is_noise(limits, white) & ((verdict == Verdict.GOOD) | settled)
+        rounding = (white > tuning.ROUNDING_WHITENESS) & (best.residual > tuning.ROUNDING_GAIN * record.judged_residual)
+        noise |= rounding & (verdict == Verdict.GOOD) & ~limits.needs_prior
         same = settled & (verdict != Verdict.FAILED) & (level | alike(record.earlier_residual))
         status = ending(
             (((best.residual < tuning.EXACT_RESIDUAL) & over) | noise | repeated, Status.CONVERGED),
@@ -227,7 +231,7 @@ class Joint(Method):
         status = ending(
             (kept, Status.CONVERGED), (status != Status.UNFINISHED, status), (must_cool, Status.OUT_OF_STEPS)
         )
-        record = record._replace(repeated=repeated, outcome=status)
+        record = record._replace(judged_residual=lax.stop_gradient(best.residual), repeated=repeated, outcome=status)
         residual, far = lax.stop_gradient(state.last.residual), jnp.full_like(task.norm, jnp.inf)
 
         resumed = state.paused, plan._replace(probe=jnp.int32(-1)), record._replace(cooled_residual=residual)
