@@ -1,17 +1,19 @@
-"""cdtools 0.3.2 on the X-ray scan, with its authors' recipe. Prints the seconds and the residual after each epoch."""
+"""cdtools 0.3.2 on the X-ray scan. Prints the seconds and the residual after every other epoch. scans.py calls this."""
 
 import json
 import sys
 import time
 
 import cdtools
+import numpy as np
 import torch
 
-RECIPE = ((100, 0.04, 10), (50, 0.005, 50))  # Epochs, Adam's rate, and the batch.
 
-
-def main(path: str, recipe: tuple[tuple[int, float, int], ...] = RECIPE) -> None:
+def main(path: str, recipe: str, half: str | None = None, file: str | None = None) -> None:
+    """With ``half``, fit every other frame from that one on, and save the object in ``file``."""
     dataset = cdtools.datasets.Ptycho2DDataset.from_cxi(path)
+    if half is not None:
+        dataset.patterns, dataset.translations = (x[int(half) :: 2] for x in (dataset.patterns, dataset.translations))
     options = {"n_modes": 1, "near_field": True, "propagation_distance": 3.65e-3, "loss": "poisson_nll"}
     model = cdtools.models.FancyPtycho.from_dataset(dataset, **options)
     fit, measured = cdtools.reconstructors.AdamReconstructor(model, dataset), dataset.patterns.clamp(min=0).sqrt()
@@ -22,15 +24,17 @@ def main(path: str, recipe: tuple[tuple[int, float, int], ...] = RECIPE) -> None
         return float(((predicted - measured) * dataset.mask).norm() / (measured * dataset.mask).norm())
 
     seen, spent = [], 0.0
-    for epochs, rate, batch in recipe:
+    for epochs, rate, batch in json.loads(recipe):
         began = time.perf_counter()
         for epoch, _ in enumerate(fit.optimize(epochs, lr=rate, batch_size=batch, thread=False), 1):
             spent += time.perf_counter() - began
             if epoch % 2 == 0:
                 seen.append((spent, residual()))
             began = time.perf_counter()
+    if file is not None:
+        np.save(file, model.obj.detach().numpy())
     print(json.dumps(seen))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], *map(json.loads, sys.argv[2:]))
+    main(*sys.argv[1:])

@@ -5,6 +5,7 @@ import functools
 import json
 import os
 import subprocess
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -18,6 +19,10 @@ import pumjax as pj
 
 SEED = 1221  # No default was tuned on draws from this seed.
 FOCUS, GOAL = 3.65e-3, 0.038
+RECIPES = {  # Epochs, Adam's rate, and the batch.
+    "its authors' recipe": [(100, 0.04, 10), (50, 0.005, 50)],
+    "the fastest that we found": [(30, 0.04, 10), (10, 0.005, 50)],
+}
 
 
 def _path() -> Path:
@@ -44,7 +49,7 @@ def plate() -> None:
 
 
 def xray() -> None:
-    """calibrate, compiled, against cdtools' recipe for this file. CDTOOLS_PYTHON names a Python that has cdtools-py"""
+    """calibrate, compiled, against cdtools. CDTOOLS_PYTHON names a Python that has cdtools-py"""
     problem, runs = _scan(), []
     for _ in range(2):
         began, seen = time.perf_counter(), []
@@ -53,10 +58,33 @@ def xray() -> None:
     print(result.summary())
     header("program", f"s to {GOAL}", "s in all", "compilation (s)", "residual")
     row("pumjax", *runs[1], runs[0][1] - runs[1][1], float(result.residual))
-    if python := os.environ.get("CDTOOLS_PYTHON"):
-        command = [python, Path(__file__).with_name("cdtools_rival.py"), _path()]
-        seen = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
-        row("cdtools", next((t for t, x in seen if x <= GOAL), np.nan), seen[-1][0], "none", seen[-1][1])
+    for name, recipe in RECIPES.items() if "CDTOOLS_PYTHON" in os.environ else ():
+        seen = _cdtools(recipe)
+        row(f"cdtools, {name}", next((t for t, x in seen if x <= GOAL), np.nan), seen[-1][0], "none", seen[-1][1])
+
+
+def _cdtools(recipe: list[tuple[int, float, int]], *half: object) -> list[list[float]]:
+    script = Path(__file__).with_name("cdtools_rival.py")
+    command = [os.environ["CDTOOLS_PYTHON"], script, _path(), json.dumps(recipe), *map(str, half)]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
+
+
+def resolution() -> None:
+    """Fourier ring correlation of the even and the odd frames, in the middle 100x100 pixels"""
+
+    def report(name: str, objects: list[np.ndarray]) -> None:
+        first, second = (np.asarray(f)[tuple(slice(n // 2 - 50, n // 2 + 50) for n in f.shape)] for f in objects)
+        found = pj.ring_correlation(first, second)
+        at = np.interp([0.125, 0.25, 0.4], found.frequency, found.correlation)
+        row(name, found.resolution, round(1e9 * found.resolution * float(_scan().optics.pixel[0])), *map(float, at))
+
+    header("program", "half-bit period (pixels)", "nm", "correlation at 8 pixels", "at 4", "at 2.5")
+    report("pumjax", [pj.calibrate(_scan(slice(half, None, 2))).object for half in (0, 1)])
+    if "CDTOOLS_PYTHON" in os.environ:
+        with tempfile.TemporaryDirectory() as folder:
+            for half in (0, 1):
+                _cdtools(RECIPES["its authors' recipe"], half, f"{folder}/{half}.npy")
+            report("cdtools", [np.load(f"{folder}/{half}.npy") for half in (0, 1)])
 
 
 def scaling() -> None:
@@ -75,4 +103,4 @@ def scaling() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 2)
     warnings.simplefilter("ignore", pj.UniquenessWarning)
-    main(__doc__, (plate, xray, scaling))
+    main(__doc__, (plate, xray, resolution, scaling))

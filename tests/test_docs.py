@@ -27,14 +27,23 @@ def test_examples_run_and_links_resolve(page, cli):
             assert status == (3 if "Verdict: failed" in printed else 0), command
             for line in re.findall(r"^(?:Verdict|Best reading|Wrote|Values|Unmeasured).*", printed, re.MULTILINE):
                 assert line in out
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings], anchor
 
 
 def test_every_public_name_is_documented():
     text = (ROOT / "docs/interface.md").read_text()
     names = [name for module in (pj, pj.simulate, pj.theory, pj.io) for name in module.__all__]
     assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", text)] == []
+
+
+def test_every_public_name_has_a_docstring_for_the_reference():
+    modules = pj, pj.simulate, pj.theory, pj.io
+    assert [name for module in modules for name in module.__all__ if not getattr(module, name).__doc__] == []
 
 
 def test_every_flag_is_documented(cli):

@@ -38,29 +38,6 @@ def test_noise_floor_is_noticed_and_beats_drer(kind):
     assert result.status == pj.Status.CONVERGED and result.iterations < 2000 and result.whiteness > 1.1
 
 
-def test_verdict_on_mixed_draws():
-    rng, rows = np.random.default_rng(11), []
-    for seed in range(40):
-        options = {
-            "delta": rng.uniform(0.1, 0.95),
-            "gamma": rng.choice([1, 0.3]),
-            "noise": rng.choice([0, 0, 0.03, 0.2]),
-        }
-        problem, truth = scene(rng.choice(["nonnegative", "unconstrained"]), seed, **options)
-        result = pj.solve(problem)
-        rows.append((error(result, truth), result.verdict == pj.Verdict.GOOD))
-    errors, good = np.array(rows).T
-    assert (errors > 0.3).sum() >= 5 and not good[errors > 0.3].any()
-    assert (errors < 0.1).sum() >= 10 and good[errors < 0.1].mean() >= 0.9
-
-
-def test_too_small_a_delta_presses_the_mask_against_its_bound():
-    problem, _ = scene()
-    tight = pj.solve(rebuilt(problem, delta=0.15))
-    assert pj.solve(problem).pressed < 0.02 and tight.pressed > 0.15
-    assert tight.verdict != pj.Verdict.GOOD and "delta is too small" in tight.summary()
-
-
 def test_withheld_pixels_are_not_fitted():
     problem, _ = scene(noise=0.05)
     result = pj.solve(problem, holdout=0.05)

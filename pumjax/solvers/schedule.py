@@ -62,7 +62,7 @@ EXACT_RESIDUAL = 1e-5  # Below this nothing is left to gain.
 CLOSE_RESIDUAL = 1e-3  # Such a fit has a few defects left. More search removes them, and a new start makes others.
 COMPARABLE_FIT = 1.05  # An earlier attempt within this factor of the best residual counts as a second opinion.
 EQUAL_FIT = 0.01  # Residuals within this share of each other are the same fit.
-# Rounding errs most in the few darkest pixels, so it is less white than other noise, but whiter than a few wrong pixels.
+# Rounding errs most in the darkest pixels, so it is less white than other noise, but whiter than a few wrong pixels.
 ROUNDING_WHITENESS = 0.6
 ROUNDING_GAIN = 0.98  # Such a fit is done when the search between two probes leaves more than this share of it.
 MARGIN_RESIDUALS = (0.01, 0.05)  # Between these, a first fit is limited by the data and not by the search.

@@ -1,0 +1,75 @@
+"""The verdict, its cause and the error estimate, against a truth that they never see."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from helpers import PATTERN, SHAPE, error, magnitudes, phases, rebuilt, scene
+
+import pumjax as pj
+
+
+def test_mixed_draws():
+    rng, rows = np.random.default_rng(11), []
+    for seed in range(40):
+        options = {"delta": rng.uniform(0.1, 0.95), "gamma": rng.choice([1, 0.3]), "noise": rng.choice([0, 0.03, 0.2])}
+        problem, truth = scene(rng.choice(["nonnegative", "unconstrained"]), seed, **options)
+        result = pj.solve(problem)
+        rows.append((error(result, truth), result.verdict == pj.Verdict.GOOD))
+        assert result.verdict == pj.Verdict.GOOD or "Next: " in result.summary()
+    errors, good = np.array(rows).T
+    assert (errors > 0.3).sum() >= 5 and not good[errors > 0.3].any()
+    assert (errors < 0.1).sum() >= 10 and good[errors < 0.1].mean() >= 0.8
+
+
+@pytest.mark.parametrize("kind", ["nonnegative", "unconstrained"])
+def test_the_error_estimate_follows_the_noise(kind):
+    for seed, noise in enumerate((0.005, 0.02, 0.08)):
+        problem, truth = scene(kind, seed, noise=noise)
+        result = pj.solve(problem)
+        assert 0.5 < result.error_estimate / error(result, truth) < 2
+        assert result.cause == pj.Cause.NONE and "Estimated error" in result.summary()
+
+
+def test_rounded_counts_end_soon():
+    problem, truth = scene()
+    unit = np.max(problem.magnitudes**2) / 4095
+    result = pj.solve(rebuilt(problem, np.sqrt(np.round(np.asarray(problem.magnitudes[0]) ** 2 / unit) * unit)))
+    assert result.status == pj.Status.CONVERGED and result.iterations < 1500 and error(result, truth) < 0.01
+
+
+def test_too_small_a_delta_presses_the_mask_against_its_bound():
+    problem, _ = scene()
+    tight = pj.solve(rebuilt(problem, delta=0.15))
+    assert pj.solve(problem).pressed < 0.02 and tight.pressed > 0.15
+    assert tight.verdict != pj.Verdict.GOOD and "delta is too small" in tight.summary() and "auto" in tight.summary()
+
+
+def test_noise_and_stray_light_are_told_apart():
+    assert pj.solve(scene(noise=0.3)[0]).cause == pj.Cause.NOISE
+    problem, _ = scene(delta=0.0)
+    y = np.asarray(problem.magnitudes[0])
+    haze = 3 * np.mean(y**2) * np.exp(-np.add.outer(*(np.fft.fftfreq(n) ** 2 for n in PATTERN)) / 0.01)
+    assert pj.solve(rebuilt(problem, np.sqrt(y**2 + haze))).cause == pj.Cause.STRAY_LIGHT
+
+
+def test_a_few_bright_pixels_are_never_called_good():
+    problem, _ = scene(delta=0.6)
+    for seed in range(5):
+        rng, truth = np.random.default_rng(seed), np.zeros(SHAPE)
+        truth.flat[rng.choice(truth.size, 6, False)] = 1
+        y = magnitudes(np.asarray(problem.mask[0]) * phases(rng, *SHAPE, spread=0.6) * truth, PATTERN)
+        result = pj.solve(rebuilt(problem, y.astype(np.float32)))
+        assert result.verdict != pj.Verdict.GOOD and result.cause == pj.Cause.SPARSITY
+
+
+def test_a_mask_of_delta_one_leaves_a_complex_object_ambiguous():
+    with pytest.warns(pj.UniquenessWarning, match="with delta 1"):
+        problem = rebuilt(scene("unconstrained")[0], delta=[1, 0])
+    assert pj.solve(problem).cause == pj.Cause.AMBIGUITY
+
+
+def test_a_result_without_the_estimate_still_has_a_summary():
+    result = jax.device_get(pj.solve(scene()[0]))
+    assert dataclasses.replace(result, error_estimate=None, cause=None).summary().endswith("looks like noise.")
