@@ -50,7 +50,7 @@ def test_noise_and_stray_light_are_told_apart():
     assert pj.solve(scene(noise=0.3)[0]).cause == pj.Cause.NOISE
     problem, _ = scene(delta=0.0)
     y = np.asarray(problem.magnitudes[0])
-    haze = 3 * np.mean(y**2) * np.exp(-np.add.outer(*(np.fft.fftfreq(n) ** 2 for n in PATTERN)) / 0.01)
+    haze = np.mean(y**2) * np.exp(-np.add.outer(*(np.fft.fftfreq(n) ** 2 for n in PATTERN)) / 0.01)
     assert pj.solve(rebuilt(problem, np.sqrt(y**2 + haze))).cause == pj.Cause.STRAY_LIGHT
 
 

@@ -14,7 +14,7 @@ _PRESSED = (
     0.3  # Of the light, on the mask's bound. Failed searches and defects seldom press more, and a tight bound does.
 )
 _SLIGHTLY_PRESSED = 0.12  # Enough to blame the bound for what a good fit leaves.
-_FINE_SHARE = 0.85  # Of a misfit's norm. Noise and speckle keep more when the smooth part is taken out.
+_FINE_SHARE = 0.9  # Of a misfit's norm. Noise and speckle keep more when the smooth part is taken out.
 _MOSTLY_DARK = 2  # Dark pixels that raise the residual this many times hold most of the trouble.
 _NEGLIGIBLE_ERROR = 0.01  # A good image this close needs no advice.
 
