@@ -35,7 +35,7 @@ def likeliest_cause(limits: Limits, fit: Evidence, verdict: Array, signs: Signs)
     """Return the first `Cause` that the evidence bears out."""
     status, sparse, pressed, with_dark, misfit = signs
     good, noise = verdict == Verdict.GOOD, evidence.is_nearly_noise(limits, fit.white)
-    loose, smooth = limits.slack >= evidence.LOOSE, norm(evidence.fine_part(misfit)) < _FINE_SHARE * norm(misfit)
+    loose, smooth = limits.loose, norm(evidence.fine_part(misfit)) < _FINE_SHARE * norm(misfit)
     rules = {
         Cause.NONE: good & (noise | (fit.error < _NEGLIGIBLE_ERROR)),
         Cause.AMBIGUITY: (~limits.unique & (~sparse | (limits.slack >= 1))) | fit.contested,

@@ -175,7 +175,7 @@ _ADVICE = {
         "try delta='auto' (--delta auto)",
     ),
     Cause.LOOSE_BOUND: (
-        "delta is so large that wrong images fit almost as well as the right one",
+        "delta is so large, beside the range of the mask's phases, that wrong images fit almost as well",
         "try a smaller delta or delta='auto' (--delta auto), or add a pattern with a known mask",
     ),
     Cause.STRAY_LIGHT: (

@@ -24,7 +24,7 @@ _LONG_LAGS = 0.05  # Lags count as long where the object overlaps itself by less
 _EXACT_RESIDUAL = 0.02  # Times the closed share of the phase circle: no wrong image fitted better than this.
 _PLAUSIBLE_RESIDUAL = 0.05  # The same, for an image that may be roughly right.
 _ROUNDING_RESIDUAL = 1e-3  # Below this a fit is never failed, however loose the bound.
-_NOISY_RESIDUAL = (0.075, 0.015)  # The most noise that cannot hide a wrong image, for the best and weakest mask.
+_NOISY_RESIDUAL = (0.075, 0.01)  # The most noise that cannot hide a wrong image, for the best and weakest mask.
 _REFERENCE_FREEDOM = 0.375  # Unknowns for each measured pixel at which those hold. More data bear more noise,
 _MAX_NOISE_FACTOR = 3  # up to this many times.
 _MAX_WEAKNESS = 0.8  # A mask of little diversity counts as at most this weak, unless its bound is looser still.
@@ -33,10 +33,10 @@ _NOISE_WHITENESS, _REPEATED_WHITENESS, _PLAUSIBLE_WHITENESS = (0.9, 0.5), (0.7, 
 AGREEMENT = 0.1  # Two starts whose objects differ by less have found the same one.
 _REPEATED_RESIDUAL = 0.1  # The most that such a fit may leave, if that is nearly noise,
 _REPEATED_SHARE = 0.9  # and if it is not, as a share of what noise may leave.
-LOOSE = 0.7  # Under a looser bound the twin image nearly fits, and two starts can agree on it.
+_LOOSE = 0.7  # Under a looser bound the twin image nearly fits, and two starts can agree on it.
 _CONFLICT, _EQUAL_FIT, _PERFECT_FIT = 0.3, 1.2, 1e-4  # Starts this far apart that fit this alike are two answers.
-_TWIN_RESIDUAL = 0.4  # Times the closed share to the power 1.5, as the misfit of a complex object's twin falls.
-_SOFT_SLACK = 0.6  # To the few pixels of a sparse object, a soft law is as wide as this bound.
+_TWIN_RESIDUAL = 0.4  # Times the closed share to the power 1.5, which is how a twin's misfit falls.
+_SOFT_SLACK = 0.75  # To the few pixels of a sparse object, a soft law is as wide as this bound.
 _MAX_ERROR = 0.14  # No image is good whose error is estimated above this.
 # The true error over that of an ideal linear fit: where the misfit is noise, where it has structure, and the share of
 # a noise's whiteness at which each holds. Structure does not average out over many patterns, hence a least gain.
@@ -63,6 +63,8 @@ class Limits(NamedTuple):
     """Unknowns for each measured pixel."""
     slack: Array
     """The share of the phase circle that the bound leaves open."""
+    loose: Array
+    """Whether wrong images nearly fit, for that or for a mask of little diversity."""
     max_residual: Array
     """The largest residual at which a fit to noisy data can be trusted."""
     surplus: Array
@@ -173,14 +175,13 @@ def limits_of(problem: Problem, inside: Array) -> Limits:
     # The weaker the problem, the better a wrong image fits, and the less noise it takes to hide the difference.
     best, weakest = _NOISY_RESIDUAL
     surplus = jnp.clip(jnp.sqrt(_REFERENCE_FREEDOM * sampling.independent / freedom), 1, _MAX_NOISE_FACTOR)
-    max_residual = best + (weakest - best) * weakness
-    if not rays:
-        max_residual = jnp.minimum(max_residual, _TWIN_RESIDUAL * (1 - slack) ** 1.5)
+    max_residual = jnp.minimum(best + (weakest - best) * weakness, _TWIN_RESIDUAL * (1 - slack) ** 1.5)
     return Limits(
         unique,
         ~alone & (problem.prior is not None),
         freedom,
         slack,
+        jnp.maximum(slack, weakness) >= _LOOSE,
         max_residual * surplus,
         surplus,
         jnp.asarray(sampling.model_error, real),
@@ -288,7 +289,7 @@ def judge(limits: Limits, fit: Evidence) -> Array:
         _REPEATED_RESIDUAL * limits.surplus,
         _REPEATED_SHARE * limits.max_residual / jnp.sqrt(limits.surplus) + limits.model_error / 2,
     )
-    good |= (fit.confirmed | (limits.slack == 0)) & (limits.slack < LOOSE) & (felt < allowed)
+    good |= (fit.confirmed | (limits.slack == 0)) & ~limits.loose & (felt < allowed)
     good &= ~fit.overfitted
     small = residual < _PLAUSIBLE_RESIDUAL * closed * limits.surplus + jnp.maximum(
         limits.model_error, _ROUNDING_RESIDUAL
