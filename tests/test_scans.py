@@ -119,6 +119,7 @@ two, _ = pj.simulate.measure(jax.random.key(0), pj.simulate.image("astronaut", 2
 one = dataclasses.replace(two, scan=dataclasses.replace(two.scan, mesh=None))
 results = [pj.solve(problem, pj.Joint(schedule=[pj.Stage(10, 0.7)])) for problem in (one, two)]
 assert two.scan.mesh.size == 2 and pj.relative_error(*(np.asarray(result.object) for result in results)) < 1e-3
+assert pj.solve(dataclasses.replace(two, prior=pj.Smooth()), max_steps=270).residual < 0.05
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 

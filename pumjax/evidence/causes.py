@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pumjax.arithmetic import norm
 from pumjax.evidence import verdict as evidence
 from pumjax.evidence.result import Cause, Status, Verdict
 from pumjax.evidence.verdict import Evidence, Limits
@@ -27,15 +26,14 @@ class Signs(NamedTuple):
     pressed: Array
     with_dark: Array
     """The residual with the dark pixels."""
-    misfit: Array
-    """A stack of patterns."""
+    fine_share: Array
 
 
 def likeliest_cause(limits: Limits, fit: Evidence, verdict: Array, signs: Signs) -> Array:
     """Return the first `Cause` that the evidence bears out."""
-    status, sparse, pressed, with_dark, misfit = signs
+    status, sparse, pressed, with_dark, fine_share = signs
     good, noise = verdict == Verdict.GOOD, evidence.is_nearly_noise(limits, fit.white)
-    loose, smooth = limits.loose, norm(evidence.fine_part(misfit)) < _FINE_SHARE * norm(misfit)
+    loose, smooth = limits.loose, fine_share < _FINE_SHARE
     rules = {
         Cause.NONE: good & (noise | (fit.error < _NEGLIGIBLE_ERROR)),
         Cause.AMBIGUITY: (~limits.unique & (~sparse | (limits.slack >= 1))) | fit.contested,

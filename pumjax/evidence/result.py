@@ -169,7 +169,10 @@ _ADVICE = {
         "the object has so few bright pixels that a shifted or mirrored copy may fit too",
         "give a tighter delta or a support, or add a pattern with a known random mask",
     ),
-    Cause.STEPS: ("the solve ended before the search did", "go on from this result (start=, or --resume)"),
+    Cause.STEPS: (
+        "the solve ended before the search did",
+        "go on from this result (start=, or --resume). If that does not help, try calibrate (--calibrate)",
+    ),
     Cause.TIGHT_BOUND: (
         "delta is too small, since many mask pixels lie on their bound",
         "try delta='auto' (--delta auto)",

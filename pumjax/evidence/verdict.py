@@ -14,6 +14,7 @@ from jax import Array
 from pumjax import theory
 from pumjax.arithmetic import abs2, norm, ratio, root, scale, unit
 from pumjax.evidence.result import Verdict
+from pumjax.optics.devices import each_pattern
 from pumjax.priors import mask_law
 from pumjax.priors.smoothness import likeness
 from pumjax.problem import Problem
@@ -84,7 +85,7 @@ def whiteness(problem: Problem, data: Data, field: Array) -> Array:
     the misfit of a wrong object. Detector noise is independent from pixel to pixel, and does not.
     """
     error = data.propagator.restore(data.misfit(field))
-    power = abs2(jnp.fft.fftn(error, axes=range(1, error.ndim), norm="ortho"))
+    power = _spectrum(problem, error)
     overlaps = []
     for bandwidth, m in zip(problem.sampling().bandwidth, problem.pattern_shape, strict=True):
         if problem.optics.images:  # Its fringes may fill the band, but are still weakest at the finest scales.
@@ -97,12 +98,32 @@ def whiteness(problem: Problem, data: Data, field: Array) -> Array:
     return ratio(jnp.sum(weight * power) / len(power), jnp.sum(weight) * jnp.mean(error**2))
 
 
-def fine_part(error: Array) -> Array:
+def _spectrum(problem: Problem, stack: Array) -> Array:
+    def power(_: None, x: Array) -> Array:
+        return abs2(jnp.fft.fftn(x, axes=range(1, x.ndim), norm="ortho"))
+
+    return each_pattern(problem.scan and problem.scan.mesh, power, None, stack)
+
+
+def _passed(shape: tuple[int, ...]) -> np.ndarray:
+    square = sum(k**2 for k in np.ix_(*(np.fft.fftfreq(m) for m in shape[1:])))
+    return 1 - np.exp(-2 * (np.pi * _STRAY_LIGHT_PIXELS) ** 2 * square)[None]
+
+
+def fine_part(problem: Problem, error: Array) -> Array:
     """Return a stack of misfits without what is smooth across the detector, as stray light is."""
-    axes = tuple(range(1, error.ndim))
-    square = sum(k**2 for k in np.ix_(*(np.fft.fftfreq(m) for m in error.shape[1:])))
-    passed = 1 - np.exp(-2 * (np.pi * _STRAY_LIGHT_PIXELS) ** 2 * square)
-    return jnp.fft.ifftn(scale(jnp.fft.fftn(error, axes=axes), passed.astype(error.dtype)[None]), axes=axes).real
+
+    def filtered(_: None, x: Array) -> Array:
+        axes = tuple(range(1, x.ndim))
+        return jnp.fft.ifftn(scale(jnp.fft.fftn(x, axes=axes), _passed(x.shape).astype(x.dtype)), axes=axes).real
+
+    return each_pattern(problem.scan and problem.scan.mesh, filtered, None, error)
+
+
+def fine_share(problem: Problem, error: Array) -> Array:
+    """Return the share of their norm that `fine_part` keeps."""
+    power = _spectrum(problem, error)
+    return root(ratio(jnp.sum(power * _passed(error.shape).astype(power.dtype) ** 2), jnp.sum(power)))
 
 
 def lit_residual(problem: Problem, data: Data, field: Array) -> Array:

@@ -319,8 +319,8 @@ def _judgement(
     error = evidence.expected_error(limits, residuals[0], with_dark, white, weight)
     fit = evidence.Evidence(residuals, white, error, findings.repeated, free, disagreement)
     verdict = jnp.where(best.status == Status.NON_FINITE, Verdict.FAILED, evidence.judge(limits, fit))
-    misfit = data.propagator.restore(data.misfit(best.field))
-    signs = Signs(best.status, evidence.too_sparse(problem, limits, best.f), pressed, with_dark, misfit)
+    fine = evidence.fine_share(problem, data.propagator.restore(data.misfit(best.field)))
+    signs = Signs(best.status, evidence.too_sparse(problem, limits, best.f), pressed, with_dark, fine)
     return {
         "verdict": verdict,
         "cause": likeliest_cause(limits, fit, verdict, signs),

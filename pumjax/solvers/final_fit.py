@@ -138,7 +138,7 @@ def advance(task: Task, state: FinalState, f: Array, mask: Array, elapsed: int, 
     each = steps_per_weight(problem, limit)
     if each:
         data = with_floor(problem, task.data, state.floor)
-        free = norm(jnp.where(_withheld(data), fine_part(data.misfit(data.field(mask, f))), 0))
+        free = norm(jnp.where(_withheld(data), fine_part(problem, data.misfit(data.field(mask, f))), 0))
         better = state.withholding & (age % each == 0) & (ratio(free, state.lowest) <= 1)
         weight, withholding = jnp.where(better, state.trial, state.weight), age < each * len(_WEIGHTS)
         following = jnp.array(_WEIGHTS, weight.dtype)[jnp.minimum(age // each, len(_WEIGHTS) - 1)]
