@@ -5,8 +5,11 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
-# The tests spend their time compiling, and XLA's older emitters compile a third faster.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# The tests spend their time compiling, so they ask for less optimisation.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true",
+)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
