@@ -102,7 +102,7 @@ def _spectrum(problem: Problem, stack: Array) -> Array:
     def power(_: None, x: Array) -> Array:
         return abs2(jnp.fft.fftn(x, axes=range(1, x.ndim), norm="ortho"))
 
-    return each_pattern(problem.scan and problem.scan.mesh, power, None, stack)
+    return each_pattern(None if problem.scan is None else problem.scan.mesh, power, None, stack)
 
 
 def _passed(shape: tuple[int, ...]) -> np.ndarray:
@@ -117,7 +117,7 @@ def fine_part(problem: Problem, error: Array) -> Array:
         axes = tuple(range(1, x.ndim))
         return jnp.fft.ifftn(scale(jnp.fft.fftn(x, axes=axes), _passed(x.shape).astype(x.dtype)), axes=axes).real
 
-    return each_pattern(problem.scan and problem.scan.mesh, filtered, None, error)
+    return each_pattern(None if problem.scan is None else problem.scan.mesh, filtered, None, error)
 
 
 def fine_share(problem: Problem, error: Array) -> Array:
