@@ -9,6 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.gridspec import GridSpec
+from matplotlib.ticker import LogFormatter
 
 from pumjax.evidence.result import Result
 from pumjax.optics.physical import PhysicalOptics
@@ -16,7 +18,9 @@ from pumjax.problem import Problem, stack_mask
 from pumjax.projections.paper import predict_intensities
 from pumjax.units import unit_for
 
-_PANEL_INCHES = (3.5, 3.1)
+_PANEL_INCHES = (3.7, 3.2)
+# Room for labels within a panel. A layout engine would find it too, but takes longer than a small solve.
+_LEFT, _RIGHT, _BELOW, _ABOVE = 0.7, 0.2, 0.5, 0.35
 _DARK = 0.01  # Phases mean nothing where the modulus is below this share of its peak.
 _BRIGHTEST = 99.5  # The percentile that ends a colour scale, so that a few pixels do not set it.
 
@@ -44,9 +48,8 @@ def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figu
         rows = rows if len(panels) > 1 else [rows[0] + rows[1]]
     else:
         rows = [[(view, panel) for panel in (*panels, *fit)] for view in views]
-    shape = (len(rows), max(map(len, rows)))
-    figure = plt.figure(figsize=np.multiply(shape[::-1], _PANEL_INCHES).tolist(), layout="constrained")
-    grid, curves = figure.add_gridspec(*shape), list[Axes]()
+    figure, grid = _panels(len(rows), max(map(len, rows)))
+    curves = list[Axes]()
     for index, row in enumerate(rows):
         axes = [figure.add_subplot(grid[index, column]) for column in range(len(row))]
         for axis, (view, panel) in zip(axes, row, strict=True):
@@ -58,6 +61,16 @@ def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figu
         axis.sharey(curves[0])
         axis.autoscale()
     return figure
+
+
+def _panels(rows: int, columns: int) -> tuple[Figure, GridSpec]:
+    width, height = columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1]
+    figure = plt.figure(figsize=(width, height), layout="none")
+    edges = {"left": _LEFT / width, "right": 1 - _RIGHT / width, "bottom": _BELOW / height, "top": 1 - _ABOVE / height}
+    across, down = (
+        gap / (side - gap) for gap, side in zip((_LEFT + _RIGHT, _BELOW + _ABOVE), _PANEL_INCHES, strict=True)
+    )
+    return figure, figure.add_gridspec(rows, columns, wspace=across, hspace=down, **edges)
 
 
 class _View:
@@ -153,6 +166,7 @@ class _View:
     def curve(self, axis: Axes) -> None:
         steps = int(self.result.iterations)
         axis.semilogy(np.arange(1, steps + 1), self.result.history[:steps])
+        axis.yaxis.set(major_formatter="{x:g}", minor_formatter=LogFormatter())  # Typeset powers are slow to draw.
         axis.set(title=f"residual: {self.result.residual:.2g}", xlabel="step")
 
 
@@ -179,4 +193,4 @@ def _show(axis: Axes, values: np.ndarray, title: str, pixel: np.ndarray | None, 
         style["extent"] = np.array([-half[1], half[1], half[0], -half[0]]) / size
         axis.set(xlabel=unit, ylabel=unit)
     axis.set_title(title)
-    plt.colorbar(axis.imshow(values, interpolation="nearest", **style), ax=axis, shrink=0.85)
+    plt.colorbar(axis.imshow(values, interpolation="nearest", **style), ax=axis, shrink=0.85, fraction=0.1)

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import functools
 import importlib
 import re
 import signal
@@ -65,12 +66,14 @@ def setup_from(args: argparse.Namespace) -> Setup:
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, counts: str, stop: threading.Event) -> Iterator[Callable[[int, float], bool]]:
-    """Yield a callback that shows progress, and asks to end once ``stop`` is set."""
+def progress_bar(label: str, counts: str, stop: threading.Event, draws: bool) -> Iterator[Callable[[int, float], bool]]:
+    """Yield a callback that shows progress, and asks to end once ``stop`` is set. ``draws``: a picture follows."""
     layout = f"{{desc}}: {counts} {{n}}{{postfix}} [{{elapsed}}]"
     with tqdm(desc=label, bar_format=layout, leave=False, mininterval=0.1 if sys.stderr.isatty() else 5) as bar:
 
         def show(count: int, residual: float) -> bool:
+            if draws:
+                _load_plotting()
             bar.set_postfix_str(f"residual {residual:.2e}", refresh=False)
             bar.update(count - bar.n)
             return stop.is_set()
@@ -78,9 +81,11 @@ def progress_bar(label: str, counts: str, stop: threading.Event) -> Iterator[Cal
         yield show
 
 
-def solve_with_bar(label: str, stop: threading.Event, problem: Problem, method: Method | str, **options: Any) -> Result:
+def solve_with_bar(
+    label: str, stop: threading.Event, problem: Problem, method: Method | str, draws: bool = True, **options: Any
+) -> Result:
     """Solve under a progress bar, until done or until ``stop`` is set."""
-    with progress_bar(label, "step", stop) as show:
+    with progress_bar(label, "step", stop, draws) as show:
         return solve(problem, method, callback=show, **options)
 
 
@@ -103,8 +108,9 @@ def deferred_interrupt() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def load_plotting() -> None:
-    """Import matplotlib on the side. It takes about as long as a small solve, which leaves Python idle."""
+@functools.cache
+def _load_plotting() -> None:
+    """Import matplotlib on the side. It takes about as long as the steps of a small solve, which leave Python idle."""
     threading.Thread(target=importlib.import_module, args=("matplotlib.pyplot",)).start()
 
 

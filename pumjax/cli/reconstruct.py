@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from pumjax.cli.common import deferred_interrupt, load_plotting, progress_bar, save_picture, setup_from, solve_with_bar
+from pumjax.cli.common import deferred_interrupt, progress_bar, save_picture, setup_from, solve_with_bar
 from pumjax.cli.config import FILES
 from pumjax.cli.output import Exit, Report
 from pumjax.evidence.result import Cause, Result, Status, Verdict
@@ -44,8 +44,6 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
         problem = problem.with_instrument(start.instrument)
         assumptions.append(f"Instrument: from {args.resume}")
     report.add(*assumptions, assumptions=assumptions)
-    if not args.no_picture:
-        load_plotting()
 
     with deferred_interrupt() as stop:
         result = (_calibrated if args.calibrate or args.fit else _solved)(args, problem, start, stop)
@@ -75,7 +73,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
 def _solved(args: argparse.Namespace, problem: Problem, start: Result | None, stop: threading.Event) -> Result:
     options = {name: getattr(args, name) for name in ("starts", "tol", "max_steps", "holdout")}
     options |= {"key": jax.random.key(args.seed), "start": start, "update_mask": not args.no_mask_update}
-    return solve_with_bar(args.method, stop, problem, args.method, **options)
+    return solve_with_bar(args.method, stop, problem, args.method, not args.no_picture, **options)
 
 
 def _without_outliers(
@@ -107,7 +105,7 @@ def _calibrated(args: argparse.Namespace, problem: Problem, start: Result | None
     if flags := [f"--{name.replace('_', '-')}" for name, usual in _SOLVE_ONLY.items() if getattr(args, name) != usual]:
         raise ValueError(f"--calibrate cannot take {flags[0]}. Calibrate first, then run again with --instrument.")
     options = {"holdout": args.holdout} if args.holdout else {}
-    with progress_bar("calibrate", "round", stop) as show:
+    with progress_bar("calibrate", "round", stop, not args.no_picture) as show:
         return calibrate(problem, fit=args.fit, key=jax.random.key(args.seed), start=start, callback=show, **options)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from pumjax import checks
 
 LOOP: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-"""XLA's older emitters compile in half the time, and their code is as fast."""
+"""XLA's older emitters compile in half the time, and their steps take up to a fifth longer."""
 ONE_CORE: dict[str, Any] = LOOP | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 """The FFT runs on one core, and sharing the passes between small FFTs only moves their data out of the cache."""
 ONCE: dict[str, Any] = LOOP | {"xla_backend_optimization_level": 1}

@@ -32,13 +32,19 @@ from pumjax.projections.paper import (
 from pumjax.projections.shared import nearest_estimate
 from pumjax.solvers.alternating import AER, DRER
 from pumjax.solvers.compiling import LOOP, ONCE, ONE_CORE, compiled
-from pumjax.solvers.gradient import Gradient
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.loop import Loop, Run
 from pumjax.solvers.memory import check_memory
 from pumjax.solvers.method import Findings, Method, Task, prepare, random_start
 
-PRESETS: dict[str, Method] = {"joint": Joint(), "drer": DRER(), "aer": AER(), "gradient": Gradient()}
+
+def _gradient() -> Method:
+    from pumjax.solvers.gradient import Gradient  # It imports optax, which most runs do not need.
+
+    return Gradient()
+
+
+PRESETS: dict[str, Callable[[], Method]] = {"joint": Joint, "drer": DRER, "aer": AER, "gradient": _gradient}
 _CACHED_PIXELS = 2**20  # Fewer detector pixels stay in one core's cache.
 _LEAST_LIGHT = 2e-3  # A pixel of a scanned object with less than this share of the most light counts as unlit.
 
@@ -102,7 +108,7 @@ def as_method(method: Method | str) -> Method:
     if isinstance(method, Method):
         return method
     checks.choice("method", method, PRESETS)
-    return PRESETS[method]
+    return PRESETS[method]()
 
 
 class _Plan(NamedTuple):
