@@ -10,6 +10,9 @@ from pathlib import Path
 import jax
 import platformdirs
 
+from pumjax.cli.programs import Programs
+from pumjax.solvers import compiling
+
 _MOST_DEVICES = 16  # Each has its own copy of the object, and they share the memory's bandwidth.
 
 
@@ -22,6 +25,9 @@ def configure(cache: bool, all_cores: bool = False) -> None:
             jax.config.update("jax_num_cpu_devices", min(cores, _MOST_DEVICES))
     folder = private_folder() if cache else None
     jax.config.update("jax_enable_compilation_cache", folder is not None)  # JAX's own variables may name a folder.
+    compiling.store = (
+        Programs(folder) if folder and jax.default_backend() == "cpu" and jax.device_count() == 1 else None
+    )
     if folder:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -80,7 +80,7 @@ def run_chunk(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs, each: in
     return np.asarray(rows).reshape(mesh.size, each, -1).swapaxes(0, 1).reshape(size, -1)[:count]
 
 
-@compiled(ONE_CORE, static_argnums=(0, 1))
+@compiled(ONE_CORE, static_count=2)
 def _run(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs) -> Array:
     def device(shared: Shared, jobs: Jobs) -> Array:
         one = functools.partial(_trial, program, shared)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -19,18 +19,41 @@ ONCE: dict[str, Any] = LOOP | {"xla_backend_optimization_level": 1}
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def compiled(options: dict[str, Any], static_argnums: int | tuple[int, ...] = ()) -> Callable[[Function], Function]:
-    """Like ``jax.jit``, with these options wherever they are allowed."""
+class Signature(NamedTuple):
+    """All that tells one program of this package from another."""
+
+    name: str
+    options: tuple[tuple[str, Any], ...]
+    static: tuple[Any, ...]
+    tree: Any
+    """The structure of the other arguments, as positional and keyword ones."""
+    types: tuple[tuple[Any, ...], ...]
+
+
+store: Callable[[Signature, Callable[[], Any]], Callable[..., Any]] | None = None
+"""Given a signature and a way to compile, returns the program. The command line sets one, to keep them on disk."""
+
+
+def compiled(options: dict[str, Any], static_count: int = 0) -> Callable[[Function], Function]:
+    """Like ``jax.jit``, with these options wherever they are allowed. The first arguments may be static."""
 
     def decorate(function: Function) -> Function:
         @functools.cache
         def jitted(outermost: bool) -> Any:
             known = options if outermost and _xla_knows_them() else None
-            return jax.jit(function, static_argnums=static_argnums, compiler_options=known)
+            return jax.jit(function, static_argnums=range(static_count), compiler_options=known)
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            return jitted(checks.concrete(args, jax.device_put(np.int32(0))))(*args)  # A caller's jit traces the 0.
+            outermost = checks.concrete(args, jax.device_put(np.int32(0)))  # A caller's jit traces the 0.
+            if store is None or not outermost:
+                return jitted(outermost)(*args)
+            static, traced = args[:static_count], args[static_count:]
+            leaves, tree = jax.tree.flatten((traced, {}))
+            types = tuple((x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves))
+            name = f"{function.__module__}.{function.__name__}"
+            signature = Signature(name, tuple(options.items()), static, tree, types)
+            return store(signature, lambda: jitted(True).lower(*args).compile())(*traced)
 
         return cast(Function, call)
 

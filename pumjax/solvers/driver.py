@@ -162,7 +162,7 @@ def _each_start(plan: _Plan, function: Callable[..., Any]) -> Callable[..., Any]
     return jax.vmap(function) if plan.starts > 1 else function
 
 
-@compiled(ONCE, static_argnums=0)
+@compiled(ONCE, static_count=1)
 def _begin(
     plan: _Plan,
     method: Method,
@@ -211,8 +211,8 @@ def _steps(plan: _Plan, method: Method, setup: _Setup, progress: _Progress, unti
     )
 
 
-_advance = compiled(LOOP, static_argnums=0)(_steps)
-_advance_on_one_core = compiled(ONE_CORE, static_argnums=0)(_steps)
+_advance = compiled(LOOP, static_count=1)(_steps)
+_advance_on_one_core = compiled(ONE_CORE, static_count=1)(_steps)
 
 
 def _watch(
@@ -247,7 +247,7 @@ class _Outcome(NamedTuple):
     findings: Findings
 
 
-@compiled(ONCE, static_argnums=0)
+@compiled(ONCE, static_count=1)
 def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progress: _Progress) -> Result:
     task, inner = setup.task, setup.task.problem
 

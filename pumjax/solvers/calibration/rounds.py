@@ -187,7 +187,7 @@ def _while_gaining(bench: _Bench, best: _Fit, active: Numbers, sound: bool, prog
     return best
 
 
-@compiled(ONCE, static_argnums=0)
+@compiled(ONCE, static_count=1)
 def _prepare(names: tuple[str, ...], problem: Problem, key: Array, holdout: ArrayLike) -> _Bench:
     inner, object_unit, mask_unit = normalize(problem)
     withheld = jax.random.bernoulli(jax.random.fold_in(key, 0), holdout, inner.magnitudes.shape)
