@@ -36,7 +36,7 @@ def _scan(frames: slice = slice(None)) -> pj.Problem:
 def plate() -> None:
     """unconstrained 64x64 camera image, random positions up to 16 pixels apart, 10 draws"""
     header("positions", "delta", "photons", "median error", "under 1e-2")
-    for positions, delta, photons in ((4, 0.3, 0), (4, 0.5, 0), (4, 0.3, 1e4), (8, 0.6, 0), (8, 0.7, 0)):
+    for positions, delta, photons in ((4, 0.3, 0), (4, 0.5, 0), (4, 0.3, 1e4), (8, 0.5, 0), (8, 0.55, 0), (8, 0.6, 0)):
         scenes = [benches.moved_plate(np.random.default_rng([SEED, i]), delta, positions, photons) for i in range(10)]
         errors = np.array([pj.relative_error(pj.solve(problem).object, truth) for problem, truth in scenes])
         row(

@@ -4,6 +4,7 @@ import contextlib
 import importlib.util
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -188,8 +189,10 @@ def command() -> None:
     header("cache", "now (s)", "the release (s)", "ratio")
     with tempfile.TemporaryDirectory() as folder, released_tree() as tree:
         _command(folder, "simulate --size 256 --photons 1e4")()
-        for name, flag, repeats in (("warm", "", 5), ("cold", "--no-cache", 3)):
-            ours, theirs = race(*(_command(folder, f"{line} {flag}", where) for where in (ROOT, tree)), repeats=repeats)
+        runs = [_command(folder, line, where) for where in (ROOT, tree)]
+        emptied = [lambda run=run: (shutil.rmtree(f"{folder}/cache"), run()) for run in runs]
+        for name, rivals in (("warm", runs), ("cold", emptied)):
+            ours, theirs = race(*rivals)
             row(name, ours, theirs, theirs / ours)
 
 

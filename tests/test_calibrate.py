@@ -3,6 +3,7 @@
 import json
 import signal
 
+import benches
 import defects
 import jax
 import numpy as np
@@ -80,3 +81,9 @@ def test_the_command_line_is_interrupted_resumes_and_calibrates_once(cli, monkey
     assert status == 0 and error(pj.io.load_result("again.npz"), truth) < 0.03
     status, out, _ = cli("diagnose", *flags)
     assert status == 0 and "Add this flag: --calibrate" in out
+
+
+def test_the_residuals_before_and_after_are_alike_under_read_noise():
+    y, masks, _ = benches.dim(np.random.default_rng(0), 30, side=16)
+    result = pj.calibrate(pj.Problem.from_intensities(y, masks, origin="corner"), fit="exposure", rounds=1)
+    assert result.residual_before == pytest.approx(result.residual, rel=0.05)

@@ -119,9 +119,8 @@ class Result:
             and self.residual_before is not None
             and self.status != Status.UNFINISHED
         ):
-            lines.append(
-                f"Calibration: residual {float(self.residual_before):.3g} before, {float(self.residual):.3g} after"
-            )
+            change = f" residual {float(self.residual_before):.3g} before, {float(self.residual):.3g} after"
+            lines.append("Calibration:" + change * any(jnp.any(x) for x in self.uncertainty.numbers.values()))
             lines += describe_calibration(self.instrument, self.uncertainty, self.optics, self.held_fixed)
         if self.prior_weight is not None:
             weight = float(self.prior_weight)

@@ -15,7 +15,7 @@ from pumjax.arithmetic import Shape, abs2
 from pumjax.optics.devices import each_pattern
 from pumjax.priors.smoothness import local_mean
 
-_LOBES = 3  # Of the Lanczos window that shifts an object by a fraction of a pixel. More cost time, and gain little.
+_LOBES = 8  # Of the Lanczos window that shifts an object. Fewer lose fine detail, and more only cost time.
 _PLAY = 8  # Pixels by which fitted positions may leave the stated range. The edge's values go on there.
 _WHOLE = 1e-4  # A span this near a whole number of pixels is that number.
 _MAX_SPAN = 2**16

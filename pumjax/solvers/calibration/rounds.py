@@ -133,7 +133,8 @@ def calibrate(
         status = jnp.int32(Status.UNFINISHED)
     elif problem.free_modulus:  # That solve has no end of its own.
         status = jnp.where(status == Status.NON_FINITE, status, Status.CONVERGED)
-    findings: dict[str, Any] = {"uncertainty": uncertainty, "residual_before": first.residual, "held_fixed": held_fixed}
+    before = first.residual if problem.counts is None else _unweighted_residual(bench, first.estimate)
+    findings: dict[str, Any] = {"uncertainty": uncertainty, "residual_before": before, "held_fixed": held_fixed}
     return dataclasses.replace(result, status=status, free_residual=free if holdout else None, **findings)
 
 
@@ -209,6 +210,12 @@ def _scored(bench: _Bench, estimate: Estimate) -> _Fit:
     residual, free = (ratio(norm(jnp.where(part, misfit, 0)), norm(jnp.where(part, y, 0))) for part in parts)
     soft = 0 if bench.problem.soft is None else jnp.sum(bench.problem.soft, dtype=y.dtype) * estimate.error[0].size
     return _Fit(estimate, residual, free, model.found_spread(bench.problem, estimate) ** (soft / y.size))
+
+
+@compiled(ONCE)
+def _unweighted_residual(bench: _Bench, estimate: Estimate) -> Array:
+    """Return the residual as a result states it: in magnitudes, whatever the read noise."""
+    return _scored(bench._replace(problem=dataclasses.replace(bench.problem, counts=None)), estimate).residual
 
 
 @compiled(ONCE)
