@@ -166,8 +166,15 @@ class _View:
     def curve(self, axis: Axes) -> None:
         steps = int(self.result.iterations)
         axis.semilogy(np.arange(1, steps + 1), self.result.history[:steps])
-        axis.yaxis.set(major_formatter="{x:g}", minor_formatter=LogFormatter())  # Typeset powers are slow to draw.
+        axis.yaxis.set(major_formatter=_PlainLog(), minor_formatter=_PlainLog())
         axis.set(title=f"residual: {self.result.residual:.2g}", xlabel="step")
+
+
+class _PlainLog(LogFormatter):
+    """Labels the usual ticks with plain numbers. Typeset powers are slow to draw."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and f"{x:g}"
 
 
 def _range(values: np.ma.MaskedArray) -> np.ndarray:

@@ -86,4 +86,4 @@ def test_the_command_line_is_interrupted_resumes_and_calibrates_once(cli, monkey
 def test_the_residuals_before_and_after_are_alike_under_read_noise():
     y, masks, _ = benches.dim(np.random.default_rng(0), 30, side=16)
     result = pj.calibrate(pj.Problem.from_intensities(y, masks, origin="corner"), fit="exposure", rounds=1)
-    assert result.residual_before == pytest.approx(result.residual, rel=0.05)
+    assert abs(result.residual_before / result.residual - 1) < 0.05
