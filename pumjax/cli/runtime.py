@@ -25,6 +25,7 @@ def configure(cache: bool, all_cores: bool = False) -> None:
             jax.config.update("jax_num_cpu_devices", min(cores, _MOST_DEVICES))
     folder = private_folder() if cache else None
     jax.config.update("jax_enable_compilation_cache", folder is not None)  # JAX's own variables may name a folder.
+    compiling.single_run = True
     compiling.store = (
         Programs(folder) if folder and jax.default_backend() == "cpu" and jax.device_count() == 1 else None
     )

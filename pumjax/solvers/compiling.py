@@ -1,4 +1,4 @@
-"""Compiler options that halve a solve's compilation on a CPU. Only an outermost ``jit`` takes them."""
+"""Compiler options that trade compilation against running on a CPU. Only an outermost ``jit`` takes them."""
 
 import functools
 from collections.abc import Callable
@@ -9,12 +9,12 @@ import numpy as np
 
 from pumjax import checks
 
-LOOP: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-"""XLA's older emitters compile in half the time, and their steps take up to a fifth longer."""
-ONE_CORE: dict[str, Any] = LOOP | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-"""The FFT runs on one core, and sharing the passes between small FFTs only moves their data out of the cache."""
-ONCE: dict[str, Any] = LOOP | {"xla_backend_optimization_level": 1}
+QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+"""XLA's older emitters compile in half the time. They do not vectorise an update in place, which slows a loop."""
+ONCE: dict[str, Any] = QUICK | {"xla_backend_optimization_level": 1}
 """For a program without a long loop."""
+ONE_CORE: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+"""The FFT runs on one core, and sharing the passes between small FFTs only moves their data out of the cache."""
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -30,6 +30,8 @@ class Signature(NamedTuple):
     types: tuple[tuple[Any, ...], ...]
 
 
+single_run = False
+"""Whether each program will run only once, as on the command line, so that all should be `QUICK`."""
 store: Callable[[Signature, Callable[[], Any]], Callable[..., Any]] | None = None
 """Given a signature and a way to compile, returns the program. The command line sets one, to keep them on disk."""
 
@@ -39,21 +41,22 @@ def compiled(options: dict[str, Any], static_count: int = 0) -> Callable[[Functi
 
     def decorate(function: Function) -> Function:
         @functools.cache
-        def jitted(outermost: bool) -> Any:
-            known = options if outermost and _xla_knows_them() else None
+        def jitted(chosen: tuple[tuple[str, Any], ...]) -> Any:
+            known = dict(chosen) if chosen and _xla_knows_them() else None
             return jax.jit(function, static_argnums=range(static_count), compiler_options=known)
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
             outermost = checks.concrete(args, jax.device_put(np.int32(0)))  # A caller's jit traces the 0.
+            chosen = tuple((options | QUICK if single_run else options).items()) if outermost else ()
             if store is None or not outermost:
-                return jitted(outermost)(*args)
+                return jitted(chosen)(*args)
             static, traced = args[:static_count], args[static_count:]
             leaves, tree = jax.tree.flatten((traced, {}))
             types = tuple((x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves))
             name = f"{function.__module__}.{function.__name__}"
-            signature = Signature(name, tuple(options.items()), static, tree, types)
-            return store(signature, lambda: jitted(True).lower(*args).compile())(*traced)
+            signature = Signature(name, chosen, static, tree, types)
+            return store(signature, lambda: jitted(chosen).lower(*args).compile())(*traced)
 
         return cast(Function, call)
 

@@ -31,7 +31,7 @@ from pumjax.projections.paper import (
 )
 from pumjax.projections.shared import nearest_estimate
 from pumjax.solvers.alternating import AER, DRER
-from pumjax.solvers.compiling import LOOP, ONCE, ONE_CORE, compiled
+from pumjax.solvers.compiling import ONCE, ONE_CORE, compiled
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.loop import Loop, Run
 from pumjax.solvers.memory import check_memory
@@ -211,7 +211,7 @@ def _steps(plan: _Plan, method: Method, setup: _Setup, progress: _Progress, unti
     )
 
 
-_advance = compiled(LOOP, static_count=1)(_steps)
+_advance = compiled({}, static_count=1)(_steps)
 _advance_on_one_core = compiled(ONE_CORE, static_count=1)(_steps)
 
 

@@ -19,7 +19,7 @@ from pumjax.solvers.calibration import inference, model
 from pumjax.solvers.calibration.choice import choose
 from pumjax.solvers.calibration.descent import descend, explain_errors
 from pumjax.solvers.calibration.model import Estimate, Numbers
-from pumjax.solvers.compiling import LOOP, ONCE, compiled
+from pumjax.solvers.compiling import ONCE, QUICK, compiled
 from pumjax.solvers.driver import as_start, solve
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.method import prepare, random_start
@@ -243,14 +243,14 @@ def _better(first: _Fit, second: _Fit) -> _Fit:
     return select(second.residual * second.handicap < first.residual * first.handicap, second, first)
 
 
-@compiled(LOOP)
+@compiled(QUICK)
 def _search(bench: _Bench, estimate: Estimate) -> Estimate:
     problem = model.withhold(model.on_instrument(bench.problem, estimate.numbers), bench.withheld)
     result = solve(problem, _SEARCH, start=(estimate.f, estimate.mask(problem)))
     return Estimate(result.object, model.errors_of(problem, stack_mask(problem, result.mask)), estimate.numbers)
 
 
-@compiled(LOOP)
+@compiled(QUICK)
 def _curvatures(bench: _Bench, estimate: Estimate) -> tuple[model.Model, Numbers]:
     fitted = _pixels(bench)[0]
     around = model.model_at(bench.problem, estimate, fitted)
@@ -268,12 +268,12 @@ def _descend(bench: _Bench, estimate: Estimate, active: Numbers, steps: int | No
     return _descend_from(bench, *_curvatures(bench, estimate), active, np.int32(steps))
 
 
-@compiled(LOOP)
+@compiled(QUICK)
 def _explain_from(around: model.Model, curvature: Numbers, active: Numbers) -> Estimate:
     return explain_errors(around, inference.step_units(around, curvature, active))
 
 
-@compiled(LOOP)
+@compiled(QUICK)
 def _descend_from(bench: _Bench, around: model.Model, curvature: Numbers, active: Numbers, steps: Any) -> _Fit:
     units = inference.step_units(around, curvature, active)
     return _scored(bench, descend(around, _pixels(bench)[0], units, steps))
@@ -283,7 +283,7 @@ def _infer(bench: _Bench, best: _Fit, active: Numbers) -> inference.Inference:
     return _infer_from(bench, *_curvatures(bench, best.estimate), active)
 
 
-@compiled(LOOP)
+@compiled(QUICK)
 def _infer_from(bench: _Bench, around: model.Model, curvature: Numbers, active: Numbers) -> inference.Inference:
     fitted, withheld, _ = _pixels(bench)
     return inference.infer(around, fitted, withheld, bench.given, active, curvature)
