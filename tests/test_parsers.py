@@ -143,3 +143,12 @@ def test_fuzzing_gives_a_result_or_a_plain_error(name):
             outcomes.add(str(error)[-20:])
             assert name != "table" or "damaged" not in str(error) or "codec" in str(error), repr(text)
     assert outcomes
+
+
+@pytest.mark.parametrize(
+    ("top", "said"), [("y,x\nn/a,1.25\n", "'n/a, 1.25' is left out"), ("X (um),Y (um)\n", "--shift-transpose")]
+)
+def test_a_title_that_may_be_data_or_swaps_the_axes_is_reported(tmp_path, top, said):
+    (tmp_path / "table.csv").write_text(f"{top}－１．５,2\n3,4.5\n", encoding="utf-8")
+    with pytest.warns(UserWarning, match=said):
+        assert pj.io.read_array(tmp_path / "table.csv").tolist() == [[-1.5, 2], [3, 4.5]]

@@ -18,6 +18,7 @@ _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}( \d{3})+([.,]\d+)?")
 _NUMERAL = re.compile(r"[+-]?\d[\d., ]*")  # However it is punctuated, this is no word of a title.
 _ERROR_CELL = re.compile(r'"?#(DIV/0!|N/A|NV|NUM!|VALUE!|REF!|NAME\?|NULL!|ZAHL!|WERT!|BEZUG!)"?')
 _LEAST_NUMBERED = 4  # So many rows that count up, in a table of three columns or more, are no chance.
+_PLAIN = {0x2212: "-", 0x1A: "", 0xFEFF: ""} | {0xFEE0 + n: chr(n) for n in range(0x21, 0x7F)}  # And full-width forms.
 _Row = tuple[int, list[str]]
 
 
@@ -39,7 +40,7 @@ def decode(raw: bytes) -> str:
 
 
 def _table(text: str) -> np.ndarray:
-    text = text.replace("\u2212", "-").replace("\x1a", "").replace("\ufeff", "")
+    text = text.translate(_PLAIN)
     text = re.sub(r"(?<=\d)[\xa0\u202f\u2009'](?=\d{3}(?!\d))", "", _ERROR_CELL.sub("nan", text))  # Thousands.
     lines = [
         (n, line)
@@ -54,6 +55,7 @@ def _table(text: str) -> np.ndarray:
     rows, title = rows[titles:], rows[titles - 1][1] if titles else title
     if not rows:
         raise FileError("holds no table of numbers. Check that it is the right file, and that its extension fits it.")
+    _check_title(title, len(rows[0][1]))
     _check_empty(text.splitlines(), rows, title, delimiter)
     rows = _without_labels(rows, title)
     _check_commas(rows)
@@ -111,6 +113,20 @@ def _is_title(cells: list[str], width: int) -> bool:
     """A row with words is a title, unless it is a full row of numbers with a slip in it."""
     words = sum(bool(cell) and _number(cell) is None and not _NUMERAL.fullmatch(cell) for cell in cells)
     return words > 0 and (len(cells) != width or 2 * words >= len(cells))
+
+
+def _check_title(title: list[str], width: int) -> None:
+    """Say so if the last title may be data, or names the columns in another order than they are used."""
+    if len(title) != width:
+        return
+    if any(_number(cell) is not None for cell in title):
+        warnings.warn(f"The row {', '.join(title)[:60]!r} is left out as a title, since it has words.", stacklevel=1)
+    elif re.fullmatch(r"x([\W_][^,]*)?,y([\W_].*)?", ",".join(title).lower()) and width == 2:
+        warnings.warn(
+            "A table's columns are titled x and y. Positions are read as row and column, which is y and x, "
+            "unless --shift-transpose is given.",
+            stacklevel=1,
+        )
 
 
 def _check_empty(lines: list[str], rows: list[_Row], title: list[str], delimiter: str | None) -> None:
