@@ -10,6 +10,7 @@ from helpers import PATTERN, SHAPE, error, rebuilt, scene
 from scipy import ndimage
 
 import pumjax as pj
+from pumjax.solvers.calibration.choice import choose
 
 RNG = np.random.default_rng(0)
 PHASE, OBJECT = RNG.uniform(0, 2 * np.pi, (2, 12, 14)), RNG.random((12, 14))
@@ -143,3 +144,11 @@ def test_bad_instruments(instrument, message):
 def test_bad_calibrations(options, message):
     with pytest.raises(ValueError, match=message):
         pj.calibrate(scene("unconstrained")[0], **options)
+
+
+def test_a_binary_mask_of_plus_and_minus_i_counts_as_a_mask():
+    def chosen(mask):
+        return choose(pj.Problem.from_magnitudes(np.ones(PATTERN), mask, origin="corner", constraint=pj.Real()), None)
+
+    signs = np.random.default_rng(0).choice([-1, 1], SHAPE)
+    assert chosen(1j * signs) == chosen(signs + 0j) and "distance" in chosen(1j * signs)[0]

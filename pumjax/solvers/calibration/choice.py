@@ -39,7 +39,10 @@ def choose(problem: Problem, fit: Sequence[str] | str | None) -> tuple[tuple[str
 
 def _unmasked(problem: Problem) -> bool:
     design = problem.mask if problem.design is None else problem.design
-    return checks.concrete(design) and bool(np.all(np.ptp(np.asarray(design).reshape(len(design), -1).real, 1) == 0))
+    if not checks.concrete(design):
+        return False
+    pixels = np.asarray(design).reshape(len(design), -1)
+    return bool(np.all(pixels == pixels[:, :1]))
 
 
 def _absorbed(problem: Problem, unmasked: bool) -> set[str]:
