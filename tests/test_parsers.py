@@ -102,6 +102,12 @@ def test_a_set_up_means_the_same_in_any_encoding():
             assert configured(SET_UP.replace("\n", end).encode(encoding)) == expected
 
 
+@pytest.mark.parametrize("content", ["a." * 2000 + "seed = 7", "seed = " + "[" * 2000], ids=["tables", "lists"])
+def test_a_set_up_that_nests_too_deeply_is_refused(content):
+    with pytest.raises(ValueError, match="too deeply"):
+        configured(content.encode())
+
+
 PARSERS = {
     "table": (table, 'run 7\n1,5;-2;3e4\n"4";nan;1+2i\n7;8;#N/A\n'),
     "name": (lambda raw: pj.io.read_array(raw.decode("latin-1")), "~/data/run[1]*.h5::entry/data"),

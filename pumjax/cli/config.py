@@ -33,6 +33,13 @@ _MAX_BYTES = 2**20
 
 def read_config(path: Path, command: argparse.ArgumentParser) -> dict[str, Any]:
     """Return the file's settings as ``command`` would have parsed them, with its file names relative to it."""
+    try:
+        return _settings(path, command)
+    except RecursionError:
+        raise ValueError(f"{path} nests its tables or lists too deeply. Write each setting as key = value.") from None
+
+
+def _settings(path: Path, command: argparse.ArgumentParser) -> dict[str, Any]:
     actions = {
         name.lstrip("-"): action
         for action in command._actions
@@ -80,7 +87,7 @@ def _load(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is over a megabyte, so it is no set-up. Check the name after --config.")
     try:
         return tomllib.loads(re.sub(r"\r\n?", "\n", decode(raw)))
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         raise ValueError(
             f"{path} is not valid TOML ({error}). Write key = value, with a point for decimals, and put text and "
             "lengths in single quotes, as in pixel = '8um'."
