@@ -127,9 +127,9 @@ def fill_dim(f: Array, light: Array, variance: Array) -> Array:
 
 def local_mean(x: Array) -> Array:
     """Average over a binomial window of five pixels on each axis."""
-    x = jnp.pad(x, 2, mode="edge")
     for axis in range(x.ndim):
-        a, b, c, d, e = _windows(x, axis, 5)
+        padding = [(2, 2) if other == axis else (0, 0) for other in range(x.ndim)]
+        a, b, c, d, e = _windows(jnp.pad(x, padding, mode="edge"), axis, 5)
         x = (a + e + 4 * (b + d) + 6 * c) / 16
     return x
 

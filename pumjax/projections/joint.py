@@ -32,12 +32,13 @@ def nearest_waves(
     ``weight`` is `inverse_light`, and ``law`` the bound in force. Where object and masks can trade phases
     freely, a nonzero ``guess`` of the object decides.
     """
+    w = waves * problem.mask.conj()
 
     def known() -> tuple[Array, Array]:
-        return _object(problem, weight, waves * problem.mask.conj()), problem.mask
+        return _object(problem, weight, w), problem.mask
 
     def uncertain() -> tuple[Array, Array]:
-        f, turn = _split(problem, weight, law, waves * problem.mask.conj(), guess)
+        f, turn = _split(problem, weight, law, w, guess)
         return f, problem.mask * turn
 
     # Besides sparing known masks the work, the branch keeps XLA from redoing it inside the padding that follows.
@@ -60,10 +61,14 @@ def _split(problem: Problem, weight: Array, law: MaskLaw, w: Array, guess: Array
     f = jnp.where(negligible(abs2(f)), _total(w), f)
     if guess is not None:
         f = jnp.where(negligible(abs2(guess)), f, guess)
-    for _ in range(2 if len(w) > 2 or problem.constraint.arc is not None else 1):
-        turn = law.turn(w * f.conj()[None], light)
-        f = _object(problem, weight, w * turn.conj())
-    return f, turn
+
+    def improve(_: int, fit: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn = law.turn(w * fit[0].conj()[None], light)
+        return _object(problem, weight, w * turn.conj()), turn
+
+    if len(w) <= 2 and problem.constraint.arc is None:
+        return improve(0, (f, w))
+    return lax.fori_loop(0, 2, improve, (f, w))  # Unrolled, XLA would redo the first pass in each part of the second.
 
 
 def _best_ray(rays: tuple[complex, ...], w: Array, weight: Array, law: MaskLaw, light: Array) -> tuple[Array, Array]:

@@ -94,11 +94,9 @@ class Settings(NamedTuple):
 def step(task: Task, data: Data, x: Iterate, settings: Settings, last: Fit | None = None) -> tuple[Iterate, Fit]:
     """Take a step. The fit's residual comes from a transform that the step needs anyway."""
     weights = settings.weights
-    growth = weights.relaxation * (seen_by(data, x).factor(x.field) - 1)
-    if x.waves is None:
-        waves = data.propagator.adjoint(scale(x.field, 1 + growth))
-    else:
-        waves = x.waves + data.propagator.pull_back(scale(x.field, growth))
+    change = scale(x.field, weights.relaxation * (seen_by(data, x).factor(x.field) - 1))
+    reflected = x.field + change  # XLA stores a sum. A product it would compute anew for each use.
+    waves = data.propagator.adjoint(reflected) if x.waves is None else x.waves + data.propagator.pull_back(change)
     if data.scan is not None and last is not None:
         f, mask = nearest_shared(task.problem, data.scan, settings.law, waves, last.f, last.mask, settings.misfit)
     else:
@@ -111,10 +109,7 @@ def step(task: Task, data: Data, x: Iterate, settings: Settings, last: Fit | Non
         return scale(x, weights.iterate) + scale(reflected, weights.reflected) + scale(projected, weights.projected)
 
     behind = None if x.waves is None else mix(x.waves, waves, data.waves(mask, f))
-    field = scale(x.field, weights.iterate + weights.reflected * (1 + growth)) + scale(
-        projected.field, weights.projected
-    )
-    following = Iterate(field, behind, projected.target)
+    following = Iterate(mix(x.field, reflected, projected.field), behind, projected.target)
     return following, Fit(f, mask, norm(data.misfit(projected.field)) / task.norm)
 
 
