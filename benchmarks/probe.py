@@ -1,7 +1,6 @@
 """Measurements that need a process of their own. speed.py calls this, and reads one JSON object. Linux only."""
 
 import ctypes
-import functools
 import gc
 import json
 import re
@@ -29,16 +28,6 @@ def compile_time(kind: str) -> dict[str, float]:
     solve = pj.solve
     first, second = (seconds(lambda: solve(problem, tol=9.0)) for _ in range(2))
     return {"s": first - second}
-
-
-def steps(kind: str) -> dict[str, float]:
-    """Time a step of the default method, as the least of many turns."""
-    times = {}
-    for size, count in ((64, 200), (200, 100)):
-        run = functools.partial(pj.solve, scene(size, kind)[0], max_steps=count + 1)
-        long, short = (min(seconds(functools.partial(run, tol=tol)) for _ in range(6)) for tol in (0, 9))
-        times[str(size)] = (long - short) / count
-    return times
 
 
 def benches(function: str) -> dict[str, float]:
@@ -91,7 +80,6 @@ def draws(count: str) -> dict[str, float]:
 if __name__ == "__main__":
     probes = {
         "compile": compile_time,
-        "steps": steps,
         "benches": benches,
         "memory": memory,
         "sweep": sweep,

@@ -138,13 +138,32 @@ def _probe(*args: object, tree: str | None = None) -> dict[str, float]:
     return json.loads(subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE).stdout)
 
 
+def _import_release(tree: str) -> Any:
+    """Import the release under another name, so that both can take turns within one process."""
+    for path in Path(tree, "pumjax").rename(Path(tree, "released")).rglob("*.py*"):
+        path.write_text(path.read_text().replace("pumjax", "released"))
+    sys.path.insert(0, tree)
+    return importlib.import_module("released")
+
+
+def _timer(package: Any, kind: str, size: int, steps: int) -> Callable[[], float]:
+    """Return what times the steps of a solve, without its fixed costs."""
+    constraint = getattr(package, type(CLASSES[kind]).__name__)(**vars(CLASSES[kind]))
+    picture = package.simulate.image("camera", size)
+    problem, _ = package.simulate.measure(KEY, picture, constraint=constraint, mask="low", delta=0.3)
+    long, short = (lambda tol=tol: package.solve(problem, max_steps=steps + 1, tol=tol) for tol in (0.0, 9.0))
+    assert long().iterations == steps + 1
+    return lambda: seconds(long) - seconds(short)
+
+
 def release() -> None:
-    """a joint step with the plain FFT over the release's, by object side"""
+    """a joint step with the plain FFT over the release's, by object side: the median of 25 turns"""
     with released_tree() as tree:
+        packages = pj, _import_release(tree)
         header("class", 64, 200)
         for kind in PAPER_CLASSES:
-            turns = [[_probe("steps", kind, tree=where) for where in (None, tree)] for _ in range(3)]
-            row(kind, *(np.median([ours[n] / theirs[n] for ours, theirs in turns]) for n in turns[0][0]))
+            pairs = ([_timer(one, kind, *work) for one in packages] for work in ((64, 200), (200, 100)))
+            row(kind, *(np.median([ours() / theirs() for _ in range(25)]) for ours, theirs in pairs))
 
 
 def calibration() -> None:
