@@ -169,10 +169,12 @@ class Joint(Method):
             (state.final, jnp.bool_(False)),
         )
         paused = only_if(plan.probe == 0, lambda: state.x, state.paused)
-        if problem.prior is not None:  # A prior that is refused must leave no trace.
-            refused = state.final.withholding & ~final.withholding & (final.weight == 0) & ~task.limits.needs_prior
+        if problem.prior is not None:
+            # A weak weight means a rough object, which the strong trials may have thrown out of its basin.
+            weak = state.final.withholding & ~final.withholding & (final.weight < final_fit.USUAL_WEIGHT)
+            back = weak & ~task.limits.needs_prior
             data = final_fit.fitted_data(task, final)
-            state = state._replace(x=only_if(refused, lambda: lift(data, state.best.mask, state.best.f), state.x))
+            state = state._replace(x=only_if(back, lambda: lift(data, state.best.mask, state.best.f), state.x))
         state = state._replace(
             paused=paused, best=select(in_final, state.best, _better(state.best, last)), plan=plan, final=final
         )
