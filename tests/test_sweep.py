@@ -95,6 +95,19 @@ def test_optimizers_are_told_apart_by_what_they_do():
     assert first == same != other
 
 
+def test_a_sweep_does_not_resume_with_another_denoiser_of_the_same_name(tmp_path, monkeypatch):
+    def sweep(strength):
+        grid = {"delta": [0.1], "prior": {"mine": lambda f, sigma: f / (1 + strength * sigma)}}
+        return pj.sweep(np.eye(8) + 1, grid, draws=1, file=tmp_path / "sweep.npz", progress=False)
+
+    monkeypatch.setattr(study, "run_chunk", lambda *args: 0.0)
+    first = sweep(1.0)
+    monkeypatch.setattr(study, "run_chunk", None)
+    pd.testing.assert_frame_equal(sweep(1.0), first)
+    with pytest.raises(ValueError, match=r"other settings \(priors\)"):
+        sweep(1.1)
+
+
 @pytest.mark.parametrize(
     ("grid", "message"),
     [

@@ -12,11 +12,13 @@ import numpy as np
 import optax
 
 from pumjax.formats.atomic import check_writable, writing
+from pumjax.priors.smoothness import Denoiser, Prior
 from pumjax.solvers.gradient import Gradient
 
 _FORMAT, _VERSION = "pumjax-sweep", 1
 # Settings that the first files lack, and what those files meant.
 _LATER_SETTINGS = {"errors": ["even"], "bound": ["true"], "prior": ["none"], "priors": ["None"], "dead": [0.0]}
+_PROBE_NOISE = 0.3  # Beside a modulus of about 1, this makes any denoiser act, and none erase the object.
 
 
 def describe(method: object) -> str:
@@ -33,6 +35,18 @@ def describe(method: object) -> str:
         point = point + updates
     moved = ", ".join(f"{x:.3g}" for x in jax.device_get(point) - np.array([1, -2]))
     return f"Gradient(moves=({moved}), loss={method.loss!r}, patience={method.patience})"
+
+
+def describe_prior(prior: Prior | None, shape: tuple[int, ...]) -> str:
+    """Return `describe`'s text for a prior on objects of this shape."""
+    if not isinstance(prior, Denoiser):
+        return describe(prior)
+    # Two functions can share a name, so a denoiser is known by what it does to a chirp.
+    index = np.arange(np.prod(shape)).reshape(shape)
+    chirp = 1 + np.exp(1j * index**2) / 2
+    moved = np.asarray(prior.denoise(jnp.asarray(chirp), jnp.asarray(_PROBE_NOISE))) - chirp
+    sizes = ", ".join(f"{np.sqrt(np.mean(part**2)):.4f}" for part in (moved.real, moved.imag))
+    return f"{describe(prior)} moves ({sizes})"
 
 
 def resume(path: Path, settings: dict[str, Any]) -> np.ndarray | None:

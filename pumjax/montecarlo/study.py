@@ -111,7 +111,7 @@ def sweep(
     if file is not None:
         settings = axes | {
             "methods": [checkpoint.describe(method) for method in methods],
-            "priors": [checkpoint.describe(prior) for prior in priors],
+            "priors": [checkpoint.describe_prior(prior, picture.shape) for prior in priors],
             "picture": [picture.shape, hashlib.sha256(picture.astype("<c16").tobytes()).hexdigest()],
             "key": key_data.tolist(),
             "constraint": repr(constraint),
