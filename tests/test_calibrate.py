@@ -32,6 +32,23 @@ def test_unnamed_defects_are_found_and_a_sound_bench_loses_nothing():
     assert error(result, truth) < 1.15 * error(pj.solve(problem), truth)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_strong_background_leaves_the_numbers_of_the_mask_alone(seed):
+    problem, truth, _ = defects.plate(
+        np.random.default_rng(seed), {"background": 3.0}, 2 * SIDE
+    )  # Smaller ones do not drift.
+    result = pj.calibrate(problem)
+    assert set(result.instrument.numbers) == {"background"} and error(result, truth) < 0.06
+
+
+@pytest.mark.parametrize("errors", [0.0, 0.1, 0.2])
+def test_the_error_estimate_includes_what_a_moved_mask_hides(errors):
+    planted = {"mask_rotation": np.radians(1), "mask_shift": (0.5, 0.0)}
+    problem, truth, _ = defects.misplaced(np.random.default_rng(0), planted, SIDE, errors)
+    result = pj.solve(problem.with_instrument(pj.Instrument(**planted)))
+    assert 0.5 < result.error_estimate / error(result, truth) < 2
+
+
 def test_an_slm_with_a_defect_of_ones_own_under_jit_and_vmap():
     slant = np.linspace(-1, 1, 2 * SIDE, dtype=np.float32)[None, None]
     instrument = pj.Instrument(defects={"slant": pj.Defect(lambda value, light: light * (1 + value * slant), 0.0)})

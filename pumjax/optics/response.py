@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.scipy.ndimage import map_coordinates
 
 from pumjax import checks
-from pumjax.arithmetic import Shape, modulus, phasor, root, scale
+from pumjax.arithmetic import Shape, abs2, modulus, phasor, ratio, root, scale
 from pumjax.optics.instrument import Instrument
 from pumjax.optics.interface import Optics
 from pumjax.optics.physical import centred, turns
@@ -39,6 +39,12 @@ def realised_mask(instrument: Instrument, design: Array) -> Array:
     if instrument.exposure is not None:
         mask = scale(mask, jnp.sqrt(instrument.exposure).reshape(-1, *[1] * (mask.ndim - 1)))
     return _with_defects(instrument, "mask", mask)
+
+
+def cancelled_share(instrument: Instrument, design: Array) -> Array:
+    """Return the share of the light that is lost where a moved mask's pixels meet within one of the object's."""
+    mask = _modulated(instrument, design)
+    return jnp.maximum(1 - ratio(jnp.sum(abs2(_placed(instrument, mask))), jnp.sum(abs2(mask))), 0)
 
 
 def _modulated(instrument: Instrument, design: Array) -> Array:

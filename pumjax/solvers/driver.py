@@ -323,6 +323,7 @@ def _judgement(
     with_dark = residuals[0] if problem.counts is None else norm(task.data.misfit(field)) / task.norm
     weight = None if problem.prior is None else findings.prior_weight
     error = evidence.expected_error(limits, residuals[0], with_dark, white, weight)
+    error = evidence.with_hidden_error(problem, best.f, best.mask, error)
     fit = evidence.Evidence(residuals, white, error, findings.repeated, free, disagreement)
     verdict = jnp.where(best.status == Status.NON_FINITE, Verdict.FAILED, evidence.judge(limits, fit))
     fine = evidence.fine_share(problem, data.propagator.restore(data.misfit(best.field)))

@@ -1,7 +1,7 @@
 """`calibrate`: search and descend by turns, keep the numbers that the data support, and solve with them."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -80,7 +80,7 @@ def calibrate(
         key: Draws the start and the withheld pixels. By default ``jax.random.key(0)``.
         holdout: The share of detector pixels that judge the numbers instead of fitting them.
         rounds: Take this many rounds of search and descent. By default it goes on while they gain, or takes
-            four under a transformation.
+            four under a transformation. An uncertain mask may get one more, as a check of its numbers.
         start: See `solve`.
         callback: Called on the host with the round and the residual. Returning True ends the calibration with
             the state reached. It cannot be used under a transformation.
@@ -112,11 +112,14 @@ def calibrate(
     elif on_host:
         best = _counted(bench, first, everything, rounds or 0, progress)
     else:
-        best = lax.fori_loop(0, rounds or _TRACED_ROUNDS, lambda _, best: _round(bench, best, everything), first)
+        best = _traced(bench, first, everything, rounds or _TRACED_ROUNDS)
 
     found = inference.Inference(best.estimate.numbers, nothing, everything)
     if best is not first and not progress.stopped:
         found = _infer(bench, best, everything)
+        if on_host and _may_drift(problem, (name for name, kept in found.active.items() if np.any(kept))):
+            best = _round(bench, best, everything, reset=True)
+            found = _infer(bench, best, everything)
         best = _descend(bench, best.estimate._replace(numbers=found.numbers), found.active)
         found = _infer(bench, best, found.active)
         if problem.free_modulus:  # The first fit was only a start, and is no fair rival.
@@ -163,6 +166,21 @@ def _counted(bench: _Bench, best: _Fit, active: Numbers, rounds: int, progress: 
         if progress.report(best.residual):
             break
     return best
+
+
+def _traced(bench: _Bench, best: _Fit, active: Numbers, rounds: int) -> _Fit:
+    total = rounds + jnp.asarray(_may_drift(bench.problem, active), int)
+    return lax.fori_loop(0, total, lambda index, best: _round(bench, best, active, reset=index == rounds), best)
+
+
+def _may_drift(problem: Problem, names: Iterable[str]) -> Array | bool:
+    """Tell whether these numbers call for one more round, with the masks' numbers reset.
+
+    While another defect is still unfitted, an uncertain mask's numbers drift. Its errors and the object follow them
+    into a false minimum, which fits almost as well as the true one.
+    """
+    on_mask = {number_named(name).part == "mask" for name in names}
+    return on_mask == {True, False} and not problem.free_modulus and ~problem.masks_known
 
 
 def _while_gaining(bench: _Bench, best: _Fit, active: Numbers, sound: bool, progress: _Progress) -> _Fit:
@@ -231,11 +249,20 @@ def _first_beam(bench: _Bench, key: Array, start: tuple[Array, Array] | None) ->
     return Estimate(scale(start[0], 1 / bench.object_unit), scale(start[1], 1 / bench.mask_unit), bench.given)
 
 
-def _round(bench: _Bench, best: _Fit, active: Numbers) -> _Fit:
-    """Search from the best fit, and descend. The search may end anywhere, so a worse round is dropped."""
+def _round(bench: _Bench, best: _Fit, active: Numbers, reset: ArrayLike = False) -> _Fit:
+    """Search from the best fit, and descend. The search may end anywhere, so a worse round is dropped.
+
+    ``reset`` first puts the masks' numbers back to their given values.
+    """
     # An unknown beam can follow any wrong fit downhill, so it needs no search.
-    start = best.estimate if bench.problem.free_modulus else _search(bench, best.estimate)
+    start = best.estimate if bench.problem.free_modulus else _search(bench, _reset(bench, best.estimate, reset))
     return _better(best, _descend(bench, start, active))
+
+
+@compiled(ONCE)
+def _reset(bench: _Bench, estimate: Estimate, wanted: ArrayLike) -> Estimate:
+    given = {name: value for name, value in bench.given.items() if number_named(name).part == "mask"}
+    return estimate._replace(numbers=select(jnp.asarray(wanted), estimate.numbers | given, estimate.numbers))
 
 
 @compiled(ONCE)
