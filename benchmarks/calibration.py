@@ -50,7 +50,7 @@ def planted() -> None:
 def reach() -> None:
     """size of the defect: error and verdict, one draw each"""
     ladders = {
-        "background": (defects.plate, (1.0, 3.0)),
+        "background": (defects.plate, (3.0, 5.0)),
         "blur": (defects.plate, (0.6, 0.9)),
         "center": (defects.plate, ((2.0, 0), (3.0, 0))),
         "defocus": (defects.plate, (2.5, 5.0)),

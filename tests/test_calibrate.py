@@ -41,6 +41,13 @@ def test_a_strong_background_leaves_the_numbers_of_the_mask_alone(seed):
     assert set(result.instrument.numbers) == {"background"} and error(result, truth) < 0.06
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_strong_crosstalk_is_not_taken_for_a_moved_mask(seed):
+    problem, truth, _ = defects.slm(np.random.default_rng(seed), {"crosstalk": 1.0}, SIDE)
+    result = pj.calibrate(problem)
+    assert not result.instrument.moves_mask and error(result, truth) < 0.02
+
+
 @pytest.mark.parametrize("errors", [0.0, 0.1, 0.2])
 def test_the_error_estimate_includes_what_a_moved_mask_hides(errors):
     planted = {"mask_rotation": np.radians(1), "mask_shift": (0.5, 0.0)}

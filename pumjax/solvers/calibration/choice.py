@@ -1,11 +1,12 @@
-"""Which of the instrument's numbers to fit."""
+"""Which of the instrument's numbers to fit, and which to fit again."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
+from jax import Array
 
 from pumjax import checks
-from pumjax.optics.instrument import NUMBERS
+from pumjax.optics.instrument import NUMBERS, number_named
 from pumjax.problem import Problem
 
 _ON_THE_MASK = ("mask_shift", "mask_rotation", "mask_magnification")
@@ -35,6 +36,24 @@ def choose(problem: Problem, fit: Sequence[str] | str | None) -> tuple[tuple[str
     if not kept:
         raise ValueError(f"The object would absorb {', '.join(names)}, so no fit can find it. Constrain the object.")
     return kept, tuple(name for name in apply if name in names and name in absorbed)
+
+
+def may_have_drifted(problem: Problem, moved: Collection[str]) -> dict[str, Array]:
+    """Flag those of the numbers that ``moved`` which deserve a round from their given values.
+
+    While one defect is still unfitted, other numbers stand in for it. The object follows them into a false minimum,
+    which fits almost as well as the true one.
+    """
+    on_mask = [name for name in moved if number_named(name).part == "mask"]
+    if problem.free_modulus or not on_mask:
+        return {}
+    # An uncertain mask's errors let any of its numbers drift.
+    flags = dict.fromkeys(on_mask if len(on_mask) < len(moved) else (), ~problem.masks_known)
+    if "crosstalk" in moved and any(name in moved for name in _ON_THE_MASK):
+        # A mask between the object's pixels is blurred, as by crosstalk. The distance follows its magnification.
+        for name in (name for name in moved if name in (*_ON_THE_MASK, "distance")):
+            flags[name] = flags.get(name, False) | problem.masks_known
+    return flags
 
 
 def _unmasked(problem: Problem) -> bool:

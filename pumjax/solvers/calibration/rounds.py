@@ -1,7 +1,7 @@
 """`calibrate`: search and descend by turns, keep the numbers that the data support, and solve with them."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from pumjax.evidence.result import Cause, Result, Status
 from pumjax.optics.instrument import NUMBERS, Instrument, number_named
 from pumjax.problem import Problem, normalize, stack_mask
 from pumjax.solvers.calibration import inference, model
-from pumjax.solvers.calibration.choice import choose
+from pumjax.solvers.calibration.choice import choose, may_have_drifted
 from pumjax.solvers.calibration.descent import descend, explain_errors
 from pumjax.solvers.calibration.model import Estimate, Numbers
 from pumjax.solvers.compiling import ONCE, QUICK, compiled
@@ -80,7 +80,7 @@ def calibrate(
         key: Draws the start and the withheld pixels. By default ``jax.random.key(0)``.
         holdout: The share of detector pixels that judge the numbers instead of fitting them.
         rounds: Take this many rounds of search and descent. By default it goes on while they gain, or takes
-            four under a transformation. An uncertain mask may get one more, as a check of its numbers.
+            four under a transformation. One more may follow, to check the masks' numbers.
         start: See `solve`.
         callback: Called on the host with the round and the residual. Returning True ends the calibration with
             the state reached. It cannot be used under a transformation.
@@ -117,8 +117,9 @@ def calibrate(
     found = inference.Inference(best.estimate.numbers, nothing, everything)
     if best is not first and not progress.stopped:
         found = _infer(bench, best, everything)
-        if on_host and _may_drift(problem, (name for name, kept in found.active.items() if np.any(kept))):
-            best = _round(bench, best, everything, reset=True)
+        suspects = may_have_drifted(problem, [name for name, on in found.active.items() if on_host and np.any(on)])
+        if any(suspects.values()):
+            best = _round(bench, best, everything, suspects)
             found = _infer(bench, best, everything)
         best = _descend(bench, best.estimate._replace(numbers=found.numbers), found.active)
         found = _infer(bench, best, found.active)
@@ -169,18 +170,12 @@ def _counted(bench: _Bench, best: _Fit, active: Numbers, rounds: int, progress: 
 
 
 def _traced(bench: _Bench, best: _Fit, active: Numbers, rounds: int) -> _Fit:
-    total = rounds + jnp.asarray(_may_drift(bench.problem, active), int)
-    return lax.fori_loop(0, total, lambda index, best: _round(bench, best, active, reset=index == rounds), best)
+    suspects = may_have_drifted(bench.problem, active)
 
+    def one(index: Array, best: _Fit) -> _Fit:
+        return _round(bench, best, active, {name: flag & (index == rounds) for name, flag in suspects.items()})
 
-def _may_drift(problem: Problem, names: Iterable[str]) -> Array | bool:
-    """Tell whether these numbers call for one more round, with the masks' numbers reset.
-
-    While another defect is still unfitted, an uncertain mask's numbers drift. Its errors and the object follow them
-    into a false minimum, which fits almost as well as the true one.
-    """
-    on_mask = {number_named(name).part == "mask" for name in names}
-    return on_mask == {True, False} and not problem.free_modulus and ~problem.masks_known
+    return lax.fori_loop(0, rounds + jnp.any(jnp.array(list(suspects.values()), bool)), one, best)
 
 
 def _while_gaining(bench: _Bench, best: _Fit, active: Numbers, sound: bool, progress: _Progress) -> _Fit:
@@ -249,20 +244,17 @@ def _first_beam(bench: _Bench, key: Array, start: tuple[Array, Array] | None) ->
     return Estimate(scale(start[0], 1 / bench.object_unit), scale(start[1], 1 / bench.mask_unit), bench.given)
 
 
-def _round(bench: _Bench, best: _Fit, active: Numbers, reset: ArrayLike = False) -> _Fit:
+def _round(bench: _Bench, best: _Fit, active: Numbers, reset: Mapping[str, Array] | None = None) -> _Fit:
     """Search from the best fit, and descend. The search may end anywhere, so a worse round is dropped.
 
-    ``reset`` first puts the masks' numbers back to their given values.
+    The numbers that ``reset`` flags start from their given values.
     """
+    start = best.estimate
+    if reset:
+        again = {name: jnp.where(flag, bench.given[name], start.numbers[name]) for name, flag in reset.items()}
+        start = start._replace(numbers=start.numbers | again)
     # An unknown beam can follow any wrong fit downhill, so it needs no search.
-    start = best.estimate if bench.problem.free_modulus else _search(bench, _reset(bench, best.estimate, reset))
-    return _better(best, _descend(bench, start, active))
-
-
-@compiled(ONCE)
-def _reset(bench: _Bench, estimate: Estimate, wanted: ArrayLike) -> Estimate:
-    given = {name: value for name, value in bench.given.items() if number_named(name).part == "mask"}
-    return estimate._replace(numbers=select(jnp.asarray(wanted), estimate.numbers | given, estimate.numbers))
+    return _better(best, _descend(bench, start if bench.problem.free_modulus else _search(bench, start), active))
 
 
 @compiled(ONCE)
