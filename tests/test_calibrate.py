@@ -34,9 +34,8 @@ def test_unnamed_defects_are_found_and_a_sound_bench_loses_nothing():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_strong_background_leaves_the_numbers_of_the_mask_alone(seed):
-    problem, truth, _ = defects.plate(
-        np.random.default_rng(seed), {"background": 3.0}, 2 * SIDE
-    )  # Smaller ones do not drift.
+    side = 2 * SIDE  # On a smaller bench they do not drift.
+    problem, truth, _ = defects.plate(np.random.default_rng(seed), {"background": 3.0}, side)
     result = pj.calibrate(problem)
     assert set(result.instrument.numbers) == {"background"} and error(result, truth) < 0.06
 

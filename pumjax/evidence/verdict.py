@@ -263,15 +263,16 @@ def expected_error(
     return jnp.where(prior_weight > 0, denoised, error)
 
 
-def with_hidden_error(problem: Problem, f: Array, mask: Array, error: Array) -> Array:
+def with_hidden_error(problem: Problem, spread: Array, error: Array) -> Array:
     """Add to an `expected_error` what a moved mask's phase errors do to the object, and not to the misfit.
 
     Where two of its pixels meet, their errors change the modulus. The model lacks that, so the object takes it up.
+    ``spread`` is the `mask_spread`.
     """
     if problem.instrument is None or problem.design is None or not problem.instrument.moves_mask:
         return error
     share = cancelled_share(problem.instrument, problem.design) / len(problem.magnitudes)
-    return jnp.hypot(error, jnp.pi * mask_spread(problem, f, mask) * root(share))
+    return jnp.hypot(error, jnp.pi * spread * root(share))
 
 
 class Evidence(NamedTuple):

@@ -276,8 +276,9 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
         free_misfit = ratio(norm(with_floor(inner, unseen, best.findings.floor).misfit(field)), unseen.norm)
     status = jnp.where(jnp.isfinite(best.misfit * setup.object_unit), best.status, Status.NON_FINITE)
     ranked = jnp.sort(misfits) if plan.starts > 1 else misfits
-    judgement = _judgement(*lax.stop_gradient((task, best._replace(status=status), ranked, free_misfit, disagreement)))
     spread = evidence.mask_spread(inner, f, mask)
+    judged = task, best._replace(status=status), ranked, free_misfit, disagreement, spread
+    judgement = _judgement(*lax.stop_gradient(judged))
 
     if inner.instrument is not None and inner.instrument.moves_mask:
         variance = evidence.noise_gain(task.limits) * task.data.mean_square_misfit(field)
@@ -309,7 +310,7 @@ def _finish(plan: _Plan, method: Method, problem: Problem, setup: _Setup, progre
 
 
 def _judgement(
-    task: Task, best: _Outcome, residuals: Array, free: Array | None, disagreement: Array | None
+    task: Task, best: _Outcome, residuals: Array, free: Array | None, disagreement: Array | None, spread: Array
 ) -> dict[str, Any]:
     """Return the result's fields that say how far to trust it. The starts' ``residuals`` rise."""
     problem, field, findings = task.problem, best.field, best.findings
@@ -323,7 +324,7 @@ def _judgement(
     with_dark = residuals[0] if problem.counts is None else norm(task.data.misfit(field)) / task.norm
     weight = None if problem.prior is None else findings.prior_weight
     error = evidence.expected_error(limits, residuals[0], with_dark, white, weight)
-    error = evidence.with_hidden_error(problem, best.f, best.mask, error)
+    error = evidence.with_hidden_error(problem, spread, error)
     fit = evidence.Evidence(residuals, white, error, findings.repeated, free, disagreement)
     verdict = jnp.where(best.status == Status.NON_FINITE, Verdict.FAILED, evidence.judge(limits, fit))
     fine = evidence.fine_share(problem, data.propagator.restore(data.misfit(best.field)))

@@ -51,8 +51,9 @@ def may_have_drifted(problem: Problem, moved: Collection[str]) -> dict[str, Arra
     flags = dict.fromkeys(on_mask if len(on_mask) < len(moved) else (), ~problem.masks_known)
     if "crosstalk" in moved and any(name in moved for name in _ON_THE_MASK):
         # A mask between the object's pixels is blurred, as by crosstalk. The distance follows its magnification.
-        for name in (name for name in moved if name in (*_ON_THE_MASK, "distance")):
-            flags[name] = flags.get(name, False) | problem.masks_known
+        for name in (*_ON_THE_MASK, "distance"):
+            if name in moved:
+                flags[name] = flags.get(name, False) | problem.masks_known
     return flags
 
 

@@ -117,10 +117,11 @@ def calibrate(
     found = inference.Inference(best.estimate.numbers, nothing, everything)
     if best is not first and not progress.stopped:
         found = _infer(bench, best, everything)
-        suspects = may_have_drifted(problem, [name for name, on in found.active.items() if on_host and np.any(on)])
-        if any(suspects.values()):
-            best = _round(bench, best, everything, suspects)
-            found = _infer(bench, best, everything)
+        if on_host:  # `_traced` cannot see which numbers are kept, and has taken this round already.
+            suspects = may_have_drifted(problem, [name for name, on in found.active.items() if np.any(on)])
+            if any(suspects.values()):
+                best = _round(bench, best, everything, suspects)
+                found = _infer(bench, best, everything)
         best = _descend(bench, best.estimate._replace(numbers=found.numbers), found.active)
         found = _infer(bench, best, found.active)
         if problem.free_modulus:  # The first fit was only a start, and is no fair rival.
