@@ -31,9 +31,14 @@ def dot(z: Array, w: Array) -> Array:
     return z.real * w.real + z.imag * w.imag
 
 
+def least_square(like: Array) -> float:
+    """Return the squared modulus below which a derivative would overflow."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.62
+
+
 def negligible(square: Array) -> Array:
-    """Mark the squared moduli that count as zero: so small that a derivative would overflow."""
-    return square <= jnp.finfo(square.dtype).tiny ** 0.62
+    """Mark the squared moduli that count as zero."""
+    return square <= least_square(square)
 
 
 def inverse_root(square: Array) -> Array:
@@ -63,6 +68,11 @@ def unit(z: Array) -> Array:
 def norm(z: Array) -> Array:
     """Return the Euclidean norm of all entries."""
     return root(jnp.sum(abs2(z)))
+
+
+def total(x: Array) -> Array:
+    """Sum real entries, on the calling thread. XLA would wake other threads for ``sum``, and might not come back."""
+    return jnp.sum(jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision="highest"))
 
 
 def ratio(top: Array, bottom: Array) -> Array:

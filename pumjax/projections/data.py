@@ -8,7 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pumjax.arithmetic import Shape, abs2, dot, inverse_root, negligible, norm, peak, ratio, root, scale
+from pumjax.arithmetic import (
+    Shape,
+    abs2,
+    dot,
+    inverse_root,
+    least_square,
+    negligible,
+    norm,
+    peak,
+    ratio,
+    root,
+    scale,
+    total,
+)
 from pumjax.optics.devices import Distributed, each_pattern, sum_of_batches
 from pumjax.optics.fft import pad
 from pumjax.optics.instrument import Instrument
@@ -97,7 +110,7 @@ class Data(NamedTuple):
 
     def mean_square_misfit(self, field: Array) -> Array:
         """Return the misfit's mean power in a measured pixel."""
-        return jnp.mean(self.misfit(field) ** 2, where=self.target >= 0)
+        return total(self.misfit(field) ** 2) / total((self.target >= 0).astype(self.target.dtype))
 
     def misfit(self, field: Array) -> Array:
         """Return ``|field| − Y``, and 0 in the unmeasured pixels."""
@@ -151,7 +164,7 @@ class Data(NamedTuple):
     def factor(self, field: Array) -> Array:
         """Return what `impose` multiplies the field by. A zero of the field has no phase, and stays zero here."""
         target, power = (self.propagator.per_sample(x) for x in (self.target, self.power(field)))
-        return jnp.where(target < 0, 1, target * inverse_root(power))
+        return jnp.where(target < 0, 1, target * lax.rsqrt(power + least_square(power)))
 
     def impose(self, field: Array) -> Array:
         """Return the nearest field with the measured magnitudes. The samples of one pixel scale together."""
@@ -161,7 +174,7 @@ class Data(NamedTuple):
         target, power = per_sample(self.target), per_sample(self.power(field))
         free, factor = target < 0, self.factor(field)
         from_nothing = target * (target.size / field.size) ** 0.5
-        return lax.complex(jnp.where(negligible(power) & ~free, from_nothing, field.real * factor), field.imag * factor)
+        return jnp.where(negligible(power) & ~free, from_nothing, scale(field, factor))
 
     def refit(self, mask: Array, f: Array) -> Array:
         """Return ``Φ⁻¹TΦΛf``. The light that no detector pixel measures stays as it is."""

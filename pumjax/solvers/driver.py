@@ -46,6 +46,7 @@ def _gradient() -> Method:
 
 PRESETS: dict[str, Callable[[], Method]] = {"joint": Joint, "drer": DRER, "aer": AER, "gradient": _gradient}
 _CACHED_PIXELS = 2**20  # Fewer detector pixels stay in one core's cache.
+_THREADED_PIXELS = 2**15  # Smaller FFTs never use more than one core.
 _LEAST_LIGHT = 2e-3  # A pixel of a scanned object with less than this share of the most light counts as unlit.
 
 
@@ -97,9 +98,16 @@ def solve(
     if checks.concrete(problem):
         check_memory(problem, starts)
     setup, progress = _begin(plan, method, problem, key, start, tol, update_mask)
-    small = starts * problem.magnitudes.size < _CACHED_PIXELS
-    advance = functools.partial(_advance_on_one_core if small else _advance, plan, method, setup)
-    progress = advance(progress, np.int32(plan.limit)) if callback is None else _watch(advance, progress, callback)
+    pixels = starts * problem.magnitudes.size
+    advance = functools.partial(_advance_on_one_core if pixels < _CACHED_PIXELS else _advance, plan, method, setup)
+    if callback is not None:
+        progress = _watch(advance, progress, callback)
+    else:
+        # Rare work moves XLA to a thread whose FFTs use one core, and only a new call moves it back.
+        pause = _THREADED_PIXELS <= pixels < _CACHED_PIXELS and checks.concrete(progress)
+        progress = advance(progress, np.int32(plan.limit), np.bool_(pause))
+        while pause and _unfinished(progress):
+            progress = advance(progress, np.int32(plan.limit), np.True_)
     return _finish(plan, method, problem, setup, progress)
 
 
@@ -205,18 +213,23 @@ def _loop(plan: _Plan, method: Method, setup: _Setup) -> Loop:
     return Loop(method, setup.task, setup.tol, plan.limit, plan.fixed)
 
 
-def _steps(plan: _Plan, method: Method, setup: _Setup, progress: _Progress, until: ArrayLike) -> _Progress:
-    return _each_start(plan, lambda progress: _loop(plan, method, setup).advance(progress[0], progress[1], until))(
-        progress
-    )
+def _steps(
+    plan: _Plan, method: Method, setup: _Setup, progress: _Progress, until: ArrayLike, pause: ArrayLike
+) -> _Progress:
+    loop = _loop(plan, method, setup)
+    return _each_start(plan, lambda progress: loop.advance(progress[0], progress[1], until, pause))(progress)
 
 
-_advance = compiled({}, static_count=1)(_steps)
-_advance_on_one_core = compiled(ONE_CORE, static_count=1)(_steps)
+_advance = compiled({}, static_count=1, spent=3)(_steps)
+_advance_on_one_core = compiled(ONE_CORE, static_count=1, spent=3)(_steps)
+
+
+def _unfinished(progress: _Progress) -> bool:
+    return bool((np.array(progress[0].status) == Status.UNFINISHED).any())
 
 
 def _watch(
-    advance: Callable[[_Progress, Any], _Progress],
+    advance: Callable[[_Progress, Any, Any], _Progress],
     progress: _Progress,
     callback: Callable[[int, float], bool | None],
 ) -> _Progress:
@@ -224,12 +237,12 @@ def _watch(
     done, stride = 0, 1
     while True:
         began = time.perf_counter()
-        progress = advance(progress, np.int32(done + stride))
-        steps, status = np.atleast_1d(progress[0].steps), np.asarray(progress[0].status)
-        latest = np.atleast_2d(progress[1])[np.arange(len(steps)), steps - 1]
+        progress = advance(progress, np.int32(done + stride), np.False_)
+        steps = np.array(progress[0].steps, ndmin=1)
+        latest = np.array(progress[1], ndmin=2)[np.arange(len(steps)), steps - 1]
         pace = (steps.max() - done) / (time.perf_counter() - began)
         done, stride = int(steps.max()), int(np.clip(pace / 4, 1, 1000))
-        if callback(done, float(latest.min())) is True or (status != Status.UNFINISHED).all():
+        if callback(done, float(latest.min())) is True or not _unfinished(progress):
             return progress
 
 

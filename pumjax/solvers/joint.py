@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pumjax import checks
-from pumjax.arithmetic import abs2, norm, only_if, phasor, root, select, unit
+from pumjax.arithmetic import abs2, anywhere, norm, only_if, phasor, root, select, unit
 from pumjax.evidence import verdict as evidence
 from pumjax.evidence.metrics import relative_error
 from pumjax.evidence.result import Status, Verdict
@@ -28,6 +28,11 @@ from pumjax.solvers.schedule import Phase, ScheduleState, Stage, StepWeights
 def _better(first: Fit, second: Fit) -> Fit:
     """Return the fit with the lower residual. NaN loses if it is second."""
     return select(second.residual < first.residual, second, first)
+
+
+def _must_cool(problem: Problem, done: Array, limit: int) -> Array:
+    """Tell whether the limit leaves only the steps to cool and to finish."""
+    return limit - done <= min(tuning.COOL_STEPS, limit // 5) + final_fit.reserve(problem, limit)
 
 
 class _Record(NamedTuple):
@@ -58,6 +63,8 @@ class _State(NamedTuple):
     plan: ScheduleState
     final: FinalState
     settings: Settings
+    judging: Array
+    """Whether a cooled fit waits to be judged."""
 
 
 @jax.tree_util.register_dataclass
@@ -102,7 +109,8 @@ class Joint(Method):
         plan = tuning.start_attempt(jnp.where(easy, Phase.SETTLE, Phase.SEARCH), 0, task.norm.dtype)
         far = jnp.full_like(task.norm, jnp.inf)
         record = _Record(f, f, far, far, far, jnp.bool_(False), ending())
-        return _State(x, x, fit, fit, record, plan, final, self._settings(task, x, plan, final, jnp.int32(0)))
+        settings = self._settings(task, x, plan, final, jnp.int32(0))
+        return _State(x, x, fit, fit, record, plan, final, settings, jnp.bool_(False))
 
     def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
         x, fit = raar.step(task, final_fit.fitted_data(task, state.final), state.x, state.settings, state.last)
@@ -110,10 +118,23 @@ class Joint(Method):
         return state._replace(x=x, last=fit), fit.residual, ending((exact, Status.CONVERGED))
 
     def review(self, task: Task, state: _State, done: Array, limit: int) -> tuple[_State, Array]:
-        status = ending()
-        if self.schedule is None:
-            state, status = self._follow_schedule(task, state, done, limit)
-        return state._replace(settings=self._settings(task, state.x, state.plan, state.final, done)), status
+        if self.schedule is not None:
+            return self._with_settings(task, state, done), ending()
+        best = select(state.plan.phase == Phase.FINAL, state.best, _better(state.best, state.last))
+        # This branch is always taken. It keeps the many scalars apart from the large arrays: see `ONE_CORE`.
+        state, status = lax.cond(
+            anywhere(done > 0), lambda: self._follow_schedule(task, state, done, limit), lambda: (state, ending())
+        )
+        return state._replace(best=best), status
+
+    def is_due(self, state: _State) -> Array:
+        return state.judging | (state.plan.probe == 0)
+
+    def attend(self, task: Task, state: _State, done: Array, limit: int) -> _State:
+        if self.schedule is not None:
+            return state
+        state = state._replace(paused=select(state.plan.probe == 0, state.x, state.paused))
+        return only_if(state.judging, lambda: self._conclude(task, state, done, limit), state)
 
     def estimate(self, task: Task, state: _State) -> tuple[Array, Array]:
         # A tuned final fit gives up some residual on purpose. A plain one may have been cut short.
@@ -125,6 +146,9 @@ class Joint(Method):
     def findings(self, state: _State) -> Findings:
         return Findings(state.record.repeated, state.final.trial, state.final.floor, (state.best.f, state.best.mask))
 
+    def _with_settings(self, task: Task, state: _State, done: Array) -> _State:
+        return state._replace(settings=self._settings(task, state.x, state.plan, state.final, done))
+
     def _settings(self, task: Task, x: Iterate, plan: ScheduleState, final: FinalState, done: Array) -> Settings:
         """Return the settings for the next chunk."""
         problem, real = task.problem, task.norm.dtype
@@ -133,7 +157,9 @@ class Joint(Method):
             weights = StepWeights(*tuning.automatic(plan, problem, final.beta))
         else:
             weights = StepWeights(*tuning.scheduled(tuple(self.schedule), done, real))
-        misfit = seen_by(final_fit.fitted_data(task, final), x).mean_square_misfit(x.field)
+        misfit = jnp.zeros_like(task.norm)
+        if any(part is not None for part in (problem.soft, problem.prior, problem.scan)):  # Nothing else reads it.
+            misfit = seen_by(final_fit.fitted_data(task, final), x).mean_square_misfit(x.field)
         searching, bound = final.age < 0, jnp.pi * problem.delta * weights.opening
         soft = denoising = None
         if problem.soft is not None:
@@ -159,33 +185,28 @@ class Joint(Method):
         )
 
     def _follow_schedule(self, task: Task, state: _State, done: Array, limit: int) -> tuple[_State, Array]:
-        problem, last, in_final = task.problem, state.last, state.plan.phase == Phase.FINAL
+        problem, last = task.problem, state.last
         residual = lax.stop_gradient(last.residual)
-        must_cool = limit - done <= min(tuning.COOL_STEPS, limit // 5) + final_fit.reserve(problem, limit)
-        plan = tuning.update_schedule(state.plan, residual, self.chunk, must_cool)
+        plan = tuning.update_schedule(state.plan, residual, self.chunk, _must_cool(problem, done, limit))
         final, at_rest = only_if(
-            in_final,
+            plan.phase == Phase.FINAL,
             lambda: final_fit.advance(task, state.final, last.f, last.mask, self.chunk, limit),
             (state.final, jnp.bool_(False)),
         )
-        paused = only_if(plan.probe == 0, lambda: state.x, state.paused)
         if problem.prior is not None:
             # A weak weight means a rough object, which the strong trials may have thrown out of its basin.
             weak = state.final.withholding & ~final.withholding & (final.weight < final_fit.USUAL_WEIGHT)
             back = weak & ~task.limits.needs_prior
             data = final_fit.fitted_data(task, final)
             state = state._replace(x=only_if(back, lambda: lift(data, state.best.mask, state.best.f), state.x))
-        state = state._replace(
-            paused=paused, best=select(in_final, state.best, _better(state.best, last)), plan=plan, final=final
-        )
         exact = plan.settled < 64 * jnp.finfo(task.norm.dtype).eps
         kept = tuning.only_margin_gains(plan, problem, residual)
         status = ending(
             (exact | (kept & (not final_fit.is_tuned(problem))), Status.CONVERGED), (at_rest, state.record.outcome)
         )
         late = (limit - done <= final_fit.reserve(problem, limit)) & final_fit.is_tuned(problem)
-        judged = (plan.cooled | kept | late) & ~in_final
-        return only_if(judged, lambda: self._conclude(task, state, kept, must_cool, limit), state), status
+        judging = (plan.cooled | kept | late) & (plan.phase != Phase.FINAL)
+        return self._with_settings(task, state._replace(plan=plan, final=final, judging=judging), done), status
 
     def _judge(self, task: Task, state: _State, field: Array) -> tuple[Array, Array, Array]:
         """Return the search's `Status`, whether this attempt is over, and whether it has repeated an earlier one.
@@ -220,7 +241,7 @@ class Joint(Method):
         )
         return status, over, repeated
 
-    def _conclude(self, task: Task, state: _State, kept: Array, must_cool: Array, limit: int) -> _State:
+    def _conclude(self, task: Task, state: _State, done: Array, limit: int) -> _State:
         """Judge a cooled fit. Then resume the search, begin another attempt, or go on to the final fit."""
         problem, best, plan, record = task.problem, state.best, state.plan, state.record
         data, mask = final_fit.fitted_data(task, state.final), best.mask
@@ -230,8 +251,11 @@ class Joint(Method):
             mask = jnp.where(problem.soft, mask * drift.conj(), mask)
         at_best = lift(data, mask, best.f)
         status, over, repeated = self._judge(task, state, at_best.field)
+        kept = tuning.only_margin_gains(plan, problem, state.last.residual)
         status = ending(
-            (kept, Status.CONVERGED), (status != Status.UNFINISHED, status), (must_cool, Status.OUT_OF_STEPS)
+            (kept, Status.CONVERGED),
+            (status != Status.UNFINISHED, status),
+            (_must_cool(problem, done, limit), Status.OUT_OF_STEPS),
         )
         record = record._replace(judged_residual=lax.stop_gradient(best.residual), repeated=repeated, outcome=status)
         residual, far = lax.stop_gradient(state.last.residual), jnp.full_like(task.norm, jnp.inf)
@@ -258,4 +282,5 @@ class Joint(Method):
         # A shared mask is fitted from the last one, so a new attempt must forget it.
         anew = state.last._replace(mask=select(over & ~close, problem.mask, state.last.mask))
         last = select(ended, best, state.last if problem.scan is None else anew)
-        return state._replace(x=x, last=last, plan=plan, record=record, final=final)
+        state = state._replace(x=x, last=last, plan=plan, record=record, final=final, judging=jnp.bool_(False))
+        return self._with_settings(task, state, done)

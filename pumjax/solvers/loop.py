@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from pumjax.arithmetic import anywhere
 from pumjax.evidence.result import Status
 from pumjax.solvers.method import Method, Task, ending
 
@@ -20,6 +21,12 @@ class Run(NamedTuple):
     state: Any
     steps: Array
     status: Array
+
+
+class _Carry(NamedTuple):
+    run: Run
+    history: Array
+    halt: Array
 
 
 @dataclass(frozen=True)
@@ -37,16 +44,27 @@ class Loop:
         """Return a run that has taken no step, and room for its history."""
         return Run(state, jnp.int32(0), ending()), jnp.zeros(self.limit + self.method.chunk, self.task.norm.dtype)
 
-    def advance(self, run: Run, history: Array, until: ArrayLike) -> tuple[Run, Array]:
-        """Run whole chunks until the run ends or has taken ``until`` steps."""
+    def advance(self, run: Run, history: Array, until: ArrayLike, pause: ArrayLike) -> tuple[Run, Array]:
+        """Run whole chunks until the run ends, has taken ``until`` steps, or can ``pause`` after rare work.
+
+        Rare work stays out of the loop over chunks, where XLA would copy all that it might change.
+        """
         if self.fixed:
             return self._checkpointed(run)
 
-        def chunk(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-            run, residuals = lax.scan(lambda run, _: self._step(run), carry[0], length=self.method.chunk)
-            return self._review(run), lax.dynamic_update_slice(carry[1], residuals, (carry[0].steps,))
+        def going(carry: _Carry) -> Array:
+            return _running(carry.run) & (carry.run.steps < until) & ~carry.halt
 
-        return lax.while_loop(lambda carry: _running(carry[0]) & (carry[0].steps < until), chunk, (run, history))
+        def chunk(carry: _Carry) -> _Carry:
+            run, residuals = lax.scan(lambda run, _: self._step(run), carry.run, length=self.method.chunk)
+            run, history = self._review(run), lax.dynamic_update_slice(carry.history, residuals, (carry.run.steps,))
+            return _Carry(run, history, anywhere(_running(run) & self.method.is_due(run.state)))
+
+        def stretch(carry: _Carry) -> _Carry:
+            run, history, due = lax.while_loop(going, chunk, carry)
+            return _Carry(self._attend(run), history, due & pause)
+
+        return lax.while_loop(going, stretch, _Carry(run, history, jnp.bool_(False)))[:2]
 
     def _checkpointed(self, run: Run) -> tuple[Run, Array]:
         """Nest two checkpointed scans of about √limit turns, so that a gradient stores about 2√limit states."""
@@ -54,7 +72,8 @@ class Loop:
 
         def tick(run: Run, index: Array) -> tuple[Run, Array]:
             run, residual = self._step(run)
-            return lax.cond((index + 1) % self.method.chunk == 0, self._review, lambda run: run, run), residual
+            ends = (index + 1) % self.method.chunk == 0
+            return lax.cond(ends, lambda: self._attend(self._review(run)), lambda: run), residual
 
         block = jax.checkpoint(functools.partial(lax.scan, jax.checkpoint(tick)))
         run, history = lax.scan(block, run, jnp.arange(-(-self.limit // inner) * inner).reshape(-1, inner))
@@ -79,6 +98,9 @@ class Loop:
             return Run(state, run.steps, run.status if self.fixed else status)
 
         return lax.cond(_running(run), work, lambda run: run, run)
+
+    def _attend(self, run: Run) -> Run:
+        return run._replace(state=self.method.attend(self.task, run.state, run.steps, self.limit))
 
 
 def _running(run: Run) -> Array:

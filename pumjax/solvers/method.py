@@ -86,6 +86,14 @@ class Method(abc.ABC):
         """Do what is needed only once a chunk, after ``done`` of at most ``limit`` steps."""
         return state, ending()
 
+    def is_due(self, state: Any) -> Array | bool:
+        """Tell whether the last review left work for `attend`."""
+        return False
+
+    def attend(self, task: Task, state: Any, done: Array, limit: int) -> Any:
+        """Do the rare work on large arrays that is due, if any."""
+        return state
+
     @abc.abstractmethod
     def estimate(self, task: Task, state: Any) -> tuple[Array, Array]:
         """Return an allowed object and mask stack."""

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pumjax import checks
-from pumjax.arithmetic import abs2, anywhere, norm, only_if, root, scale
+from pumjax.arithmetic import abs2, anywhere, only_if, root, scale, total
 from pumjax.priors.mask_law import MaskLaw
 from pumjax.priors.smoothness import guiding_factor
 from pumjax.problem import Problem
@@ -84,7 +84,7 @@ class Settings(NamedTuple):
     weights: StepWeights
     law: MaskLaw
     misfit: Array
-    """The iterate's mean square misfit."""
+    """The iterate's mean square misfit, for a soft law, a prior or a scan."""
     guided: Array | None = None
     """Whether the weights have any guidance. None leaves it out of the program."""
     denoising: Array | None = None
@@ -110,7 +110,7 @@ def step(task: Task, data: Data, x: Iterate, settings: Settings, last: Fit | Non
 
     behind = None if x.waves is None else mix(x.waves, waves, data.waves(mask, f))
     following = Iterate(mix(x.field, reflected, projected.field), behind, projected.target)
-    return following, Fit(f, mask, norm(data.misfit(projected.field)) / task.norm)
+    return following, Fit(f, mask, root(total(data.misfit(projected.field) ** 2)) / task.norm)
 
 
 def _guided(task: Task, data: Data, x: Iterate, f: Array, settings: Settings) -> Array:
@@ -127,8 +127,9 @@ def _guided(task: Task, data: Data, x: Iterate, f: Array, settings: Settings) ->
             abs2(f), unit * weights.smoothing, unit * weights.shrinkage, root(unit) * weights.threshold
         )
 
-    # Only real arrays pass the branch. XLA does not vectorise a loop that makes complex ones.
-    return scale(f, lax.cond(anywhere(settings.guided), work, lambda: jnp.ones_like(f.real)))
+    # The inner branch keeps the real arithmetic apart. XLA would not vectorise it in a loop that makes complex numbers.
+    needed = anywhere(settings.guided)
+    return lax.cond(needed, lambda: scale(f, lax.cond(needed, work, lambda: jnp.ones_like(f.real))), lambda: f)
 
 
 def _denoised(task: Task, f: Array, settings: Settings) -> Array:
