@@ -118,7 +118,9 @@ def _errors_by_step(problem: pj.Problem, truth: np.ndarray) -> np.ndarray:
     plan = driver._plan(method, 1, None, None, 0.0)
     setup, progress = driver._begin(plan, method, problem, jax.random.key(0), None, np.float32(0), np.True_)
     while progress[0].status == pj.Status.UNFINISHED:
-        progress = driver._advance_on_one_core(plan, method, setup, progress, np.int32(progress[0].steps + 10))
+        progress = driver._advance_on_one_core(
+            plan, method, setup, progress, np.int32(progress[0].steps + 10), np.False_
+        )
         errors.append(pj.relative_error(driver._finish(plan, method, problem, setup, progress).object, truth))
     return np.array(errors)
 

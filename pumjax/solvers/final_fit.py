@@ -61,11 +61,15 @@ def _annealing_steps(problem: Problem) -> int:
     return FINAL_STEPS * (1 if problem.soft is None else _SOFT_SLOWDOWN)
 
 
-def _with_beta(problem: Problem, state: FinalState, limit: int) -> FinalState:
+def _with_beta(task: Task, state: FinalState, limit: int) -> FinalState:
     """Anneal once the weights have been tried, and faster if the limit leaves little time."""
+    problem = task.problem
     steps = max(min(_annealing_steps(problem), limit // 4), 1)
     age = (state.age - len(_WEIGHTS) * steps_per_weight(problem, limit)) * FINAL_STEPS // steps
-    return state._replace(beta=final_beta(jnp.where(state.withholding, FINAL_STEPS, age), state.trial))
+    noise = lax.stop_gradient(state.noise * task.data.target.size**0.5 / task.norm)
+    if is_tuned(problem) or task.data.detector is not None:  # Their estimates need the iterate to stay near the fit.
+        noise = jnp.ones_like(noise)
+    return state._replace(beta=final_beta(jnp.where(state.withholding, FINAL_STEPS, age), state.trial, noise))
 
 
 def reserve(problem: Problem, limit: int) -> int:
@@ -125,7 +129,7 @@ def begin(task: Task, state: FinalState, field: Array, limit: int) -> FinalState
         expected = noise * root(jnp.sum(_withheld(data) & (data.target >= 0), dtype=noise.dtype) / surplus)
         lowest = jnp.where(task.limits.needs_prior, jnp.inf, _CHANCE * lax.stop_gradient(expected))
         state = state._replace(weight=jnp.zeros_like(noise), lowest=lowest)
-    return _with_beta(problem, state, limit)
+    return _with_beta(task, state, limit)
 
 
 def advance(task: Task, state: FinalState, f: Array, mask: Array, elapsed: int, limit: int) -> tuple[FinalState, Array]:
@@ -148,4 +152,4 @@ def advance(task: Task, state: FinalState, f: Array, mask: Array, elapsed: int, 
             withholding=withholding,
             lowest=jnp.where(better, lax.stop_gradient(free), state.lowest),
         )
-    return _with_beta(problem, state, limit), age - each * len(_WEIGHTS) >= min(_annealing_steps(problem), limit // 4)
+    return _with_beta(task, state, limit), age - each * len(_WEIGHTS) >= min(_annealing_steps(problem), limit // 4)

@@ -114,7 +114,7 @@ class Joint(Method):
 
     def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
         x, fit = raar.step(task, final_fit.fitted_data(task, state.final), state.x, state.settings, state.last)
-        exact = fit.residual < 16 * jnp.finfo(task.norm.dtype).eps
+        exact = fit.residual < tuning.STEP_PRECISION * jnp.finfo(task.norm.dtype).eps
         return state._replace(x=x, last=fit), fit.residual, ending((exact, Status.CONVERGED))
 
     def review(self, task: Task, state: _State, done: Array, limit: int) -> tuple[_State, Array]:
@@ -199,7 +199,7 @@ class Joint(Method):
             back = weak & ~task.limits.needs_prior
             data = final_fit.fitted_data(task, final)
             state = state._replace(x=only_if(back, lambda: lift(data, state.best.mask, state.best.f), state.x))
-        exact = plan.settled < 64 * jnp.finfo(task.norm.dtype).eps
+        exact = plan.settled < tuning.SETTLED_PRECISION * jnp.finfo(task.norm.dtype).eps
         kept = tuning.only_margin_gains(plan, problem, residual)
         status = ending(
             (exact | (kept & (not final_fit.is_tuned(problem))), Status.CONVERGED), (at_rest, state.record.outcome)
@@ -260,7 +260,7 @@ class Joint(Method):
         record = record._replace(judged_residual=lax.stop_gradient(best.residual), repeated=repeated, outcome=status)
         residual, far = lax.stop_gradient(state.last.residual), jnp.full_like(task.norm, jnp.inf)
 
-        resumed = state.paused, plan._replace(probe=jnp.int32(-1)), record._replace(cooled_residual=residual)
+        resumed = state.paused, tuning.resume(plan, residual), record._replace(cooled_residual=residual)
         # Phases from a third of the way across the detector are as good as random, and need no transform.
         elsewhere = seen_by(data, state.x).impose(jnp.roll(state.x.field, state.x.field.shape[-1] // 3, axis=-1))
         close = (residual < tuning.CLOSE_RESIDUAL) & ~task.limits.needs_prior

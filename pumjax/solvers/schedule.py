@@ -34,9 +34,11 @@ _SEARCH_DAMPING = (0.01, 0.3, 3)
 _SETTLE_DAMPING = (0.04, 0.7, 4)
 _OVER_RELAXATION = 1.5  # Of plain projections. Nearer 2 is faster on exact data, and rings on noisy data.
 _COOL_BETAS = (0.9, 0.7, 0.5)  # For ten steps each. At the last, RAAR converges on noisy data to a least-squares fit.
-# The final fit anneals, for ten steps each. Slower finds a slightly better minimum of noisy data.
-_FINAL_BETAS = (0.92, 0.89, 0.85, 0.8, 0.72, 0.6, 0.5)
-FINAL_STEPS = 10 * len(_FINAL_BETAS)
+# The final fit anneals: 1 − β grows to a half, by one factor every ten steps. Slower finds a slightly better minimum.
+FINAL_STEPS = 70
+# It starts at this multiple of the relative noise, within these limits. Less lets strong noise scatter the fit, and
+# more leaves the guidance's traces in what the data barely determine.
+_FINAL_DAMPING_PER_NOISE, _FINAL_DAMPINGS = 1.5, (0.007, 0.08)
 _FINAL_BETA_WITH_PRIOR = 0.6  # A denoiser does best where the iterate holds little more noise than the data.
 _BEAM_BETA = 0.7  # An unknown beam's first descent. Nearer 1, noise puts vortices into its dim rim.
 COOL_STEPS = 10 * len(_COOL_BETAS)
@@ -45,7 +47,8 @@ COOL_STEPS = 10 * len(_COOL_BETAS)
 _PROBE_PATIENCE = 20  # Steps without a real gain,
 _PROBE_FLAT = 0.98  # of which the last ten left more than this share of the residual.
 _PROBE_GAIN = 0.6  # The next probe waits until the residual has fallen to this share, or a later search ends.
-_PROBE_RESIDUAL = 0.7  # No noise that leaves an image gives more than this in the search.
+_PROBE_RESIDUALS = (3e-5, 0.7)  # No detector's noise gives less in the search, and none that leaves an image more.
+_PROBE_PLATEAU = 0.1  # A probe that leaves less than this share shows that only β holds the search up, so it settles.
 # The soft law's pull while searching, while settling and in the final fit. More trusts the design, and
 # biases large errors.
 _SEEKING_PULL, _SETTLING_PULL, FINAL_PULL = 0.7, 0.25, 2.0
@@ -58,6 +61,7 @@ _LOCKED_RESIDUAL = 0.02  # Below this the search has found its basin, and gets o
 _CYCLE_GAIN = 0.8  # A cycle that does not settle below this share of the earlier ones is a miss.
 _CYCLE_RESIDUAL = 0.05  # Above this a new attempt does better than another cycle.
 # Ending an attempt.
+STEP_PRECISION, SETTLED_PRECISION = 14, 64  # In machine epsilons. Rounding holds a step's residual a little lower.
 EXACT_RESIDUAL = 1e-5  # Below this nothing is left to gain.
 CLOSE_RESIDUAL = 1e-3  # Such a fit has a few defects left. More search removes them, and a new start makes others.
 COMPARABLE_FIT = 1.05  # An earlier attempt within this factor of the best residual counts as a second opinion.
@@ -211,9 +215,10 @@ def search_pull(weights: StepWeights, problem: Problem) -> Array:
     return jnp.where(searching, seeking, _SETTLING_PULL).astype(problem.delta.dtype)
 
 
-def final_beta(age: Array, prior_weight: Array) -> Array:
-    """Return the final fit's relaxation, after ``age`` steps of annealing."""
-    annealed = jnp.array(_FINAL_BETAS, prior_weight.dtype)[jnp.clip(age // 10, 0, len(_FINAL_BETAS) - 1)]
+def final_beta(age: Array, prior_weight: Array, noise: Array) -> Array:
+    """Return the final fit's relaxation, after ``age`` steps of annealing on data of this relative ``noise``."""
+    first = jnp.clip(_FINAL_DAMPING_PER_NOISE * noise, *_FINAL_DAMPINGS)
+    annealed = 1 - first * (0.5 / first) ** jnp.clip((age // 10).astype(first.dtype) / (FINAL_STEPS // 10 - 1), 0, 1)
     return jnp.where(prior_weight > 0, _FINAL_BETA_WITH_PRIOR, annealed)
 
 
@@ -260,6 +265,14 @@ def update_schedule(state: ScheduleState, residual: Array, elapsed: int, must_co
     return select(state.probe >= 0, probing, _follow(state, residual, elapsed, must_cool))
 
 
+def resume(state: ScheduleState, residual: Array) -> ScheduleState:
+    """End a probe that reached this residual."""
+    held_up = (state.phase == Phase.SEARCH) & (state.cycle == 0) & (residual < _PROBE_PLATEAU * state.probed)
+    zero = jnp.int32(0)
+    settling = state._replace(phase=jnp.int32(Phase.SETTLE), age=zero, reference=state.probed, stalled=zero)
+    return select(held_up, settling, state)._replace(probe=jnp.int32(-1))
+
+
 def _follow(state: ScheduleState, residual: Array, elapsed: int, must_cool: Array) -> ScheduleState:
     phase, age = state.phase, state.age + elapsed
     needed = jnp.where(phase == Phase.SETTLE, _SETTLE_GAIN, _SEARCH_GAIN).astype(residual.dtype)
@@ -287,8 +300,8 @@ def _follow(state: ScheduleState, residual: Array, elapsed: int, must_cool: Arra
     flat = (stalled >= _PROBE_PATIENCE) & (residual > _PROBE_FLAT * state.previous)
     lower = residual < _PROBE_GAIN * state.probed
     searched = ends & (phase == Phase.SEARCH) & (state.cycle > 0) & ~lower
-    fitting = (phase >= Phase.SEARCH) & (following < Phase.COOL) & (residual < _PROBE_RESIDUAL)
-    probe = fitting & ((flat & lower) | searched)
+    fitting = (phase >= Phase.SEARCH) & (following < Phase.COOL)
+    probe = fitting & (_PROBE_RESIDUALS[0] < residual) & (residual < _PROBE_RESIDUALS[1]) & ((flat & lower) | searched)
     return ScheduleState(
         phase=following,
         age=jnp.where(moved, 0, age),
