@@ -55,6 +55,16 @@ def test_the_error_estimate_includes_what_a_moved_mask_hides(errors):
     assert 0.5 < result.error_estimate / error(result, truth) < 2
 
 
+@pytest.mark.parametrize("shift", [(0.5, 0.0), (0.0, -0.3), (0.0, 0.0)])
+def test_a_moved_mask_that_the_model_lacks_is_named(shift):
+    planted = {"mask_rotation": 0.0, "mask_shift": shift}
+    problem, truth, _ = defects.misplaced(np.random.default_rng(0), planted, SIDE, 0.2)
+    result = pj.solve(problem)
+    assert 0.5 < result.error_estimate / error(result, truth) < 2
+    assert result.cause == (pj.Cause.MISPLACED_MASK if any(shift) else pj.Cause.NONE)
+    assert (result.verdict == pj.Verdict.GOOD) == (error(result, truth) < 0.14)
+
+
 def test_an_slm_with_a_defect_of_ones_own_under_jit_and_vmap():
     slant = np.linspace(-1, 1, 2 * SIDE, dtype=np.float32)[None, None]
     instrument = pj.Instrument(defects={"slant": pj.Defect(lambda value, light: light * (1 + value * slant), 0.0)})

@@ -15,6 +15,7 @@ _PRESSED = (
 _SLIGHTLY_PRESSED = 0.12  # Enough to blame the bound for what a good fit leaves.
 _FINE_SHARE = 0.9  # Of a misfit's norm. Noise and speckle keep more when the smooth part is taken out.
 _MOSTLY_DARK = 2  # Dark pixels that raise the residual this many times hold most of the trouble.
+_MOSTLY_HIDDEN = 0.8  # Of the estimated error. With this share, a misplaced mask outweighs all else.
 _NEGLIGIBLE_ERROR = 0.01  # A good image this close needs no advice.
 
 
@@ -27,18 +28,22 @@ class Signs(NamedTuple):
     with_dark: Array
     """The residual with the dark pixels."""
     fine_share: Array
+    hidden: Array
+    """See `hidden_error`."""
 
 
 def likeliest_cause(limits: Limits, fit: Evidence, verdict: Array, signs: Signs) -> Array:
     """Return the first `Cause` that the evidence bears out."""
-    status, sparse, pressed, with_dark, fine_share = signs
+    status, sparse, pressed, with_dark, fine_share, hidden = signs
     good, noise = verdict == Verdict.GOOD, evidence.is_nearly_noise(limits, fit.white)
     loose, smooth = limits.loose, fine_share < _FINE_SHARE
+    misplaced = hidden > _MOSTLY_HIDDEN * fit.error
     rules = {
-        Cause.NONE: good & (noise | (fit.error < _NEGLIGIBLE_ERROR)),
+        Cause.NONE: good & ((noise & ~misplaced) | (fit.error < _NEGLIGIBLE_ERROR)),
         Cause.AMBIGUITY: (~limits.unique & (~sparse | (limits.slack >= 1))) | fit.contested,
         Cause.STEPS: ~good & ~noise & ((status == Status.UNFINISHED) | (status == Status.OUT_OF_STEPS)),
         Cause.SPARSITY: sparse,
+        Cause.MISPLACED_MASK: misplaced,
         Cause.TIGHT_BOUND: ~noise & ~loose & (pressed > jnp.where(good, _SLIGHTLY_PRESSED, _PRESSED)),
         Cause.LOOSE_BOUND: loose,
         Cause.STRAY_LIGHT: smooth,

@@ -46,6 +46,7 @@ class Cause(enum.IntEnum):
     NOISE = 7
     BENCH = 8
     SEARCH = 9
+    MISPLACED_MASK = 10
 
 
 @jax.tree_util.register_dataclass
@@ -189,6 +190,10 @@ _ADVICE = {
         "collect more light or more patterns. For a smooth object, prior=Smooth() (--prior smooth) lowers the noise",
     ),
     Cause.BENCH: ("the bench is a little off its drawing, since the misfit is no noise", "try calibrate (--calibrate)"),
+    Cause.MISPLACED_MASK: (
+        "the mask's pixels lie between the object's, or blur into each other, and their edges show in the image",
+        "try calibrate (--calibrate), or align the mask, or use larger superpixels",
+    ),
     Cause.SEARCH: (
         "the search was lost, as it is when the bench differs from its drawing",
         "try calibrate (--calibrate), and then more starts (starts=4, or --starts 4)",

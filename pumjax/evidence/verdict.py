@@ -15,7 +15,6 @@ from pumjax import theory
 from pumjax.arithmetic import abs2, norm, ratio, root, scale, unit
 from pumjax.evidence.result import Verdict
 from pumjax.optics.devices import each_pattern
-from pumjax.optics.response import cancelled_share
 from pumjax.priors import mask_law
 from pumjax.priors.smoothness import likeness
 from pumjax.problem import Problem
@@ -261,18 +260,6 @@ def expected_error(
         return error
     denoised = jnp.where(limits.needs_prior, _PRIOR_LEAVES[0] * error, _PRIOR_LEAVES[1] * error)
     return jnp.where(prior_weight > 0, denoised, error)
-
-
-def with_hidden_error(problem: Problem, spread: Array, error: Array) -> Array:
-    """Add to an `expected_error` what a moved mask's phase errors do to the object, and not to the misfit.
-
-    Where two of its pixels meet, their errors change the modulus. The model lacks that, so the object takes it up.
-    ``spread`` is the `mask_spread`.
-    """
-    if problem.instrument is None or problem.design is None or not problem.instrument.moves_mask:
-        return error
-    share = cancelled_share(problem.instrument, problem.design) / len(problem.magnitudes)
-    return jnp.hypot(error, jnp.pi * spread * root(share))
 
 
 class Evidence(NamedTuple):

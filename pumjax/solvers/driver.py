@@ -16,6 +16,7 @@ from pumjax import checks
 from pumjax.arithmetic import modulus, norm, ratio, scale, unit
 from pumjax.evidence import verdict as evidence
 from pumjax.evidence.causes import Signs, likeliest_cause
+from pumjax.evidence.hidden import hidden_error
 from pumjax.evidence.metrics import relative_error
 from pumjax.evidence.result import Result, Status, Verdict
 from pumjax.optics.fft import FFT, crop
@@ -337,11 +338,12 @@ def _judgement(
     with_dark = residuals[0] if problem.counts is None else norm(task.data.misfit(field)) / task.norm
     weight = None if problem.prior is None else findings.prior_weight
     error = evidence.expected_error(limits, residuals[0], with_dark, white, weight)
-    error = evidence.with_hidden_error(problem, spread, error)
+    hidden = hidden_error(problem, best.f, spread)
+    error = jnp.hypot(error, hidden)
     fit = evidence.Evidence(residuals, white, error, findings.repeated, free, disagreement)
     verdict = jnp.where(best.status == Status.NON_FINITE, Verdict.FAILED, evidence.judge(limits, fit))
     fine = evidence.fine_share(problem, data.propagator.restore(data.misfit(best.field)))
-    signs = Signs(best.status, evidence.too_sparse(problem, limits, best.f), pressed, with_dark, fine)
+    signs = Signs(best.status, evidence.too_sparse(problem, limits, best.f), pressed, with_dark, fine, hidden)
     return {
         "verdict": verdict,
         "cause": likeliest_cause(limits, fit, verdict, signs),

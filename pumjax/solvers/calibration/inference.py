@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
-from pumjax.arithmetic import ratio, root
+from pumjax.arithmetic import only_if, ratio, root
 from pumjax.optics.instrument import number_named
 from pumjax.solvers.calibration.model import Local, Model, Numbers, thinned
 
@@ -35,11 +35,11 @@ def _typical(numbers: Numbers) -> Numbers:
     return {name: jnp.full_like(value, number_named(name).typical) for name, value in numbers.items()}
 
 
-def _columns(linear: Callable[[Numbers], Array], numbers: Numbers, reduce: Callable[[Array], Array]) -> Array:
-    """Map ``reduce`` over the misfit's derivatives by each shared number."""
-    zeros = jax.tree.map(jnp.zeros_like, numbers)
-    flat, unravel = ravel_pytree(_split(numbers)[0])
-    return lax.map(lambda one: reduce(linear(zeros | unravel(one))), jnp.eye(len(flat), dtype=flat.dtype))
+def _columns(column: Callable[[Numbers], Array], active: Numbers, blank: Array) -> Array:
+    """Return the ``column`` of a unit change of each shared number, or a ``blank`` one if it is not active."""
+    zeros = jax.tree.map(jnp.zeros_like, active)
+    flat, unravel = ravel_pytree(_split(active)[0])
+    return lax.map(lambda one: only_if(one.any(), lambda: column(zeros | unravel(one)), blank), jnp.diag(flat))
 
 
 def curvatures(model: Model, fitted: Array) -> Numbers:
@@ -111,7 +111,9 @@ def infer(
 
     steps = _REFIT_STEPS if len(fitted) < _MANY_PATTERNS else _FEW_REFIT_STEPS
 
-    def unabsorbed(column: Array) -> Array:
+    def unabsorbed(change: Numbers) -> Array:
+        column = by_number(change)
+
         def normal(local: Local) -> Local:
             return back(jnp.where(in_fit, by_local(local), 0))[0]
 
@@ -127,7 +129,7 @@ def infer(
     found = _each_pattern(each, given, active, curvature, in_one, worth / in_one)
     if not shared:
         return found
-    columns, residual = (x / root(variance) for x in (_columns(by_number, numbers, unabsorbed), residual))
+    columns, residual = (x / root(variance) for x in (_columns(unabsorbed, active, jnp.zeros_like(residual)), residual))
     found_shared = _shared(shared, given, active, columns, residual, (in_fit, in_test), worth / variance)
     return Inference(*(a | b for a, b in zip(found, found_shared, strict=True)))
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from pumjax import checks
 from pumjax.arithmetic import norm, ratio, scale, select
+from pumjax.evidence.hidden import imprint
 from pumjax.evidence.result import Cause, Result, Status
 from pumjax.optics.instrument import NUMBERS, Instrument, number_named
 from pumjax.problem import Problem, normalize, stack_mask
@@ -38,6 +39,7 @@ _TRACED_ROUNDS = 4  # Where the host cannot watch the residual. Defects that lea
 _ROUND_GAIN = 0.95  # A round that leaves more than this share of the residual is a miss.
 # Both defects of an SLM together leave nothing of its design to start from. So a lost fit also tries usual values.
 _LOST_RESIDUAL, _SLM_GUESS = 0.25, {"crosstalk": 0.45, "phase_depth": 0.9}
+_ERROR_PER_RESIDUAL = 2  # About this much of the object's error goes with a residual. It weighs one against the other.
 _CLOSE_RESIDUAL = 0.05  # Below this one miss ends the rounds. Above it a search may yet find the basin,
 _MISSES = 3  # and gets this many.
 
@@ -59,7 +61,10 @@ class _Fit(NamedTuple):
     residual: Array
     free_residual: Array
     handicap: Array
-    """A factor on both when fits are compared: errors without a bound are likelier the smaller they are."""
+    """A factor on both when fits are compared.
+
+    Errors without a bound are likelier the smaller they are, and the less of the mask they leave in the object.
+    """
 
 
 def calibrate(
@@ -222,8 +227,12 @@ def _scored(bench: _Bench, estimate: Estimate) -> _Fit:
     *parts, y = _pixels(bench)
     misfit = model.misfit(bench.problem, estimate)
     residual, free = (ratio(norm(jnp.where(part, misfit, 0)), norm(jnp.where(part, y, 0))) for part in parts)
-    soft = 0 if bench.problem.soft is None else jnp.sum(bench.problem.soft, dtype=y.dtype) * estimate.error[0].size
-    return _Fit(estimate, residual, free, model.found_spread(bench.problem, estimate) ** (soft / y.size))
+    problem = bench.problem
+    if problem.soft is None:
+        return _Fit(estimate, residual, free, jnp.ones_like(residual))
+    soft = jnp.sum(problem.soft, dtype=y.dtype) * estimate.error[0].size / y.size
+    marked = jnp.hypot(1, ratio(imprint(problem, estimate.f), _ERROR_PER_RESIDUAL * residual))
+    return _Fit(estimate, residual, free, model.found_spread(problem, estimate) ** soft * marked)
 
 
 @compiled(ONCE)

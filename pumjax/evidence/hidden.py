@@ -1,0 +1,43 @@
+"""Errors that a misplaced mask leaves in the object, and not in the misfit.
+
+Where two of its pixels meet within one of the object's, their light partly cancels. If the model lacks that, uncertain
+phases absorb the rest, and the object takes up the lost light.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from pumjax.arithmetic import abs2, modulus, norm, ratio, root, unit
+from pumjax.optics.response import cancelled_share
+from pumjax.priors.smoothness import local_mean
+from pumjax.problem import Problem
+
+_SIGNIFICANCE = 5  # Standard deviations. Chance alone reaches this in about one run of a million.
+_LINE_CONTRAST = 5 / 8  # The share of a dark line that stands out from the `local_mean`.
+
+
+def hidden_error(problem: Problem, f: Array, spread: Array) -> Array:
+    """Return the object's relative error from this cause. ``spread`` is the `mask_spread`."""
+    error = imprint(problem, f)
+    if problem.instrument is None or problem.design is None or not problem.instrument.moves_mask:
+        return error
+    # The model has the loss of the design's steps, but not that of its errors.
+    share = cancelled_share(problem.instrument, problem.design) / len(problem.magnitudes)
+    return jnp.hypot(error, jnp.pi * spread * root(share))
+
+
+def imprint(problem: Problem, f: Array) -> Array:
+    """Return the share of the object's norm that is dark where the masks' phase steps. No true object is."""
+    if problem.scan is not None:  # Each position would leave its marks elsewhere, so the misfit shows them.
+        return jnp.zeros((), f.real.dtype)
+    design = problem.mask if problem.design is None else problem.design
+    phases, size = unit(design), modulus(f)
+    level = local_mean(size)
+    steps = [abs2(phases - jnp.roll(phases, 1, axis)).mean(axis=0) for axis in range(1, design.ndim)]
+    sides = jnp.stack([jnp.roll(step, -side, axis) for axis, step in enumerate(steps) for side in (0, 1)])
+    sides, weight = sides.reshape(len(sides), -1), level.ravel()[None]
+    marks = weight * (sides - sides.mean(axis=1, keepdims=True))
+    overlap = marks * (level - size).ravel()[None]
+    sure = overlap.sum(axis=1) > _SIGNIFICANCE * root(jnp.sum(overlap**2, axis=1))
+    depth = jnp.where(sure, ratio(overlap.sum(axis=1), _LINE_CONTRAST * jnp.sum(marks**2, axis=1)), 0)
+    return ratio(norm(depth[:, None] * weight * sides), norm(size))
