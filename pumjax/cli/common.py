@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 from tqdm import tqdm
 
 from pumjax.evidence.result import Result
@@ -86,7 +87,8 @@ def solve_with_bar(
 ) -> Result:
     """Solve under a progress bar, until done or until ``stop`` is set."""
     with progress_bar(label, "step", stop, draws) as show:
-        return solve(problem, method, callback=show, **options)
+        result = solve(problem, method, callback=show, **options)
+    return jax.device_get(result)  # On JAX's arrays, each comparison in the report would be a program to compile.
 
 
 @contextlib.contextmanager

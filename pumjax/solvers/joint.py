@@ -154,10 +154,10 @@ class Joint(Method):
         problem, real = task.problem, task.norm.dtype
         given = self.schedule is not None
         if self.schedule is None:
-            weights = StepWeights(*tuning.automatic(plan, problem, final.beta))
+            packed = tuning.automatic(plan, problem, final.beta)
         else:
-            weights = StepWeights(*tuning.scheduled(tuple(self.schedule), done, real))
-        misfit = jnp.zeros_like(task.norm)
+            packed = tuning.scheduled(tuple(self.schedule), done, real)
+        weights, misfit = StepWeights(*packed), jnp.zeros_like(task.norm)
         if any(part is not None for part in (problem.soft, problem.prior, problem.scan)):  # Nothing else reads it.
             misfit = seen_by(final_fit.fitted_data(task, final), x).mean_square_misfit(x.field)
         searching, bound = final.age < 0, jnp.pi * problem.delta * weights.opening
@@ -177,7 +177,7 @@ class Joint(Method):
             in_force = final.weight if given else tuning.SEARCH_PRIOR * task.limits.needs_prior.astype(real)
             denoising = jnp.where(searching, in_force * root(misfit), final.trial * final.noise)
         return Settings(
-            weights,
+            packed,
             MaskLaw(phasor(bound), soft),
             misfit,
             None if given else jnp.asarray(weights.smoothing) > 0,

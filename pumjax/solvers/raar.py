@@ -39,9 +39,7 @@ def joint_step(problem: Problem, field: Array, beta: ArrayLike = 0.98) -> tuple[
     task = prepare(problem)
     propagator = task.data.propagator
     x = Iterate(propagator.arrange(field.astype(problem.mask.dtype)), None)
-    settings = Settings(
-        raar(jnp.asarray(beta, task.norm.dtype)), MaskLaw(mask_edge(problem)), jnp.zeros_like(task.norm)
-    )
+    settings = Settings(jnp.array(raar(beta), task.norm.dtype), MaskLaw(mask_edge(problem)), jnp.zeros_like(task.norm))
     x, fit = step(task, task.data, x, settings)
     return propagator.restore(x.field), fit.f, fit.mask if problem.stacked else fit.mask[0]
 
@@ -81,7 +79,8 @@ def move(data: Data, x: Iterate, change: Array) -> Iterate:
 class Settings(NamedTuple):
     """All that changes between chunks of steps."""
 
-    weights: StepWeights
+    weights: Array
+    """The `StepWeights`. One array compiles faster than eight scalars."""
     law: MaskLaw
     misfit: Array
     """The iterate's mean square misfit, for a soft law, a prior or a scan."""
@@ -93,7 +92,7 @@ class Settings(NamedTuple):
 
 def step(task: Task, data: Data, x: Iterate, settings: Settings, last: Fit | None = None) -> tuple[Iterate, Fit]:
     """Take a step. The fit's residual comes from a transform that the step needs anyway."""
-    weights = settings.weights
+    weights = StepWeights(*settings.weights)
     change = scale(x.field, weights.relaxation * (seen_by(data, x).factor(x.field) - 1))
     reflected = x.field + change  # XLA stores a sum. A product it would compute anew for each use.
     waves = data.propagator.adjoint(reflected) if x.waves is None else x.waves + data.propagator.pull_back(change)
@@ -115,7 +114,7 @@ def step(task: Task, data: Data, x: Iterate, settings: Settings, last: Fit | Non
 
 def _guided(task: Task, data: Data, x: Iterate, f: Array, settings: Settings) -> Array:
     """Apply the search's guidance. It follows the iterate's misfit from step to step, since a lag makes it ring."""
-    weights = settings.weights
+    weights = StepWeights(*settings.weights)
     if settings.guided is None or task.problem.constraint.fixes_modulus:
         return f
 
