@@ -179,7 +179,7 @@ class Problem:
         instrument = as_instrument(instrument, self.magnitudes.shape, self.magnitudes.dtype)
         design = self.mask if self.design is None else self.design
         if instrument is not None and instrument.has("scan") and self.scan is None:
-            raise ValueError("The instrument has positions, but the problem has no shifts. Leave one out.")
+            raise ValueError("The instrument has positions or jitter, but the problem has no shifts. Leave one out.")
         # Patterns that share a mask have their exposures in the scan.
         on_mask = instrument and instrument.with_numbers({"exposure": None} if self.scan else {})
         if on_mask is None or not on_mask.has("mask"):
@@ -196,7 +196,7 @@ class Problem:
         """The scan as the instrument has it."""
         if self.scan is None or self.instrument is None:
             return self.scan
-        return self.scan.corrected(self.instrument.positions, self.instrument.exposure)
+        return self.scan.corrected(self.instrument)
 
     def light_on_object(self, mask: Array) -> Array:
         """Return the light that all patterns together put on each pixel of the object."""

@@ -102,6 +102,25 @@ def test_calibration_finds_the_positions():
 
 
 @pytest.mark.slow
+def test_calibration_finds_the_exposure_in_which_the_stage_shook():
+    rng = np.random.default_rng(0)
+    truth, mask = 1 + 0.1 * bench.smooth_object(rng, 30, grain=1), bench.phases(rng, (20, 20))
+    shifts = np.array([(1, 1), (9, 9), *rng.integers(1, 10, (6, 2))])
+
+    def light(row, column):
+        return abs(np.fft.fft2(mask * truth[row:, column:][:20, :20], (40, 40))) ** 2
+
+    y = np.array([light(*shift) for shift in shifts])
+    y[2] = 0.6 * y[2] + 0.2 * (light(*shifts[2] + (0, 1)) + light(*shifts[2] - (0, 1)))  # A variance of 0.4.
+    problem = pj.Problem.from_intensities(y, mask, origin="corner", object_shifts=shifts)
+    jitter = np.array(pj.calibrate(problem, fit="jitter").instrument.jitter)
+    np.testing.assert_allclose(jitter - jitter[0], np.outer(np.arange(8) == 2, (0, 0.4)), atol=0.04)
+    plate = pj.Problem.from_intensities(y, np.ones((28, 28), complex), origin="corner", mask_shifts=shifts)
+    with pytest.raises(ValueError, match="but the mask moves"):
+        pj.solve(plate.with_instrument(pj.Instrument(jitter=jitter)))
+
+
+@pytest.mark.slow
 def test_sweeps_make_them():
     table = pj.sweep(
         PICTURE, {"delta": 0.2}, draws=2, constraint=pj.Unconstrained(), mask_shifts=SHIFTS, progress=False

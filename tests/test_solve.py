@@ -8,6 +8,7 @@ import pytest
 from helpers import SHAPE, compilations, error, rebuilt, scene
 
 import pumjax as pj
+from pumjax.solvers import driver
 
 
 @pytest.mark.parametrize("method", ["joint", "drer", "aer"])
@@ -95,6 +96,13 @@ def test_callback_watches_and_a_stopped_run_continues():
     rough = pj.solve(problem, tol=1e-3)
     continued = pj.solve(problem, start=rough)
     assert continued.history[0] < 2e-3 and error(continued, truth) < 1e-4
+
+
+def test_a_solve_that_pauses_on_the_host_takes_the_same_steps(monkeypatch):
+    problem, _ = scene(noise=0.02)
+    whole = pj.solve(problem)
+    monkeypatch.setattr(driver, "_THREADED_PIXELS", 0)
+    jax.tree.map(np.testing.assert_array_equal, pj.solve(problem), whole)
 
 
 def test_starts_report_their_residuals_and_agreement():

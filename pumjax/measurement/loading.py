@@ -96,7 +96,7 @@ def _instrument(setup: Conventions, patterns: int, notes: list[str]) -> Instrume
             f"The instrument's {len(instrument.exposure)} exposures belong to other patterns, and are left out"
         )
         instrument = instrument.with_numbers({"exposure": None})
-    if instrument.positions is not None and len(instrument.positions) != patterns:
+    if any(x is not None and len(x) != patterns for x in (instrument.positions, instrument.jitter)):
         notes.append("The instrument's positions belong to another scan, and are left out")
         instrument = instrument.without("scan")
     notes.append(f"Instrument: {', '.join(instrument.numbers) or 'ideal'} (from {setup.instrument})")

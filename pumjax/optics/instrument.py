@@ -68,6 +68,8 @@ class Instrument:
     """The share of the mask's area that passes light with no phase."""
     positions: Any = None
     """What to add to each of a scan's shifts, in pixels."""
+    jitter: Any = None
+    """How much more than usual a scanned object moved during each exposure: a variance on each axis, in pixels²."""
     defects: Mapping[str, Defect] = field(default_factory=dict)
     """Your own, by name."""
 
@@ -165,6 +167,7 @@ NUMBERS = {
     "crosstalk": Number("mask", 0, 0.3, "pixels", (0, 2)),
     "unmodulated": Number("mask", 0, 0.2, "", (-1, 1)),
     "positions": Number("scan", 0, 2, "pixels", (-8, 8), pair=True, per_pattern=True),
+    "jitter": Number("scan", 0, 0.5, "pixels²", (-2, 2), pair=True, per_pattern=True),
 }
 _OWN = Number("", 0, 1, in_volumes=True)
 

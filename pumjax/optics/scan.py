@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from pumjax import checks
 from pumjax.arithmetic import Shape, abs2
 from pumjax.optics.devices import each_pattern
+from pumjax.optics.instrument import Instrument
 from pumjax.priors.smoothness import local_mean
 
 _LOBES = 8  # Of the Lanczos window that shifts an object. Fewer lose fine detail, and more only cost time.
@@ -40,20 +41,24 @@ class Scan:
     flaw: str = field(default="", metadata={"static": True})
     """Why these positions cannot tell an uncertain mask from the object, if so."""
     mesh: Mesh | None = field(default=None, metadata={"static": True})
+    jitter: Array | None = None
+    """See `Instrument`."""
 
     @property
     def object_shape(self) -> Shape:
         """N."""
         return self.patch_shape if self.moves_mask else self.moving_shape
 
-    def corrected(self, offsets: Array | None, exposure: Array | None) -> "Scan":
+    def corrected(self, instrument: Instrument) -> "Scan":
         """Return the scan with the instrument's corrections."""
-        shifts, amplitudes = (
-            self.shifts if offsets is None else self.shifts + offsets,
-            None if exposure is None else jnp.sqrt(exposure),
-        )
+        if self.moves_mask and instrument.jitter is not None:
+            raise ValueError("The instrument's jitter is that of a moving object, but the mask moves. Leave it out.")
         return dataclasses.replace(
-            self, shifts=shifts, amplitudes=amplitudes, fractional=self.fractional or offsets is not None
+            self,
+            shifts=self.shifts if instrument.positions is None else self.shifts + instrument.positions,
+            amplitudes=None if instrument.exposure is None else jnp.sqrt(instrument.exposure),
+            jitter=instrument.jitter,
+            fractional=self.fractional or instrument.has("scan"),
         )
 
     def patches(self, moving: Array, of_light: bool = False) -> Array:
@@ -61,7 +66,8 @@ class Scan:
         # A plate has flat pixels, which a shift averages. An object is smooth between its samples.
         lobes = (self.fractional and not of_light) * (1 if self.moves_mask else _LOBES)
 
-        def patch(padded: Array, shift: Array) -> Array:
+        def patch(padded: Array, place: tuple[Array, Array | None]) -> Array:
+            shift, jitter = place
             corner = jnp.floor(shift) if lobes else jnp.round(shift)
             start = corner.astype(jnp.int32) + _PLAY + (lobes > 0)
             part = lax.dynamic_slice(
@@ -69,13 +75,16 @@ class Scan:
             )
             if not lobes:
                 return part
-            rows, columns = (_interpolation(x, n, lobes) for x, n in zip(shift - corner, self.patch_shape, strict=True))
+            rows, columns = (
+                _interpolation((shift - corner)[axis], None if jitter is None else jitter[axis], side, lobes)
+                for axis, side in enumerate(self.patch_shape)
+            )
             return jnp.einsum("ak,pkl,bl->pab", rows, part, columns, precision=lax.Precision.HIGHEST)
 
         # Real and imaginary parts go as planes, since XLA vectorises only real arithmetic.
         planes = jnp.stack([moving.real, moving.imag]) if jnp.iscomplexobj(moving) else moving[None]
         padded = jnp.pad(planes, [(0, 0)] + [(_PLAY + lobes,) * 2] * 2, mode="edge")
-        parts = each_pattern(self.mesh, jax.vmap(patch, (None, 0)), padded, self.shifts)
+        parts = each_pattern(self.mesh, jax.vmap(patch, (None, 0)), padded, (self.shifts, self.jitter))
         if self.amplitudes is not None:
             parts *= self.amplitudes[:, None, None, None] ** (2 if of_light else 1)
         return lax.complex(parts[:, 0], parts[:, 1]) if jnp.iscomplexobj(moving) else parts[:, 0]
@@ -109,10 +118,12 @@ class Scan:
         return jnp.sum(waves * self.patches(other).conj(), axis=0)
 
 
-def _interpolation(fraction: Array, side: int, lobes: int) -> Array:
+def _interpolation(fraction: Array, jitter: Array | None, side: int, lobes: int) -> Array:
     """Return the matrix that shifts by a fraction of a pixel. As a matrix, its adjoint is fast too."""
     offsets = np.arange(1 - lobes, lobes + 1).astype(fraction.dtype) - fraction
     taps = jnp.stack([1 - fraction, fraction]) if lobes == 1 else jnp.sinc(offsets) * jnp.sinc(offsets / lobes)
+    if jitter is not None:  # To first order in the object's contrast, its motion blurs it.
+        taps += jitter / 2 * jnp.diff(jnp.pad(taps, 1), 2)
     bands = np.stack([np.eye(side, side + 2 * lobes - 1, k, fraction.dtype) for k in range(2 * lobes)])
     return jnp.tensordot(taps / taps.sum(), bands, 1)
 

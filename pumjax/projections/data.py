@@ -158,7 +158,7 @@ class Data(NamedTuple):
         propagator = propagator.inner if isinstance(propagator, Distributed) else propagator
         detector = self.detector and self.detector.without("scan").without("mask")
         bare = Data(propagator, None, (), self.floor, detector, dataclasses.replace(scan, mesh=None))  # type: ignore[arg-type]
-        stacks = (scan.shifts, scan.amplitudes), (self.target, fitted)
+        stacks = (scan.shifts, scan.amplitudes, scan.jitter), (self.target, fitted)
         return sum_of_batches(scan.mesh, _batch_distance, (bare, mask, f), *stacks)
 
     def factor(self, field: Array) -> Array:
@@ -185,10 +185,10 @@ class Data(NamedTuple):
 
 
 def _batch_distance(
-    shared: tuple[Data, Array, Array], places: tuple[Array, Array], given: tuple[Array, Array]
+    shared: tuple[Data, Array, Array], places: tuple[Array, Array, Array], given: tuple[Array, Array]
 ) -> Array:
     data, mask, f = shared
-    scan = data.scan and dataclasses.replace(data.scan, shifts=places[0], amplitudes=places[1])
+    scan = data.scan and dataclasses.replace(data.scan, shifts=places[0], amplitudes=places[1], jitter=places[2])
     return data._replace(target=given[0], scan=scan).square_distance(mask, f, given[1], same_optics=False)
 
 

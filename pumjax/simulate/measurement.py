@@ -179,7 +179,7 @@ def _draw(
 
     if scan is not None:
         scan, instrument = (
-            scan.corrected(instrument.positions, instrument.exposure),
+            scan.corrected(instrument),
             instrument.with_numbers({"exposure": None}),
         )
     if instrument.has("mask"):

@@ -19,8 +19,8 @@ def choose(problem: Problem, fit: Sequence[str] | str | None) -> tuple[tuple[str
     apply = [name for name, number in NUMBERS.items() if problem.ndim == 2 or number.in_volumes]
     if len(problem.magnitudes) == 1:
         apply.remove("exposure")
-    if problem.scan is None:
-        apply = [name for name in apply if name != "positions"]
+    lacking = ("positions", "jitter") if problem.scan is None else ("jitter",) * problem.scan.moves_mask
+    apply = [name for name in apply if name not in lacking]
     unmasked = _unmasked(problem)
     absorbed = _absorbed(problem, unmasked)
     if fit is None:

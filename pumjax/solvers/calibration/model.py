@@ -50,8 +50,8 @@ def from_fit(name: str, value: Array) -> Array:
         value = lax.rsqrt(-2 * jnp.log(jnp.clip(jnp.abs(value), 1e-12, _MOST_NEIGHBOUR)))
     elif name == "exposure":
         value = jnp.exp(value - value.mean())  # A common factor belongs to the object.
-    elif name == "positions":
-        value = value - value.mean(axis=0, keepdims=True)  # And so does a common shift.
+    elif number_named(name).part == "scan":
+        value = value - value.mean(axis=0, keepdims=True)  # And so does a common shift or blur.
     return value if name in _ON_WHOLE_PIXELS else jnp.clip(value, *number_named(name).limits)
 
 
