@@ -26,7 +26,7 @@ _FIGURES = (
     *("mask_spread", "prior_weight", "residual_before", "held_fixed", "error_estimate", "lit_residual"),
 )
 _CALIBRATION = ("uncertainty", "residual_before", "held_fixed")
-_OUTLIER_ROUNDS = 3
+_OUTLIER_ROUNDS = 3  # Two find nearly all, and one more may take a sound pixel back.
 _NO_OUTLIER_RESIDUAL = 1e-4  # A fit this close has none.
 _SOLVE_ONLY = {"method": "joint", "starts": 1, "tol": 0.0, "max_steps": None, "no_mask_update": False}
 
@@ -79,22 +79,28 @@ def _solved(args: argparse.Namespace, problem: Problem, start: Result | None, st
 def _without_outliers(
     args: argparse.Namespace, problem: Problem, result: Result, stop: threading.Event, report: Report
 ) -> tuple[Problem, Result]:
-    """Leave out hot pixels and cosmic rays, and fit again. The brightest hide the others, so this repeats."""
-    count = 0
+    """Leave out hot pixels and cosmic rays, and fit again.
+
+    The brightest hide the others, and bend the fit until sound pixels stand out. So each fit judges all pixels anew.
+    """
+    measured = np.asarray(problem.magnitudes)
+    valid = np.ones(measured.shape, bool) if problem.valid is None else np.asarray(problem.valid)
+    left_out = np.zeros_like(valid)
     # Under an unknown beam each pixel is seen by so many patterns that a few outliers do not pay for another fit.
     for _ in range(_OUTLIER_ROUNDS * (not args.keep_outliers and not problem.free_modulus)):
         if stop.is_set() or result.status == Status.NON_FINITE or result.residual < _NO_OUTLIER_RESIDUAL:
             break
         actual = problem.with_instrument(result.instrument)
         fitted = np.sqrt(np.maximum(predict_intensities(actual, result.object, result.mask), 0))
-        valid = np.ones(fitted.shape, bool) if problem.valid is None else np.asarray(problem.valid)
-        if not (found := outliers(np.asarray(problem.magnitudes), fitted, valid)).any():
+        found = outliers(measured, fitted, valid)
+        if not found.any() or np.array_equal(found, left_out):
             break
-        count, valid = count + int(found.sum()), valid & ~found
-        problem = dataclasses.replace(problem, magnitudes=np.where(valid, problem.magnitudes, 0), valid=valid)  # type: ignore[arg-type]
+        left_out, kept = found, valid & ~found
+        problem = dataclasses.replace(problem, magnitudes=np.where(kept, measured, 0), valid=kept)  # type: ignore[arg-type]
         actual = problem.with_instrument(result.instrument)
         again = _solved(args, actual, None, stop)
         result = dataclasses.replace(again, **{name: getattr(result, name) for name in _CALIBRATION})
+    count = int(left_out.sum())
     report.add(*[f"Hot pixels or cosmic rays: {count} left out"] * bool(count), outliers=count)
     return problem, result
 
