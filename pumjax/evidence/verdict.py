@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from pumjax import theory
-from pumjax.arithmetic import abs2, norm, ratio, root, scale, unit
+from pumjax.arithmetic import abs2, norm, only_if, ratio, root, scale, unit
 from pumjax.evidence.result import Verdict
 from pumjax.optics.devices import each_pattern
 from pumjax.priors import mask_law
@@ -95,7 +95,7 @@ def whiteness(problem: Problem, data: Data, field: Array) -> Array:
         overlaps.append(overlap.astype(error.dtype))
     least = math.prod(overlap.min() for overlap in overlaps)
     weight = jnp.maximum(_LONG_LAGS + least - functools.reduce(jnp.multiply, jnp.ix_(*overlaps)), 0)[None]
-    return ratio(jnp.sum(weight * power) / len(power), jnp.sum(weight) * jnp.mean(error**2))
+    return ratio(jnp.sum(weight * power) / len(power), jnp.sum(weight) * jnp.mean(power))
 
 
 def _spectrum(problem: Problem, stack: Array) -> Array:
@@ -152,7 +152,8 @@ def too_sparse(problem: Problem, limits: Limits, f: Array) -> Array:
 def mask_spread(problem: Problem, f: Array, mask: Array) -> Array:
     """Return the root mean square of the uncertain masks' corrections in units of π, weighted by the light."""
     light = jnp.where(problem.delta > 0, abs2(mask) * problem.light_on_masks(f), 0)
-    return mask_law.spread(mask * problem.mask.conj(), light) / jnp.pi
+    none = jnp.zeros((), light.dtype)
+    return only_if(~problem.masks_known, lambda: mask_law.spread(mask * problem.mask.conj(), light) / jnp.pi, none)
 
 
 def pressed(problem: Problem, f: Array, mask: Array) -> Array:

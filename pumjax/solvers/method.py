@@ -115,10 +115,11 @@ def random_start(task: Task, key: Array) -> Array:
     """Return an allowed random object that leans along the constraint's axis and carries the data's energy."""
     problem = task.problem
     axis = problem.constraint.axis
-    real, imaginary = jax.random.uniform(key, (2, *problem.object_shape), task.norm.dtype, -1, 1)
+    parts = 1 if axis == 1 and problem.constraint.rays else 2  # Random numbers are slow, and a real object needs half.
+    noise = jax.random.uniform(key, (parts, *problem.object_shape), task.norm.dtype, -1, 1)
     flat = problem.optics.images or problem.free_modulus
     scatter = _IMAGE_SCATTER if flat else _AXIS_SCATTER if axis else 1
-    f = project_object(problem, lax.complex(real, imaginary) * scatter + (axis or int(flat)))
+    f = project_object(problem, lax.complex(noise[0], noise[-1]) * scatter + (axis or int(flat)))
     if problem.constraint.fixes_modulus:
         return f
     f = jnp.where(task.weight > 0, f, 0)
