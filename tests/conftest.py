@@ -8,7 +8,8 @@ os.environ["MPLBACKEND"] = "agg"
 # The tests spend their time compiling, so they ask for less optimisation.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1",
 )
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -14,7 +14,8 @@ import pickle
 import platform
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -34,11 +35,34 @@ class Programs:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.loaded: dict[Signature, Callable[..., Any]] = {}
+        self.compiling: dict[Signature, Future[Callable[..., Any]]] = {}
+        self.threads = ThreadPoolExecutor()  # XLA leaves Python free to trace the next program.
 
-    def __call__(self, signature: Signature, compile: Callable[[], Any]) -> Callable[..., Any]:
-        if signature not in self.loaded:
-            path = self._path(signature)
-            self.loaded[signature] = compile() if path is None else _read(path, signature) or _write(path, compile)
+    def prepare(self, signature: Signature, lower: Callable[[], Any]) -> Any:
+        """See `Store`."""
+        if signature in self.loaded or signature in self.compiling:
+            return None
+        path = self._path(signature)
+        if path is None:
+            self.loaded[signature] = lower().compile()
+            return None
+        if program := _read(path, signature):
+            self.loaded[signature] = program
+            return None
+        lowered = lower()
+        if not self.compiling:
+            _let_jax_cache(False)
+        self.compiling[signature] = self.threads.submit(_write, path, lowered)
+        return lowered.out_info
+
+    def program(self, signature: Signature, lower: Callable[[], Any]) -> Callable[..., Any]:
+        """See `Store`."""
+        self.prepare(signature, lower)
+        if signature in self.compiling:
+            self.loaded[signature] = self.compiling[signature].result()
+            del self.compiling[signature]
+            if not self.compiling:
+                _let_jax_cache(True)
         return self.loaded[signature]
 
     def _path(self, signature: Signature) -> Path | None:
@@ -75,26 +99,15 @@ def _read(path: Path, signature: Signature) -> Callable[..., Any] | None:
     return serialize_executable.deserialize_and_load(program, signature.tree, results)
 
 
-def _write(path: Path, compile: Callable[[], Any]) -> Callable[..., Any]:
-    with _not_kept_by_jax():
-        compiled = compile()
+def _write(path: Path, lowered: Any) -> Callable[..., Any]:
+    compiled = lowered.compile()
     program, _, results = serialize_executable.serialize(compiled)
     with contextlib.suppress(OSError, ValueError), writing(path, overwrite=True) as draft:
         draft.write_bytes(zlib.compress(pickle.dumps((program, results)), 1))
     return compiled
 
 
-@contextlib.contextmanager
-def _not_kept_by_jax() -> Iterator[None]:
-    """A program that came out of JAX's cache would be serialised without its machine code."""
-    before = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
-    _let_jax_cache(False)
-    try:
-        yield
-    finally:
-        _let_jax_cache(before)
-
-
 def _let_jax_cache(allowed: bool) -> None:
+    """A program that came out of JAX's cache would be serialised without its machine code."""
     jax.config.update("jax_enable_compilation_cache", allowed)
     compilation_cache.reset_cache()  # It reads that setting only once.

@@ -20,9 +20,8 @@ def configure(cache: bool, all_cores: bool = False) -> None:
     """Reuse compiled programs between runs, draw without a screen, and make each core a device if asked."""
     os.environ.setdefault("MPLBACKEND", "agg")
     if all_cores and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):  # JAX has started already, in a program that calls main().
-            jax.config.update("jax_num_cpu_devices", min(cores, _MOST_DEVICES))
+            jax.config.update("jax_num_cpu_devices", min(compiling.CORES, _MOST_DEVICES))
     folder = private_folder() if cache else None
     jax.config.update("jax_enable_compilation_cache", folder is not None)  # JAX's own variables may name a folder.
     compiling.single_run = True

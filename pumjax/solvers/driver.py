@@ -32,7 +32,7 @@ from pumjax.projections.paper import (
 )
 from pumjax.projections.shared import nearest_estimate
 from pumjax.solvers.alternating import AER, DRER
-from pumjax.solvers.compiling import ONCE, ONE_CORE, compiled
+from pumjax.solvers.compiling import ONCE, ONE_CORE, compile_ahead, compiled
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.loop import Loop, Run
 from pumjax.solvers.memory import check_memory
@@ -98,9 +98,13 @@ def solve(
 
     if checks.concrete(problem):
         check_memory(problem, starts)
-    setup, progress = _begin(plan, method, problem, key, start, tol, update_mask)
-    pixels = starts * problem.magnitudes.size
-    advance = functools.partial(_advance_on_one_core if pixels < _CACHED_PIXELS else _advance, plan, method, setup)
+    given, pixels = (plan, method, problem, key, start, tol, update_mask), starts * problem.magnitudes.size
+    stepping = _advance_on_one_core if pixels < _CACHED_PIXELS else _advance
+    if types := compile_ahead(_begin, *given):
+        compile_ahead(stepping, plan, method, *types, np.int32(0), np.False_)
+        compile_ahead(_finish, plan, method, problem, *types)
+    setup, progress = _begin(*given)
+    advance = functools.partial(stepping, plan, method, setup)
     if callback is not None:
         progress = _watch(advance, progress, callback)
     else:
