@@ -8,6 +8,8 @@ import pytest
 from helpers import PATTERN, SHAPE, error, magnitudes, phases, rebuilt, scene
 
 import pumjax as pj
+from pumjax.evidence.verdict import given_spread, too_sparse
+from pumjax.solvers.method import prepare
 
 
 def test_mixed_draws():
@@ -30,6 +32,21 @@ def test_the_error_estimate_follows_the_noise(kind):
         result = pj.solve(problem)
         assert 0.5 < result.error_estimate / error(result, truth) < 2
         assert result.cause == pj.Cause.NONE and "Estimated error" in result.summary()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_fit_that_is_found_twice_is_good_under_a_loose_bound(seed):
+    problem, truth = scene(seed=seed, delta=0.3, noise=0.07)
+    result = pj.solve(rebuilt(problem, delta=0.72))
+    assert result.verdict == pj.Verdict.GOOD and error(result, truth) < 0.14
+
+
+def test_wide_errors_found_without_a_bound_make_it_loose():
+    task = prepare(rebuilt(scene()[0], delta="auto"))
+    narrow, wide = (given_spread(task.problem, task.limits, task.weight > 0, spread) for spread in (0.2, 0.45))
+    assert narrow.max_residual == task.limits.max_residual > 1.5 * wide.max_residual and wide.loose
+    smeared = np.arange(np.prod(SHAPE)).reshape(SHAPE) < 80.0  # What a wrong fit makes of a few bright pixels.
+    assert too_sparse(wide, 1.0 * smeared) and not too_sparse(narrow, 1.0 * smeared)
 
 
 def test_rounded_counts_end_soon():

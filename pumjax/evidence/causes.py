@@ -9,9 +9,7 @@ from pumjax.evidence import verdict as evidence
 from pumjax.evidence.result import Cause, Status, Verdict
 from pumjax.evidence.verdict import Evidence, Limits
 
-_PRESSED = (
-    0.3  # Of the light, on the mask's bound. Failed searches and defects seldom press more, and a tight bound does.
-)
+_PRESSED = 0.3  # Of the light, on the mask's bound. A tight bound presses more, and failed searches seldom do.
 _SLIGHTLY_PRESSED = 0.12  # Enough to blame the bound for what a good fit leaves.
 _FINE_SHARE = 0.9  # Of a misfit's norm. Noise and speckle keep more when the smooth part is taken out.
 _MOSTLY_DARK = 2  # Dark pixels that raise the residual this many times hold most of the trouble.
@@ -24,7 +22,6 @@ class Signs(NamedTuple):
 
     status: Array
     sparse: Array
-    pressed: Array
     with_dark: Array
     """The residual with the dark pixels."""
     fine_share: Array
@@ -34,7 +31,7 @@ class Signs(NamedTuple):
 
 def likeliest_cause(limits: Limits, fit: Evidence, verdict: Array, signs: Signs) -> Array:
     """Return the first `Cause` that the evidence bears out."""
-    status, sparse, pressed, with_dark, fine_share, hidden = signs
+    status, sparse, with_dark, fine_share, hidden = signs
     good, noise = verdict == Verdict.GOOD, evidence.is_nearly_noise(limits, fit.white)
     loose, smooth = limits.loose, fine_share < _FINE_SHARE
     misplaced = hidden > _MOSTLY_HIDDEN * fit.error
@@ -44,8 +41,8 @@ def likeliest_cause(limits: Limits, fit: Evidence, verdict: Array, signs: Signs)
         Cause.STEPS: ~good & ~noise & ((status == Status.UNFINISHED) | (status == Status.OUT_OF_STEPS)),
         Cause.SPARSITY: sparse,
         Cause.MISPLACED_MASK: misplaced,
-        Cause.TIGHT_BOUND: ~noise & ~loose & (pressed > jnp.where(good, _SLIGHTLY_PRESSED, _PRESSED)),
-        Cause.LOOSE_BOUND: loose,
+        Cause.TIGHT_BOUND: ~noise & ~loose & (fit.pressed > jnp.where(good, _SLIGHTLY_PRESSED, _PRESSED)),
+        Cause.LOOSE_BOUND: loose | (~good & ~noise & evidence.admits_twin(limits)),
         Cause.STRAY_LIGHT: smooth,
         Cause.NOISE: noise | fit.overfitted | (with_dark > _MOSTLY_DARK * fit.residuals[0]),
         Cause.BENCH: good | fit.confirmed | (limits.slack == 0),

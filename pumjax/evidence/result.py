@@ -178,7 +178,7 @@ _ADVICE = {
         "try delta='auto' (--delta auto)",
     ),
     Cause.LOOSE_BOUND: (
-        "delta is so large, beside the range of the mask's phases, that wrong images fit almost as well",
+        "the mask's errors may be so large, beside the range of its phases, that wrong images fit almost as well",
         "try a smaller delta or delta='auto' (--delta auto), or add a pattern with a known mask",
     ),
     Cause.STRAY_LIGHT: (

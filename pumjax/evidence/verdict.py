@@ -3,6 +3,7 @@
 Every limit here trades wrong images called good against right ones called doubtful. They were set on simulated data.
 """
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -34,10 +35,14 @@ _NOISE_WHITENESS, _REPEATED_WHITENESS, _PLAUSIBLE_WHITENESS = (0.9, 0.5), (0.7, 
 AGREEMENT = 0.1  # Two starts whose objects differ by less have found the same one.
 _REPEATED_RESIDUAL = 0.1  # The most that such a fit may leave, if that is nearly noise,
 _REPEATED_SHARE = 0.9  # and if it is not, as a share of what noise may leave.
-_LOOSE = 0.7  # Under a looser bound the twin image nearly fits, and two starts can agree on it.
+_TWIN_SLACK = 0.55  # Under a looser bound two starts can agree on the twin image, whose misfit has structure.
+_LOOSE = 0.7  # Under a looser one still, a little noise hides that structure.
+_TWIN_PRESSES = 0.15  # But a twin presses on the bound, with more than this times the closed share of the light.
 _CONFLICT, _EQUAL_FIT, _PERFECT_FIT = 0.3, 1.2, 1e-4  # Starts this far apart that fit this alike are two answers.
 _TWIN_RESIDUAL = 0.4  # Times the closed share to the power 1.5, which is how a twin's misfit falls.
-_SOFT_SLACK = 0.75  # To the few pixels of a sparse object, a soft law is as wide as this bound.
+# To the few pixels of a sparse object, a soft law is as wide as a bound in this range. Within it, the bound is this
+# many times the spread found: a wrong answer needs wide errors, and smears its light over more pixels.
+_SOFT_SLACKS, _SLACK_PER_SPREAD = (0.75, 0.9), 3
 _MAX_ERROR = 0.14  # No image is good whose error is estimated above this.
 # The true error over that of an ideal linear fit: where the misfit is noise, where it has structure, and the share of
 # a noise's whiteness at which each holds. Structure does not average out over many patterns, hence a least gain.
@@ -64,6 +69,8 @@ class Limits(NamedTuple):
     """Unknowns for each measured pixel."""
     slack: Array
     """The share of the phase circle that the bound leaves open."""
+    sparse_slack: Array
+    """The same, as the pixels of a sparse object feel it."""
     loose: Array
     """Whether wrong images nearly fit, for that or for a mask of little diversity."""
     max_residual: Array
@@ -133,20 +140,26 @@ def lit_residual(problem: Problem, data: Data, field: Array) -> Array:
     return ratio(norm(jnp.where(lit, data.misfit(field), 0)), norm(jnp.where(lit, data.target, 0)))
 
 
-def given_object(problem: Problem, limits: Limits, f: Array) -> Limits:
+def given_object(limits: Limits, f: Array) -> Limits:
     """A prior settles an ambiguous problem only if the answer is smooth, and a sparse answer may have rivals."""
     settled = ~limits.needs_prior | (likeness(f) > _SMOOTH_LIKENESS)
-    return limits._replace(unique=limits.unique & settled & ~too_sparse(problem, limits, f))
+    return limits._replace(unique=limits.unique & settled & ~too_sparse(limits, f))
 
 
-def too_sparse(problem: Problem, limits: Limits, f: Array) -> Array:
+def given_spread(problem: Problem, limits: Limits, inside: Array, spread: Array) -> Limits:
+    """A soft law that found wide errors hides wrong images as a loose bound would."""
+    if problem.soft is None or problem.scan is not None:
+        return limits
+    even = jnp.minimum(math.sqrt(3) * spread, 1)
+    delta = jnp.where(problem.soft & (even > _LOOSE), even, problem.delta)
+    return limits_of(dataclasses.replace(problem, delta=delta), inside, spread)
+
+
+def too_sparse(limits: Limits, f: Array) -> Array:
     """Tell whether a shift or a twin may pass within the bound, by the paper's odds ``pixels · slack^(nonzero/2)``."""
     light = abs2(f)
     nonzero = ratio(jnp.sum(light) ** 2, jnp.sum(light**2))
-    slack = limits.slack
-    if problem.soft is not None and problem.scan is None:
-        slack = jnp.where(problem.soft.any() & (slack > 0), jnp.maximum(slack, _SOFT_SLACK), slack)
-    return f.size * slack ** (nonzero / 2) >= 1
+    return f.size * limits.sparse_slack ** (nonzero / 2) >= 1
 
 
 def mask_spread(problem: Problem, f: Array, mask: Array) -> Array:
@@ -164,7 +177,7 @@ def pressed(problem: Problem, f: Array, mask: Array) -> Array:
     return ratio(jnp.sum(jnp.where(gap < 1e-10, light, 0)), jnp.sum(light))
 
 
-def limits_of(problem: Problem, inside: Array) -> Limits:
+def limits_of(problem: Problem, inside: Array, soft_spread: Array | float = 0.0) -> Limits:
     """Return what a fit of this problem is held to. The object is nonzero at most ``inside``."""
     real, sampling = problem.magnitudes.dtype, problem.sampling()
     inside = inside & sampling.in_view
@@ -189,7 +202,10 @@ def limits_of(problem: Problem, inside: Array) -> Limits:
     slack = jnp.minimum(average(bound), 1)
     if problem.scan is not None:  # Further positions pin a shared mask, as a narrower bound would.
         slack = jnp.minimum(slack, _SHARED_SLACK) * min(1, _FEW_POSITIONS / len(problem.magnitudes))
-    weakness = slack**2
+    sparse_slack, weakness = slack, slack**2
+    if problem.soft is not None and problem.scan is None:
+        felt = jnp.maximum(slack, jnp.clip(_SLACK_PER_SPREAD * soft_spread, *_SOFT_SLACKS))
+        sparse_slack = jnp.where(problem.soft.any() & (slack > 0), felt, slack)
     if rays:
         phases = unit(problem.mask[0])
         diversity = root(1 - root(average(phases.real) ** 2 + average(phases.imag) ** 2))  # About gamma.
@@ -203,6 +219,7 @@ def limits_of(problem: Problem, inside: Array) -> Limits:
         ~alone & (problem.prior is not None),
         freedom,
         slack,
+        sparse_slack,
         jnp.maximum(slack, weakness) >= _LOOSE,
         max_residual * surplus,
         surplus,
@@ -232,6 +249,11 @@ def noise_gain(limits: Limits) -> Array:
 
 def _whiter(limits: Limits, white: Array, line: tuple[float, float]) -> Array:
     return white > line[0] + line[1] * limits.freedom
+
+
+def admits_twin(limits: Limits) -> Array:
+    """Tell whether a fit whose misfit has structure may be the twin image, however often it is found."""
+    return limits.slack >= _TWIN_SLACK
 
 
 def is_noise(limits: Limits, white: Array) -> Array:
@@ -278,6 +300,8 @@ class Evidence(NamedTuple):
     """The residual of withheld pixels."""
     disagreement: Array | None = None
     """With the second-best start."""
+    pressed: Array | float = 0.0
+    """See `pressed`."""
 
     @property
     def confirmed(self) -> Array:
@@ -306,17 +330,20 @@ def judge(limits: Limits, fit: Evidence) -> Array:
     felt = residual / limits.contrast
     good = (felt < _EXACT_RESIDUAL * closed) | (is_noise(limits, fit.white) & (felt < limits.max_residual))
     # A fit that was found twice is the best there is. Known masks leave no wrong fit this close.
-    allowed = jnp.where(
+    structured = _REPEATED_SHARE * limits.max_residual / jnp.sqrt(limits.surplus) + limits.model_error
+    close = jnp.where(
         is_nearly_noise(limits, fit.white),
-        _REPEATED_RESIDUAL * limits.surplus,
-        _REPEATED_SHARE * limits.max_residual / jnp.sqrt(limits.surplus) + limits.model_error / 2,
+        felt < _REPEATED_RESIDUAL * limits.surplus,
+        (felt < structured) & ~admits_twin(limits),
     )
-    good |= (fit.confirmed | (limits.slack == 0)) & ~limits.loose & (felt < allowed)
+    good |= (fit.confirmed | (limits.slack == 0)) & ~limits.loose & close
+    good |= fit.confirmed & is_noise(limits, fit.white) & (~limits.loose | (fit.pressed < _TWIN_PRESSES * closed))
     good &= ~fit.overfitted
     small = residual < _PLAUSIBLE_RESIDUAL * closed * limits.surplus + jnp.maximum(
         limits.model_error, _ROUNDING_RESIDUAL
     )
     plausible = _whiter(limits, fit.white, _PLAUSIBLE_WHITENESS) | small
+    plausible |= fit.confirmed & ~admits_twin(limits) & (fit.error < _MAX_ERROR)
     return jnp.where(
         good & limits.unique & ~fit.contested & (fit.error < _MAX_ERROR),
         jnp.int32(Verdict.GOOD),

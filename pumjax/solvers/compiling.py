@@ -11,7 +11,7 @@ import numpy as np
 from pumjax import checks
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-_ALWAYS = {"xla_cpu_parallel_codegen_split_count": CORES}  # Each piece that compiles apart has a cost of its own.
+_ALWAYS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": CORES}  # Each further piece only costs time.
 QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 """XLA's older emitters compile in half the time. They do not vectorise an update in place, which slows a loop."""
 ONCE: dict[str, Any] = QUICK | {"xla_backend_optimization_level": 1}

@@ -337,17 +337,18 @@ def _judgement(
         field = jnp.where(task.limits.needs_prior, field, task.data.field(plain[1], plain[0]))
     if problem.prior is not None or problem.counts is not None:
         residuals *= ratio(evidence.lit_residual(problem, task.data, field), best.misfit)
-    data, limits = with_floor(problem, task.data, findings.floor), evidence.given_object(problem, task.limits, best.f)
+    data = with_floor(problem, task.data, findings.floor)
+    limits = evidence.given_object(evidence.given_spread(problem, task.limits, task.weight > 0, spread), best.f)
     white, pressed = evidence.whiteness(problem, data, field), evidence.pressed(problem, best.f, best.mask)
     with_dark = residuals[0] if problem.counts is None else norm(task.data.misfit(field)) / task.norm
     weight = None if problem.prior is None else findings.prior_weight
     error = evidence.expected_error(limits, residuals[0], with_dark, white, weight)
     hidden = hidden_error(problem, best.f, spread)
     error = jnp.hypot(error, hidden)
-    fit = evidence.Evidence(residuals, white, error, findings.repeated, free, disagreement)
+    fit = evidence.Evidence(residuals, white, error, findings.repeated, free, disagreement, pressed)
     verdict = jnp.where(best.status == Status.NON_FINITE, Verdict.FAILED, evidence.judge(limits, fit))
     fine = evidence.fine_share(problem, data.propagator.restore(data.misfit(best.field)))
-    signs = Signs(best.status, evidence.too_sparse(problem, limits, best.f), pressed, with_dark, fine, hidden)
+    signs = Signs(best.status, evidence.too_sparse(limits, best.f), with_dark, fine, hidden)
     return {
         "verdict": verdict,
         "cause": likeliest_cause(limits, fit, verdict, signs),

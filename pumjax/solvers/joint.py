@@ -214,7 +214,7 @@ class Joint(Method):
         ``field`` is the best fit's.
         """
         task, best, last, record, field = lax.stop_gradient((task, state.best, state.last, state.record, field))
-        limits, known = evidence.given_object(task.problem, task.limits, best.f), task.problem.masks_known
+        limits, known = evidence.given_object(task.limits, best.f), task.problem.masks_known
         white = evidence.whiteness(task.problem, final_fit.fitted_data(task, state.final), field)
         residual = (
             best.residual if task.problem.counts is None else evidence.lit_residual(task.problem, task.data, field)
