@@ -167,7 +167,8 @@ class _View:
         steps = int(self.result.iterations)
         axis.semilogy(np.arange(1, steps + 1), self.result.history[:steps])
         axis.yaxis.set(major_formatter=_PlainLog(), minor_formatter=_PlainLog())
-        axis.set(title=f"residual: {self.result.residual:.2g}", xlabel="step")
+        weighted = "" if self.result.lit_residual is None else "weighted as counts"  # The title's figure is not.
+        axis.set(title=f"residual: {self.result.residual:.2g}", xlabel="step", ylabel=weighted)
 
 
 class _PlainLog(LogFormatter):
