@@ -337,7 +337,8 @@ def judge(limits: Limits, fit: Evidence) -> Array:
         (felt < structured) & ~admits_twin(limits),
     )
     good |= (fit.confirmed | (limits.slack == 0)) & ~limits.loose & close
-    good |= fit.confirmed & is_noise(limits, fit.white) & (~limits.loose | (fit.pressed < _TWIN_PRESSES * closed))
+    no_twin = (fit.pressed > 0) & (fit.pressed < _TWIN_PRESSES * closed)  # At 0 there may be no bound to press on.
+    good |= fit.confirmed & is_noise(limits, fit.white) & (~limits.loose | no_twin)
     good &= ~fit.overfitted
     small = residual < _PLAUSIBLE_RESIDUAL * closed * limits.surplus + jnp.maximum(
         limits.model_error, _ROUNDING_RESIDUAL
