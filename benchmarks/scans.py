@@ -94,7 +94,7 @@ def scaling() -> None:
     method = pj.Joint(schedule=[pj.Stage(10, 0.7)])
     two, few = _scan(), _scan(slice(0, 200, 10))
     one, few = (dataclasses.replace(x, scan=dataclasses.replace(x.scan, mesh=None)) for x in (two, few))
-    times = race(*(functools.partial(pj.solve, problem, method) for problem in (two, one, few)), repeats=2)
+    times = race(*(functools.partial(pj.solve, problem, method) for problem in (two, one, few)))
     plans = [jax.jit(lambda p: pj.solve(p, method)).lower(x).compile().memory_analysis() for x in (one, few)]
     header("one device over two", "200 patterns over 20: time", "memory")
     row(times[1] / times[0], times[1] / times[2], plans[0].temp_size_in_bytes / plans[1].temp_size_in_bytes)
