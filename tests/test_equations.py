@@ -192,6 +192,8 @@ def test_data_projection_is_nearest_and_leaves_unmeasured_pixels_free():
         (pj.Unconstrained(), [0.4, 0]),
         (pj.Unconstrained(), [0, 0]),
         (pj.PhaseOnly(), [0, 0.4]),
+        (pj.Sector(0, np.pi / 2), [0.3]),
+        (pj.Sector(2, -0.5), [0.1]),
     ],
 )
 def test_joint_projection_equals_brute_force(constraint, delta):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pumjax import checks
-from pumjax.arithmetic import clip_phase, dot, scale, unit
+from pumjax.arithmetic import dot, unit
 
 
 class Constraint(abc.ABC):
@@ -30,7 +30,7 @@ class Constraint(abc.ABC):
 
     @property
     def arc(self) -> float | None:
-        """The share of the phase circle that the set fills, if it is a wedge. Its edges take two passes to find."""
+        """The share of the phase circle that the set fills, if it is a wedge around its `axis`."""
         return None
 
     @property
@@ -127,9 +127,17 @@ class Sector(Constraint):
         return (self.axis,) if self.width == 0 else ()
 
     def project(self, z: Array) -> Array:
-        turned = z * self.axis.conjugate()
-        direction = clip_phase(turned, jnp.asarray(_direction(self.width / 2), z.dtype))
-        return scale(direction, jnp.maximum(dot(turned, direction), 0)) * self.axis
+        # Real arithmetic only, since XLA does not vectorise a product or a choice of complex numbers.
+        across = dot(z, 1j * self.axis)
+        folded, edge = lax.complex(dot(z, self.axis), jnp.abs(across)), _direction(self.width / 2)
+        length, beyond = jnp.maximum(dot(folded, edge), 0), dot(folded, 1j * edge)
+        # The edge's line also holds the opposite ray, which lies inside a wide sector and outside a narrow one.
+        inside = beyond <= 0 if self.width > math.pi else beyond < 0
+        low, high = _direction(self.lo), _direction(self.hi)
+        return lax.complex(
+            jnp.where(inside, z.real, length * jnp.where(across < 0, low.real, high.real)),
+            jnp.where(inside, z.imag, length * jnp.where(across < 0, low.imag, high.imag)),
+        )
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,16 @@ With ``w_j = g_j · conj(μ₀_j)``, each pixel minimises ``Σ_j |g_j − μ₀_
 and allowed ``f``. Given ``f``, ``θ_j = clip(arg(w_j · conj(f)))``. Given θ, ``f = P_o(Σ e^{−iθ_j} w_j / Σ |μ₀_j|²)``.
 """
 
+import cmath
 import functools
+import math
 import operator
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pumjax.arithmetic import abs2, anywhere, dot, negligible, ratio, scale
+from pumjax.arithmetic import abs2, anywhere, clip_phase, dot, negligible, ratio, scale
 from pumjax.priors.mask_law import MaskLaw
 from pumjax.problem import Problem, stack_mask
 from pumjax.projections.paper import check_own_masks, mask_edge
@@ -56,19 +58,28 @@ def _split(problem: Problem, weight: Array, law: MaskLaw, w: Array, guess: Array
     if problem.constraint.rays:
         return _best_ray(problem.constraint.rays, w, weight, law, light)
 
-    # Starting from the best-known masks makes one pass exact when only one mask is uncertain.
-    f = _total(jnp.where(problem.delta <= problem.delta.min(axis=0, keepdims=True), w, 0))
-    f = jnp.where(negligible(abs2(f)), _total(w), f)
-    if guess is not None:
-        f = jnp.where(negligible(abs2(guess)), f, guess)
+    # This branch is always taken. It makes XLA store the start, and not compute it anew for each use.
+    f = lax.cond(anywhere(~problem.masks_known), lambda: _start(problem, w, guess), lambda: w[0])
 
     def improve(_: int, fit: tuple[Array, Array]) -> tuple[Array, Array]:
         turn = law.turn(w * fit[0].conj()[None], light)
         return _object(problem, weight, w * turn.conj()), turn
 
-    if len(w) <= 2 and problem.constraint.arc is None:
+    if len(w) <= 2:
         return improve(0, (f, w))
     return lax.fori_loop(0, 2, improve, (f, w))  # Unrolled, XLA would redo the first pass in each part of the second.
+
+
+def _start(problem: Problem, w: Array, guess: Array | None) -> Array:
+    """Return an allowed phase for the object, in which each pattern has the more say the better its mask is known."""
+    doubt = problem.delta + jnp.finfo(problem.delta.dtype).eps
+    f = _total(scale(w, doubt.min(axis=0, keepdims=True) / doubt))
+    if guess is not None:
+        f = jnp.where(negligible(abs2(guess)), f, guess)
+    if (arc := problem.constraint.arc) is None:
+        return f
+    axis = complex(problem.constraint.axis)
+    return clip_phase(f * axis.conjugate(), jnp.asarray(cmath.rect(1, math.pi * arc), f.dtype)) * axis
 
 
 def _best_ray(rays: tuple[complex, ...], w: Array, weight: Array, law: MaskLaw, light: Array) -> tuple[Array, Array]:
@@ -99,8 +110,8 @@ def _total(stack: Array) -> Array:
 def project_exit_waves(problem: Problem, waves: Array) -> tuple[Array, Array]:
     """Return the object and mask whose product ``P_A g`` is nearest to ``waves``, shaped like the mask.
 
-    Exact for real and non-negative objects, and for unconstrained and phase-only ones with one uncertain mask.
-    Otherwise it is the result of one or two passes of alternating minimisation.
+    Exact for real and non-negative objects, for a single pattern, and for unconstrained and phase-only objects with one
+    uncertain mask. Otherwise it is the result of one or two passes of alternating minimisation.
     """
     check_own_masks(problem)
     f, mask = nearest_waves(problem, inverse_light(problem), MaskLaw(mask_edge(problem)), stack_mask(problem, waves))
