@@ -26,7 +26,7 @@ def scale(z: Array, factor: ArrayLike) -> Array:
     return lax.complex(z.real * factor, z.imag * factor)
 
 
-def dot(z: Array, w: Array) -> Array:
+def dot(z: Array, w: Array | complex) -> Array:
     """Return ``Re(z·conj(w))``."""
     return z.real * w.real + z.imag * w.imag
 
