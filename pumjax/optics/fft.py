@@ -5,18 +5,23 @@ cropped (coming back) are never transformed. XLA transforms only the last axis, 
 *rolled*, with its first spatial axis last. Loops keep that layout; `roll` and `unroll` convert.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pumjax.arithmetic import Shape, abs2, scale
 from pumjax.optics.far_field import FarField
 from pumjax.optics.interface import Optics, Propagator, Sampling
+
+_STRIP = 8  # Rows that are transposed together. Eight complex numbers fill a cache line.
+_STRIP_PIXELS = 2**15  # On smaller arrays the strips save less than they cost to compile.
 
 
 def pad(x: Array, shape: Shape, fill: ArrayLike = 0) -> Array:
@@ -44,16 +49,44 @@ def propagate(wave: Array, shape: Shape) -> Array:
     """Return the rolled, unitary FFT of ``wave`` zero-padded to ``shape``."""
     field = jnp.fft.fft(scale(wave, math.prod(shape) ** -0.5), n=shape[-1])
     for side in reversed(shape[:-1]):
-        field = jnp.fft.fft(unroll(field, len(shape)), n=side)
+        field = jnp.fft.fft(_transposed(lambda x: unroll(x, len(shape)), -2, side, field))
     return field
 
 
 def backpropagate(field: Array, shape: Shape) -> Array:
     """Return the wave of ``shape`` behind a rolled far field: the adjoint of `propagate`."""
-    wave = jnp.fft.ifft(field)[..., : shape[0]]
-    for side in shape[1:]:
-        wave = jnp.fft.ifft(roll(wave, len(shape)))[..., :side]
-    return scale(wave, math.prod(field.shape[-len(shape) :]) ** 0.5)
+    wave, ndim = jnp.fft.ifft(field), len(shape)
+    for side in shape[:-1]:
+        wave = jnp.fft.ifft(_transposed(lambda x, side=side: roll(x[..., :side], ndim), -ndim, wave.shape[-ndim], wave))
+    return scale(wave[..., : shape[-1]], math.prod(field.shape[-ndim:]) ** 0.5)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _transposed(move: Callable[..., Array], axis: int, length: int, x: Array) -> Array:
+    """Return ``move(x)``, which makes ``axis`` the last one, with that padded to ``length``.
+
+    On a CPU XLA would read down whole columns, which evict each other from the cache. So this moves strips of rows.
+    """
+    rows = x.shape[axis]
+
+    def whole(x: Array) -> Array:
+        return pad(move(x), (length,))
+
+    def one_strip(index: Array, moved: Array) -> Array:
+        start = jnp.minimum(index * _STRIP, rows - _STRIP)
+        return lax.dynamic_update_slice_in_dim(moved, move(lax.dynamic_slice_in_dim(x, start, _STRIP, axis)), start, -1)
+
+    if rows < _STRIP or math.prod(x.shape[axis:]) < _STRIP_PIXELS or jax.default_backend() != "cpu":
+        return whole(x)
+    return lax.fori_loop(0, -(-rows // _STRIP), one_strip, jnp.zeros_like(x, shape=jax.eval_shape(whole, x).shape))
+
+
+@_transposed.defjvp
+def _transposed_tangent(
+    move: Callable[..., Array], axis: int, length: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    """Reversed, the loop would copy the whole array for each strip."""
+    return _transposed(move, axis, length, *primals), pad(move(*tangents), (length,))
 
 
 @jax.tree_util.register_static
