@@ -13,16 +13,13 @@ import numpy as np
 from jax import Array
 
 from pumjax import theory
-from pumjax.arithmetic import abs2, norm, only_if, ratio, root, scale, unit
+from pumjax.arithmetic import abs2, only_if, ratio, root, unit
 from pumjax.evidence.result import Verdict
-from pumjax.optics.devices import each_pattern
 from pumjax.priors import mask_law
 from pumjax.priors.smoothness import likeness
 from pumjax.problem import Problem
-from pumjax.projections.data import Data
 from pumjax.projections.paper import hard_bound, mask_edge
 
-_LONG_LAGS = 0.05  # Lags count as long where the object overlaps itself by less than this share.
 _EXACT_RESIDUAL = 0.02  # Times the closed share of the phase circle: no wrong image fitted better than this.
 _PLAUSIBLE_RESIDUAL = 0.05  # The same, for an image that may be roughly right.
 _ROUNDING_RESIDUAL = 1e-3  # Below this a fit is never failed, however loose the bound.
@@ -50,8 +47,6 @@ _ERROR_FACTORS, _ERROR_WHITENESS, _LEAST_GAIN = (2.0, 1.2), (0.7, 1.1), 0.5
 _FINE_DETAIL = 1.5  # A pixelated model turns detail finer than its pixels into error, more than into misfit.
 _PRIOR_LEAVES = (0.4, 0.65)  # This share of the error, where the prior is needed and where it only denoises.
 _SMOOTH_LIKENESS = 0.7  # Of neighbours in an object. A twin or a mixture with one has less.
-_STRAY_LIGHT_PIXELS = 4  # The standard deviation of a blur that removes speckle and keeps stray light.
-_LIT_READ_NOISES = 5  # A pixel with less light is dark.
 _NOISE_GAIN = 2.0  # A magnitude shows half of a change of the field.
 _LEAST_SURPLUS = 0.2  # Of measured pixels over unknowns. With less, the constraint does the work.
 _FEW_POSITIONS, _SHARED_SLACK = 4, 0.7  # At this many positions, a shared mask counts as at most this loose.
@@ -85,74 +80,10 @@ class Limits(NamedTuple):
     """The relative error of an ideal linear fit, over its residual."""
 
 
-def whiteness(problem: Problem, data: Data, field: Array) -> Array:
-    """Return the misfit's mean power at the longest lags, over its mean power at all lags.
-
-    A pattern is the transform of an autocorrelation, which fades towards lags as long as the object. So does
-    the misfit of a wrong object. Detector noise is independent from pixel to pixel, and does not.
-    """
-    error = data.propagator.restore(data.misfit(field))
-    power = _spectrum(problem, error)
-    overlaps = []
-    for bandwidth, m in zip(problem.sampling().bandwidth, problem.pattern_shape, strict=True):
-        if problem.optics.images:  # Its fringes may fill the band, but are still weakest at the finest scales.
-            bandwidth = jnp.minimum(bandwidth, 0.5)
-        lag = np.arange(m) / m
-        overlap = (jnp.maximum(bandwidth - lag, 0) + jnp.maximum(bandwidth - 1 + lag, 0)) / bandwidth
-        overlaps.append(overlap.astype(error.dtype))
-    least = math.prod(overlap.min() for overlap in overlaps)
-    weight = jnp.maximum(_LONG_LAGS + least - functools.reduce(jnp.multiply, jnp.ix_(*overlaps)), 0)[None]
-    return ratio(jnp.sum(weight * power) / len(power), jnp.sum(weight) * jnp.mean(power))
-
-
-def _spectrum(problem: Problem, stack: Array) -> Array:
-    def power(_: None, x: Array) -> Array:
-        return abs2(jnp.fft.fftn(x, axes=range(1, x.ndim), norm="ortho"))
-
-    return each_pattern(None if problem.scan is None else problem.scan.mesh, power, None, stack)
-
-
-def _passed(shape: tuple[int, ...]) -> np.ndarray:
-    square = sum(k**2 for k in np.ix_(*(np.fft.fftfreq(m) for m in shape[1:])))
-    return 1 - np.exp(-2 * (np.pi * _STRAY_LIGHT_PIXELS) ** 2 * square)[None]
-
-
-def fine_part(problem: Problem, error: Array) -> Array:
-    """Return a stack of misfits without what is smooth across the detector, as stray light is."""
-
-    def filtered(_: None, x: Array) -> Array:
-        axes = tuple(range(1, x.ndim))
-        return jnp.fft.ifftn(scale(jnp.fft.fftn(x, axes=axes), _passed(x.shape).astype(x.dtype)), axes=axes).real
-
-    return each_pattern(None if problem.scan is None else problem.scan.mesh, filtered, None, error)
-
-
-def fine_share(problem: Problem, error: Array) -> Array:
-    """Return the share of their norm that `fine_part` keeps."""
-    power = _spectrum(problem, error)
-    return root(ratio(jnp.sum(power * _passed(error.shape).astype(power.dtype) ** 2), jnp.sum(power)))
-
-
-def lit_residual(problem: Problem, data: Data, field: Array) -> Array:
-    """Return the relative residual over the pixels whose light, measured or fitted, stands out from the read noise."""
-    least = 0 if problem.counts is None else _LIT_READ_NOISES * problem.counts.read_noise**2
-    lit = (data.target >= 0) & (jnp.maximum(data.target**2, data.power(field)) >= least)
-    return ratio(norm(jnp.where(lit, data.misfit(field), 0)), norm(jnp.where(lit, data.target, 0)))
-
-
 def given_object(limits: Limits, f: Array) -> Limits:
     """A prior settles an ambiguous problem only if the answer is smooth, and a sparse answer may have rivals."""
-    settled = ~limits.needs_prior | (likeness(f) > _SMOOTH_LIKENESS)
+    settled = only_if(limits.needs_prior, lambda: likeness(f) > _SMOOTH_LIKENESS, jnp.bool_(True))
     return limits._replace(unique=limits.unique & settled & ~too_sparse(limits, f))
-
-
-def given_spread(problem: Problem, limits: Limits, inside: Array, spread: Array) -> Limits:
-    """A soft law that found wide errors hides wrong images as a loose bound would."""
-    if problem.soft is None or problem.scan is not None:
-        return limits
-    even = jnp.minimum(math.sqrt(3) * spread, 1)
-    delta = jnp.where(problem.soft & (even > _LOOSE), even, problem.delta)
-    return limits_of(dataclasses.replace(problem, delta=delta), inside, spread)
 
 
 def too_sparse(limits: Limits, f: Array) -> Array:
@@ -178,7 +109,14 @@ def pressed(problem: Problem, f: Array, mask: Array) -> Array:
 
 
 def limits_of(problem: Problem, inside: Array, soft_spread: Array | float = 0.0) -> Limits:
-    """Return what a fit of this problem is held to. The object is nonzero at most ``inside``."""
+    """Return what a fit of this problem is held to. The object is nonzero at most ``inside``.
+
+    ``soft_spread`` is the `mask_spread` that a soft law found. Wide errors hide wrong images as a loose bound would.
+    """
+    soft = problem.soft if problem.scan is None else None
+    if soft is not None:
+        even = jnp.minimum(math.sqrt(3) * soft_spread, 1)
+        problem = dataclasses.replace(problem, delta=jnp.where(soft & (even > _LOOSE), even, problem.delta))
     real, sampling = problem.magnitudes.dtype, problem.sampling()
     inside = inside & sampling.in_view
     # Each real unknown takes up the noise of one pixel, and a magnitude shows half of a change of the field.
@@ -203,9 +141,9 @@ def limits_of(problem: Problem, inside: Array, soft_spread: Array | float = 0.0)
     if problem.scan is not None:  # Further positions pin a shared mask, as a narrower bound would.
         slack = jnp.minimum(slack, _SHARED_SLACK) * min(1, _FEW_POSITIONS / len(problem.magnitudes))
     sparse_slack, weakness = slack, slack**2
-    if problem.soft is not None and problem.scan is None:
+    if soft is not None:
         felt = jnp.maximum(slack, jnp.clip(_SLACK_PER_SPREAD * soft_spread, *_SOFT_SLACKS))
-        sparse_slack = jnp.where(problem.soft.any() & (slack > 0), felt, slack)
+        sparse_slack = jnp.where(soft.any() & (slack > 0), felt, slack)
     if rays:
         phases = unit(problem.mask[0])
         diversity = root(1 - root(average(phases.real) ** 2 + average(phases.imag) ** 2))  # About gamma.

@@ -18,6 +18,7 @@ from pumjax.evidence import verdict as evidence
 from pumjax.evidence.causes import Signs, likeliest_cause
 from pumjax.evidence.hidden import hidden_error
 from pumjax.evidence.metrics import relative_error
+from pumjax.evidence.misfit import fine_share, lit_residual, whiteness
 from pumjax.evidence.result import Result, Status, Verdict
 from pumjax.optics.fft import FFT, crop
 from pumjax.priors.smoothness import fill_dim
@@ -336,10 +337,11 @@ def _judgement(
         # A prior trades fit for smoothness, so the model is judged by the fit without it, if there is one.
         field = jnp.where(task.limits.needs_prior, field, task.data.field(plain[1], plain[0]))
     if problem.prior is not None or problem.counts is not None:
-        residuals *= ratio(evidence.lit_residual(problem, task.data, field), best.misfit)
+        residuals *= ratio(lit_residual(problem, task.data, field), best.misfit)
     data = with_floor(problem, task.data, findings.floor)
-    limits = evidence.given_object(evidence.given_spread(problem, task.limits, task.weight > 0, spread), best.f)
-    white, pressed = evidence.whiteness(problem, data, field), evidence.pressed(problem, best.f, best.mask)
+    limits = task.limits if problem.soft is None else evidence.limits_of(problem, task.weight > 0, spread)
+    limits = evidence.given_object(limits, best.f)
+    white, pressed = whiteness(problem, data, field), evidence.pressed(problem, best.f, best.mask)
     with_dark = residuals[0] if problem.counts is None else norm(task.data.misfit(field)) / task.norm
     weight = None if problem.prior is None else findings.prior_weight
     error = evidence.expected_error(limits, residuals[0], with_dark, white, weight)
@@ -347,7 +349,7 @@ def _judgement(
     error = jnp.hypot(error, hidden)
     fit = evidence.Evidence(residuals, white, error, findings.repeated, free, disagreement, pressed)
     verdict = jnp.where(best.status == Status.NON_FINITE, Verdict.FAILED, evidence.judge(limits, fit))
-    fine = evidence.fine_share(problem, data.propagator.restore(data.misfit(best.field)))
+    fine = fine_share(problem, data.propagator.restore(data.misfit(best.field)))
     signs = Signs(best.status, evidence.too_sparse(limits, best.f), with_dark, fine, hidden)
     return {
         "verdict": verdict,

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from pumjax.arithmetic import abs2, norm, ratio, root, unit
-from pumjax.evidence.verdict import fine_part
+from pumjax.evidence.misfit import fine_part
 from pumjax.priors import mask_law
 from pumjax.problem import Problem
 from pumjax.projections.data import Data, with_floor

@@ -13,6 +13,7 @@ from pumjax import checks
 from pumjax.arithmetic import abs2, anywhere, norm, only_if, phasor, root, select, unit
 from pumjax.evidence import verdict as evidence
 from pumjax.evidence.metrics import relative_error
+from pumjax.evidence.misfit import lit_residual, whiteness
 from pumjax.evidence.result import Status, Verdict
 from pumjax.priors.mask_law import MaskLaw, SoftLaw, mean_turn
 from pumjax.problem import Problem
@@ -215,10 +216,8 @@ class Joint(Method):
         """
         task, best, last, record, field = lax.stop_gradient((task, state.best, state.last, state.record, field))
         limits, known = evidence.given_object(task.limits, best.f), task.problem.masks_known
-        white = evidence.whiteness(task.problem, final_fit.fitted_data(task, state.final), field)
-        residual = (
-            best.residual if task.problem.counts is None else evidence.lit_residual(task.problem, task.data, field)
-        )
+        white = whiteness(task.problem, final_fit.fitted_data(task, state.final), field)
+        residual = best.residual if task.problem.counts is None else lit_residual(task.problem, task.data, field)
         verdict = evidence.judge(limits, evidence.Evidence(residual[None], white, jnp.zeros_like(white)))
 
         def alike(residual: Array) -> Array:
@@ -249,8 +248,7 @@ class Joint(Method):
         if problem.soft is not None and problem.scan is None:
             drift = mean_turn(unit(mask * problem.mask.conj()), abs2(mask) * problem.light_on_masks(best.f))
             mask = jnp.where(problem.soft, mask * drift.conj(), mask)
-        at_best = lift(data, mask, best.f)
-        status, over, repeated = self._judge(task, state, at_best.field)
+        status, over, repeated = self._judge(task, state, data.field(mask, best.f))
         kept = tuning.only_margin_gains(plan, problem, state.last.residual)
         status = ending(
             (kept, Status.CONVERGED),
@@ -260,14 +258,17 @@ class Joint(Method):
         record = record._replace(judged_residual=lax.stop_gradient(best.residual), repeated=repeated, outcome=status)
         residual, far = lax.stop_gradient(state.last.residual), jnp.full_like(task.norm, jnp.inf)
 
+        # Under a loose bound, only a start that leans along the constraint's axis keeps the twin away.
+        ended = status != Status.UNFINISHED
+        leans = ~ended & ~problem.masks_known & bool(problem.constraint.axis)
+        leaning = problem.mask, jnp.roll(record.start, (plan.attempt + 1) * (best.f.size // 7 + 1))
+        lifted = lift(data, *select(leans, leaning, (mask, best.f)))
+
         resumed = state.paused, tuning.resume(plan, residual), record._replace(cooled_residual=residual)
         # Phases from a third of the way across the detector are as good as random, and need no transform.
         elsewhere = seen_by(data, state.x).impose(jnp.roll(state.x.field, state.x.field.shape[-1] // 3, axis=-1))
         close = (residual < tuning.CLOSE_RESIDUAL) & ~task.limits.needs_prior
-        fresh = move(data, state.x, elsewhere - state.x.field)
-        if problem.constraint.axis:  # Under a loose bound, only a start that leans along it keeps the twin away.
-            leaning = lift(data, problem.mask, jnp.roll(record.start, (plan.attempt + 1) * (best.f.size // 7 + 1)))
-            fresh = select(problem.masks_known, fresh, leaning)
+        fresh = select(leans, lifted, move(data, state.x, elsewhere - state.x.field))
         restarted = (
             select(close, state.x, fresh),
             tuning.start_attempt(
@@ -275,10 +276,9 @@ class Joint(Method):
             ),
             record._replace(earlier=best.f, earlier_residual=jnp.where(close, far, best.residual), cooled_residual=far),
         )
-        finishing = at_best, tuning.start_attempt(Phase.FINAL, plan.attempt, far.dtype), record
-        ended = status != Status.UNFINISHED
+        finishing = lifted, tuning.start_attempt(Phase.FINAL, plan.attempt, far.dtype), record
         x, plan, record = select(ended, finishing, select(over, restarted, resumed))
-        final = select(ended, final_fit.begin(task, state.final, at_best.field, limit), state.final)
+        final = select(ended, final_fit.begin(task, state.final, lifted.field, limit), state.final)
         # A shared mask is fitted from the last one, so a new attempt must forget it.
         anew = state.last._replace(mask=select(over & ~close, problem.mask, state.last.mask))
         last = select(ended, best, state.last if problem.scan is None else anew)
