@@ -69,9 +69,9 @@ def reach() -> None:
     header("class", "image", "delta: error")
     ladders = {
         ("unconstrained", "camera"): [0.65, 0.7],
-        ("unconstrained", "phantom"): [0.65, 0.7],
-        ("sector", "camera"): [0.75, 0.8],
-        ("sector", "phantom"): [0.8],
+        ("unconstrained", "phantom"): [0.65, 0.7, 0.75],
+        ("sector", "camera"): [0.75, 0.8, 0.9],
+        ("sector", "phantom"): [0.8, 0.9],
         ("nonnegative", "camera"): [0.8, 0.85, 0.95],
         ("nonnegative", "phantom"): [0.7, 0.8, 0.9],
         ("nonnegative", "astronaut"): [0.9, 0.95],

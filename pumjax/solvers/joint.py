@@ -23,6 +23,7 @@ from pumjax.solvers.final_fit import FinalState
 from pumjax.solvers.method import Findings, Method, Task, ending
 from pumjax.solvers.raar import Fit, Iterate, Settings, lift, move, seen_by
 from pumjax.solvers.raar import joint_step as joint_step
+from pumjax.solvers.registration import register
 from pumjax.solvers.schedule import Phase, ScheduleState, Stage, StepWeights
 
 
@@ -262,17 +263,25 @@ class Joint(Method):
         ended = status != Status.UNFINISHED
         leans = ~ended & ~problem.masks_known & bool(problem.constraint.axis)
         leaning = problem.mask, jnp.roll(record.start, (plan.attempt + 1) * (best.f.size // 7 + 1))
-        lifted = lift(data, *select(leans, leaning, (mask, best.f)))
+        origin, moved = select(leans, leaning, (mask, best.f)), jnp.bool_(False)
+        if problem.scan is None:
+            moved, registered = only_if(
+                over & ~ended & ~problem.masks_known,
+                lambda: register(*lax.stop_gradient((problem, state.last.f, state.last.mask))),
+                (moved, origin),
+            )
+            origin = select(moved, registered, origin)
+        lifted = lift(data, *origin)
 
         resumed = state.paused, tuning.resume(plan, residual), record._replace(cooled_residual=residual)
         # Phases from a third of the way across the detector are as good as random, and need no transform.
         elsewhere = seen_by(data, state.x).impose(jnp.roll(state.x.field, state.x.field.shape[-1] // 3, axis=-1))
         close = (residual < tuning.CLOSE_RESIDUAL) & ~task.limits.needs_prior
-        fresh = select(leans, lifted, move(data, state.x, elsewhere - state.x.field))
+        fresh = select(leans | moved, lifted, move(data, state.x, elsewhere - state.x.field))
         restarted = (
             select(close, state.x, fresh),
             tuning.start_attempt(
-                jnp.where(problem.masks_known | close, Phase.SEARCH, Phase.NARROW), plan.attempt + 1, far.dtype
+                jnp.where(problem.masks_known | close | moved, Phase.SEARCH, Phase.NARROW), plan.attempt + 1, far.dtype
             ),
             record._replace(earlier=best.f, earlier_residual=jnp.where(close, far, best.residual), cooled_residual=far),
         )

@@ -26,6 +26,7 @@ _NARROW_WITH_AXIS = (0.8, 1.3)  # A constraint with an axis anchors the phases, 
 _SEARCH_GUIDE = (0.6, 0.2, 0.1)
 _FIRST_GUIDED_STEPS = 30
 _GUIDED_NARROW = (0.68, 2.0, 0.3, 2.8, 0.4)  # Opening and gain, then the guidance.
+_GUIDED_NARROW_IN_A_SECTOR = (0.8, 1.6, 0.3, 1.5, 0.2)
 _GUIDED_NARROW_IN_A_SCAN = (0.3, 1.3, 0.3, 0.5, 0.1)
 _GUIDED_NARROW_WITH_RAYS = (0.96, 2.3, 1.2, 1.5, 0.28)
 # 1 − β in the first cycle, its factor for each later one, and the last cycle that lowers it.
@@ -234,7 +235,7 @@ def automatic(state: ScheduleState, problem: Problem, final: Array) -> Array:
     plain = (*(_NARROW_WITH_AXIS if constraint.axis else _NARROW), 0, 0, 0)
     guided = _GUIDED_NARROW_WITH_RAYS if constraint.rays else _GUIDED_NARROW
     if constraint.axis and not constraint.rays:
-        guided = (_NARROW_WITH_AXIS[0], *guided[1:])
+        guided = _GUIDED_NARROW_IN_A_SECTOR
     if problem.scan is not None:
         guided = _GUIDED_NARROW_IN_A_SCAN
     narrow = jnp.where(state.attempt % 2 == 1, jnp.array(guided, real), jnp.array(plain, real))
