@@ -78,7 +78,8 @@ def _transposed(move: Callable[..., Array], axis: int, length: int, x: Array) ->
 
     if rows < _STRIP or math.prod(x.shape[axis:]) < _STRIP_PIXELS or jax.default_backend() != "cpu":
         return whole(x)
-    return lax.fori_loop(0, -(-rows // _STRIP), one_strip, jnp.zeros_like(x, shape=jax.eval_shape(whole, x).shape))
+    # The first strip makes the result's array. Zeros made on the side would move XLA off its thread: see `ONE_CORE`.
+    return lax.fori_loop(1, -(-rows // _STRIP), one_strip, whole(lax.slice_in_dim(x, 0, _STRIP, axis=axis)))
 
 
 @_transposed.defjvp
