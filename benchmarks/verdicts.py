@@ -16,7 +16,7 @@ from scipy import ndimage
 
 import pumjax as pj
 
-SEED = 1225  # No limit was set on draws from this seed.
+SEED = 1226  # No limit was set on draws from this seed.
 SIDE = 48
 _PICTURES = ("camera", "phantom", "astronaut", "coins", "text", "brick")
 _DEFECTS = {"background": 0.3, "blur": 0.5, "defocus": 1.0, "distance": 0.02, "center": 1.0}  # The largest of each.

@@ -90,3 +90,14 @@ def test_a_mask_of_delta_one_leaves_a_complex_object_ambiguous():
 def test_a_result_without_the_estimate_still_has_a_summary():
     result = jax.device_get(pj.solve(scene()[0]))
     assert dataclasses.replace(result, error_estimate=None, cause=None).summary().endswith("looks like noise.")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("delta", "noise"), [(0.475, 0.0), (0.455, 0.015)])
+def test_the_twin_of_a_signed_object_is_not_good(delta, noise):
+    picture = pj.simulate.image("phantom", 64)
+    for key in jax.random.split(jax.random.key(0), 4):
+        problem, truth = pj.simulate.measure(key, picture, constraint=pj.Real(), delta=delta, noise=noise)
+        twin = pj.project_exit_waves(problem, np.flip(truth.mask * truth.object).conj())
+        result = pj.solve(problem, pj.Joint(schedule=[pj.Stage(100, 0.9), pj.Stage(100, 0.5)]), start=twin)
+        assert error(result, truth) > 0.3 and result.verdict != pj.Verdict.GOOD

@@ -151,7 +151,9 @@ def limits_of(problem: Problem, inside: Array, soft_spread: Array | float = 0.0)
     # The weaker the problem, the better a wrong image fits, and the less noise it takes to hide the difference.
     best, weakest = _NOISY_RESIDUAL
     surplus = jnp.clip(jnp.sqrt(_REFERENCE_FREEDOM * sampling.independent / freedom), 1, _MAX_NOISE_FACTOR)
-    max_residual = jnp.minimum(best + (weakest - best) * weakness, _TWIN_RESIDUAL * (1 - slack) ** 1.5)
+    # A signed object's bound closes two arcs of half the width, and its twin leaves down to a quarter of the misfit.
+    twin = _TWIN_RESIDUAL * (1 - slack) ** 1.5 / max(rays, 1) ** 2
+    max_residual = jnp.minimum(best + (weakest - best) * weakness, twin)
     return Limits(
         unique,
         ~alone & (problem.prior is not None),
@@ -266,7 +268,8 @@ def judge(limits: Limits, fit: Evidence) -> Array:
     """Return the `Verdict`."""
     residual, closed = fit.residuals[0], 1 - limits.slack
     felt = residual / limits.contrast
-    good = (felt < _EXACT_RESIDUAL * closed) | (is_noise(limits, fit.white) & (felt < limits.max_residual))
+    exact = felt < jnp.minimum(_EXACT_RESIDUAL * closed, limits.max_residual / 2)
+    good = exact | (is_noise(limits, fit.white) & (felt < limits.max_residual))
     # A fit that was found twice is the best there is. Known masks leave no wrong fit this close.
     structured = _REPEATED_SHARE * limits.max_residual / jnp.sqrt(limits.surplus) + limits.model_error
     close = jnp.where(
