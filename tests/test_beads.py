@@ -12,6 +12,7 @@ def path(public_file):
     return public_file("measured/beads.npz", "the source that notebooks/6-holograms.ipynb names")
 
 
+@pytest.mark.slow
 def test_three_frames_in_the_library(path):
     assert min(benches.bead_scores(path, pj.solve(benches.beads(path, slice(0, 11, 5))).object)) > 0.9
 

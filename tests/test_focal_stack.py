@@ -14,6 +14,7 @@ def stack(public_file):
     return public_file(NAME, "github.com/david-hoffman/pyotf, fixtures/")
 
 
+@pytest.mark.slow
 def test_the_papers_method_in_the_library(stack):
     assert benches.focal_score(stack, pj.solve(benches.focal_stack(stack), pj.DRER(stage_steps=50)).object) >= 0.95
 

@@ -196,6 +196,7 @@ def test_a_bad_set_up_file_is_refused(text, message):
 
 
 @pytest.mark.parametrize("name", ["a.npz", "a.cxi"])
+@pytest.mark.slow
 def test_simulate_writes_a_set_up_and_results_keep_the_geometry(cli, name):
     out = cli(
         *[

@@ -17,6 +17,7 @@ def test_baseline_solves_a_known_mask(method):
     assert error(result, truth) < 1e-2 and (result.object.real >= 0).all()
 
 
+@pytest.mark.slow
 def test_baseline_polishes_drer():
     problem, truth = scene()
     rough = pj.solve(problem, "drer")

@@ -94,6 +94,7 @@ def test_saturation_and_dummies_from_headers_and_flags():
     same(load("a.edf")[0], np.where(COLUMN, np.nan, X[0]))
 
 
+@pytest.mark.slow
 def test_hot_pixels_are_found_from_the_misfit(cli):
     cli("simulate", "--size", 24, "--photons", 1e5)
     frame = tifffile.imread("sample/pattern.tif")

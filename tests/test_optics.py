@@ -44,6 +44,7 @@ def test_every_method_takes_them(optics, method, delta):
     assert result.residual == pytest.approx(float(pj.relative_residual(problem, result.object, result.mask)), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_drer_without_a_padded_grid_takes_the_papers_steps():
     """With one whole period on the detector, the two forms of the iteration are the same map."""
     plain, _ = pj.simulate.measure(KEY, PICTURE, delta=0.0)

@@ -59,6 +59,7 @@ def test_smooth_is_a_sliding_cosine_threshold():
     np.testing.assert_allclose(denoised, (total / weights)[3:-3, 3:-3], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_prior_lowers_the_noise_and_backs_off_on_a_rough_object():
     rough, ratios, weights = np.random.default_rng(0).random(SHAPE, np.float32), [], []
     for picture in (np.float32(abs(bench.smooth_object(np.random.default_rng(1), 32)))[:27], rough):

@@ -12,6 +12,7 @@ from pumjax.evidence.verdict import limits_of, too_sparse
 from pumjax.solvers.method import prepare
 
 
+@pytest.mark.slow
 def test_mixed_draws():
     rng, rows = np.random.default_rng(11), []
     for seed in range(40):
