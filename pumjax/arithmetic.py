@@ -4,6 +4,7 @@
 here works from squares instead, so callers keep values near 1 or use `peak` to bring them there.
 """
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -90,6 +91,11 @@ def peak(z: Array) -> Array:
 def phasor(angle: Array) -> Array:
     """Return ``exp(i·angle)``."""
     return lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def constant_phasor(angle: float) -> complex:
+    """Return ``exp(i·angle)`` as a plain number, which stays static under ``jit``."""
+    return complex(math.cos(angle), math.sin(angle))
 
 
 def within(direction: Array, edge: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pumjax import checks
-from pumjax.arithmetic import dot, unit
+from pumjax.arithmetic import constant_phasor, dot, unit
 
 
 class Constraint(abc.ABC):
@@ -120,7 +120,7 @@ class Sector(Constraint):
 
     @property
     def axis(self) -> complex:
-        return _direction(self.lo + self.width / 2)
+        return constant_phasor(self.lo + self.width / 2)
 
     @property
     def rays(self) -> tuple[complex, ...]:
@@ -129,11 +129,11 @@ class Sector(Constraint):
     def project(self, z: Array) -> Array:
         # Real arithmetic only, since XLA does not vectorise a product or a choice of complex numbers.
         across = dot(z, 1j * self.axis)
-        folded, edge = lax.complex(dot(z, self.axis), jnp.abs(across)), _direction(self.width / 2)
+        folded, edge = lax.complex(dot(z, self.axis), jnp.abs(across)), constant_phasor(self.width / 2)
         length, beyond = jnp.maximum(dot(folded, edge), 0), dot(folded, 1j * edge)
         # The edge's line also holds the opposite ray, which lies inside a wide sector and outside a narrow one.
         inside = beyond <= 0 if self.width > math.pi else beyond < 0
-        low, high = _direction(self.lo), _direction(self.hi)
+        low, high = constant_phasor(self.lo), constant_phasor(self.hi)
         return lax.complex(
             jnp.where(inside, z.real, length * jnp.where(across < 0, low.real, high.real)),
             jnp.where(inside, z.imag, length * jnp.where(across < 0, low.imag, high.imag)),
@@ -165,7 +165,3 @@ class PhaseOnly(Constraint):
 def check_constraint(value: object) -> None:
     """Require a constraint."""
     checks.instance("constraint", value, Constraint, "NonNegative()")
-
-
-def _direction(angle: float) -> complex:
-    return complex(math.cos(angle), math.sin(angle))

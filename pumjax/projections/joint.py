@@ -4,7 +4,6 @@ With ``w_j = g_j · conj(μ₀_j)``, each pixel minimises ``Σ_j |g_j − μ₀_
 and allowed ``f``. Given ``f``, ``θ_j = clip(arg(w_j · conj(f)))``. Given θ, ``f = P_o(Σ e^{−iθ_j} w_j / Σ |μ₀_j|²)``.
 """
 
-import cmath
 import functools
 import math
 import operator
@@ -13,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pumjax.arithmetic import abs2, anywhere, clip_phase, dot, negligible, ratio, scale
+from pumjax.arithmetic import abs2, anywhere, clip_phase, constant_phasor, dot, negligible, ratio, scale
 from pumjax.priors.mask_law import MaskLaw
 from pumjax.problem import Problem, stack_mask
 from pumjax.projections.paper import check_own_masks, mask_edge
@@ -79,7 +78,7 @@ def _start(problem: Problem, w: Array, guess: Array | None) -> Array:
     if (arc := problem.constraint.arc) is None:
         return f
     axis = complex(problem.constraint.axis)
-    return clip_phase(f * axis.conjugate(), jnp.asarray(cmath.rect(1, math.pi * arc), f.dtype)) * axis
+    return clip_phase(f * axis.conjugate(), jnp.asarray(constant_phasor(math.pi * arc), f.dtype)) * axis
 
 
 def _best_ray(rays: tuple[complex, ...], w: Array, weight: Array, law: MaskLaw, light: Array) -> tuple[Array, Array]:

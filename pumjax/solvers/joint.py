@@ -259,8 +259,8 @@ class Joint(Method):
         record = record._replace(judged_residual=lax.stop_gradient(best.residual), repeated=repeated, outcome=status)
         residual, far = lax.stop_gradient(state.last.residual), jnp.full_like(task.norm, jnp.inf)
 
-        # Under a loose bound, only a start that leans along the constraint's axis keeps the twin away.
         ended = status != Status.UNFINISHED
+        # Under a loose bound, only a start that leans along the constraint's axis keeps the twin away.
         leans = ~ended & ~problem.masks_known & bool(problem.constraint.axis)
         leaning = problem.mask, jnp.roll(record.start, (plan.attempt + 1) * (best.f.size // 7 + 1))
         origin, moved = select(leans, leaning, (mask, best.f)), jnp.bool_(False)
