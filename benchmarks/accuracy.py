@@ -14,7 +14,9 @@ from common import CLASSES, PAPER_CLASSES, header, main, row
 from mistakes import MISTAKES, finds, plant
 
 import pumjax as pj
-from pumjax.solvers import driver
+from pumjax.model.coupling import Estimate
+from pumjax.solvers import fitting, loop
+from pumjax.task import prepare
 
 SEED = 1221  # No default was tuned on draws from this key.
 PAPER_SEED = 2013  # The paper's methods have no defaults of ours to tune.
@@ -114,14 +116,14 @@ def volume() -> None:
 
 def _errors_by_step(problem: pj.Problem, truth: np.ndarray) -> np.ndarray:
     """Return the error of the default solve after every ten steps. No public call shows that, so this is its loop."""
-    method, errors = pj.Joint(), []
-    plan = driver._plan(method, 1, None, None, 0.0)
-    setup, progress = driver._begin(plan, method, problem, jax.random.key(0), None, np.float32(0), np.True_)
-    while progress[0].status == pj.Status.UNFINISHED:
-        progress = driver._advance_on_one_core(
-            plan, method, setup, progress, np.int32(progress[0].steps + 10), np.False_
-        )
-        errors.append(pj.relative_error(driver._finish(plan, method, problem, setup, progress).object, truth))
+    method, key, errors = pj.Joint(), jax.random.key(0), []
+    task, units, _ = prepare(problem, key, None, np.True_)
+    state = method.init(task, Estimate(fitting.random_object(task, key, np.int32(0)), task.mask.nominal), np.False_)
+    driver = loop.Loop(method, task, np.float32(0), np.int32(method.budget))
+    run = loop.new_run(state, method.budget, driver)
+    while run.status == pj.Status.UNFINISHED:
+        run = driver.advance(np.int32(run.steps + 10), run)
+        errors.append(pj.relative_error(units.to_caller(method.answer(task, run.state).estimate, task).object, truth))
     return np.array(errors)
 
 

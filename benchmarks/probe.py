@@ -23,11 +23,16 @@ def resident(field: str) -> int:
     return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def compile_time(kind: str) -> dict[str, float]:
-    problem, _ = jax.block_until_ready(scene(282, kind))
-    solve = pj.solve
-    first, second = (seconds(lambda: solve(problem, tol=9.0)) for _ in range(2))
-    return {"s": first - second}
+def first(function: str) -> dict[str, float]:
+    """Time the first call of solve at 128x128 or calibrate at 64x64, with its shares, and then the second."""
+    planted = {} if function == "solve" else defects.CASES["background 5%, blur 0.4, centre 0.5, distance 0.5%"][1]
+    problem = defects.plate(np.random.default_rng(0), planted, 128 if function == "solve" else 64)[0]
+    run, compiling = getattr(pj, function), []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, duration, **_: compiling.append(duration * event.endswith("backend_compile_duration"))
+    )
+    once, again = (seconds(lambda: run(problem)) for _ in range(2))
+    return {"first": once, "tracing": once - again - sum(compiling), "XLA": sum(compiling), "second": again}
 
 
 def benches(function: str) -> dict[str, float]:
@@ -79,7 +84,7 @@ def draws(count: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     probes = {
-        "compile": compile_time,
+        "first": first,
         "benches": benches,
         "memory": memory,
         "sweep": sweep,

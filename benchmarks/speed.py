@@ -24,7 +24,7 @@ from numpy_paper import Paper
 import pumjax as pj
 
 KEY = jax.random.key(2013)
-ROOT, RELEASE = Path(__file__).parent.parent, "11fc239"
+ROOT, RELEASE = Path(__file__).parent.parent, "72ed343"
 
 
 def scene(size: int, kind: str = "nonnegative", **options: Any) -> tuple[pj.Problem, Any]:
@@ -125,7 +125,7 @@ def deepinv() -> None:
 
 @contextlib.contextmanager
 def released_tree() -> Iterator[str]:
-    """Unpack the first release from the git history."""
+    """Unpack the last release from the git history."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", RELEASE, "pumjax"], cwd=ROOT, check=True, stdout=subprocess.PIPE)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
@@ -146,33 +146,40 @@ def _import_release(tree: str) -> Any:
     return importlib.import_module("released")
 
 
-def _timer(package: Any, kind: str, size: int, steps: int) -> Callable[[], float]:
-    """Return what times the steps of a solve, without its fixed costs."""
+def _solver(package: Any, kind: str, size: int) -> Callable[[], Any]:
     constraint = getattr(package, type(CLASSES[kind]).__name__)(**vars(CLASSES[kind]))
-    picture = package.simulate.image("camera", size)
-    problem, _ = package.simulate.measure(KEY, picture, constraint=constraint, mask="low", delta=0.3)
-    long, short = (lambda tol=tol: package.solve(problem, max_steps=steps + 1, tol=tol) for tol in (0.0, 9.0))
-    assert long().iterations == steps + 1
-    return lambda: seconds(long) - seconds(short)
+    options = {"constraint": constraint, "delta": 0.3, "noise": 1e4, "noise_kind": "photons"}
+    problem, _ = package.simulate.measure(KEY, package.simulate.image("camera", size), **options)
+    return lambda: package.solve(problem)
 
 
 def release() -> None:
-    """a joint step with the plain FFT over the release's, by object side: the median of 25 turns"""
+    """a compiled solve of 1e4 photons over the release's, by object side: the median of 7 turns"""
     with released_tree() as tree:
-        packages = pj, _import_release(tree)
-        header("class", 64, 200)
+        packages, sides = (pj, _import_release(tree)), (64, 128, 256)
+        header("class", *sides)
         for kind in PAPER_CLASSES:
-            pairs = ([_timer(one, kind, *work) for one in packages] for work in ((64, 200), (200, 100)))
-            row(kind, *(np.median([ours() / theirs() for _ in range(25)]) for ours, theirs in pairs))
+            pairs = ([_solver(one, kind, side) for one in packages] for side in sides)
+            row(kind, *(np.median([seconds(ours) / seconds(theirs) for _ in range(7)]) for ours, theirs in pairs))
+
+
+def first() -> None:
+    """the first call in a new process and the second, beside the release's: medians of 3 turns"""
+    header("function", "first (s)", "tracing", "XLA", "second", "the release's first (s)", "ratio")
+    with released_tree() as tree:
+        for function in ("solve", "calibrate"):
+            turns = [[_probe("first", function, tree=where) for where in (None, tree)] for _ in range(3)]
+            ours = np.median([list(turn[0].values()) for turn in turns], axis=0)
+            theirs = np.median([turn[1]["first"] for turn in turns])
+            row(function, *ours, theirs, ours[0] / theirs)
 
 
 def calibration() -> None:
-    """calibrate over the release's solve on the same data, both compiled, medians of 3 draws"""
-    with released_tree() as tree:
-        ours, theirs = _probe("benches", "calibrate"), _probe("benches", "solve", tree=tree)
-    header("defect", "calibrate (s)", "the release's solve (s)", "ratio")
-    for name in ours:
-        row(name, ours[name], theirs[name], ours[name] / theirs[name])
+    """calibrate over solve on the same data, both compiled, medians of 3 draws"""
+    calibrating, solving = _probe("benches", "calibrate"), _probe("benches", "solve")
+    header("defect", "calibrate (s)", "solve (s)", "ratio")
+    for name in calibrating:
+        row(name, calibrating[name], solving[name], calibrating[name] / solving[name])
 
 
 def scaling() -> None:
@@ -187,8 +194,6 @@ def scaling() -> None:
 def startup() -> None:
     """seconds in a new process"""
     header("what", "s")
-    for kind in PAPER_CLASSES:
-        row(f"compiling the first solve, {kind}, 282x282", np.median([_probe("compile", kind)["s"] for _ in range(3)]))
     with tempfile.TemporaryDirectory() as folder:
         row("pumjax --help", *race(_command(folder, "--help")))
         row("pumjax demo, empty cache", seconds(_command(folder, "demo")))
@@ -212,7 +217,7 @@ def command() -> None:
         emptied = [lambda run=run: (shutil.rmtree(f"{folder}/cache"), run()) for run in runs]
         for name, rivals in (("warm", runs), ("cold", emptied)):
             ours, theirs = race(*rivals)
-            row(name, ours, theirs, theirs / ours)
+            row(name, ours, theirs, ours / theirs)
 
 
 def sweep() -> None:
@@ -263,4 +268,6 @@ def gradient() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, (numpy, drer, deepinv, floor, release, calibration, scaling, startup, command, sweep, gradient))
+    main(
+        __doc__, (numpy, drer, deepinv, floor, release, first, calibration, scaling, startup, command, sweep, gradient)
+    )

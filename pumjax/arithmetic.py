@@ -5,15 +5,14 @@ here works from squares instead, so callers keep values near 1 or use `peak` to 
 """
 
 import math
-from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-Shape = tuple[int, ...]
 Tree = TypeVar("Tree")
 
 
@@ -71,11 +70,6 @@ def norm(z: Array) -> Array:
     return root(jnp.sum(abs2(z)))
 
 
-def total(x: Array) -> Array:
-    """Sum real entries, on the calling thread. XLA would wake other threads for ``sum``, and might not come back."""
-    return jnp.sum(jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision="highest"))
-
-
 def ratio(top: Array, bottom: Array) -> Array:
     """Return ``top/bottom``, and 0 where ``bottom`` is 0."""
     zero = bottom == 0
@@ -86,6 +80,11 @@ def peak(z: Array) -> Array:
     """Return a power of two near the largest entry. Dividing by it is exact and keeps squares in range."""
     largest = lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(z.real)), jnp.max(jnp.abs(z.imag))))
     return jnp.ldexp(jnp.ones_like(largest), jnp.frexp(largest)[1])
+
+
+def aligned_distance(z: Array, reference: Array) -> Array:
+    """Return ``min_α ‖reference − e^{iα}·z‖ / ‖reference‖``."""
+    return norm(reference - unit(jnp.sum(z.conj() * reference)) * z) / norm(reference)
 
 
 def phasor(angle: Array) -> Array:
@@ -117,25 +116,18 @@ def clip_phase(z: Array, edge: Array) -> Array:
     )
 
 
-def select(flag: Array, chosen: Tree, other: Tree) -> Tree:
+def angle(z: Array) -> Array:
+    """Return the phase, with a finite gradient at zero."""
+    return jnp.arctan2(z.imag, jnp.where(negligible(abs2(z)), 1, z.real))
+
+
+def einsum(spec: str, *operands: ArrayLike) -> Array:
+    """Return a product of arrays in full precision. By default a GPU would keep only ten bits of each factor."""
+    return jnp.einsum(spec, *operands, precision=lax.Precision.HIGHEST)
+
+
+def select(flag: ArrayLike, chosen: Tree, other: Tree) -> Tree:
     """Return ``where`` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
-
-
-def only_if(flag: Array, work: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """Return the result of ``work`` where the flag is set, and skip it if no lane of any ``vmap`` needs it."""
-    return lax.cond(anywhere(flag), lambda: select(flag, work(), otherwise), lambda: otherwise)
-
-
-@jax.custom_batching.custom_vmap
-def anywhere(flag: Array) -> Array:
-    """Tell whether a flag is set in any lane of the enclosing ``vmap``s.
-
-    A ``cond`` on a batched flag runs both branches. On this one it skips work that no lane needs.
-    """
-    return flag
-
-
-@anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return anywhere(jnp.any(flag)), False
+    if isinstance(flag, bool | np.bool_):
+        return chosen if flag else other
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, other)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pumjax.arithmetic import Shape
+from pumjax.shapes import Shape
 
 _RAW_KEYS: dict[Shape, str] = {(2,): "threefry2x32", (4,): "rbg"}  # An untyped key's kind shows in its shape.
 AnyArray = Any  # A NumPy array when concrete, and a JAX tracer otherwise.
@@ -105,6 +105,12 @@ def mask(value: Any) -> AnyArray:
     return result
 
 
+def is_uniform(masks: AnyArray) -> AnyArray:
+    """Tell whether each mask of a stack is the same in all its pixels."""
+    pixels = masks.reshape(len(masks), -1)
+    return (pixels == pixels[:, :1]).all()
+
+
 def flags(name: str, value: Any, *shapes: Shape) -> AnyArray:
     """Return a boolean array with something marked."""
     result = array(name, value)
@@ -144,6 +150,11 @@ def _bound(value: Any, stack: Shape) -> AnyArray:
             n in (1, m) for n, m in zip(result.shape[::-1], shape[::-1], strict=False)
         ):
             return xp.broadcast_to(result, shape)
+    if stack[0] == 1:
+        raise ValueError(
+            f"delta has shape {result.shape}, but there is only one mask, of shape {stack[1:]}, which all patterns "
+            "share. Give one number, or an array that broadcasts to that mask."
+        )
     raise ValueError(
         f"delta has shape {result.shape}, which does not fit the masks {stack}. "
         "Give a number, one number for each pattern, or an array that broadcasts to the mask."

@@ -8,7 +8,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
-    "constraints": "priors.constraints",
+    "constraints": "unknowns.constraints",
     "farfield": "optics.fft",
     "metrics": "evidence.metrics",
     "projectors": "projections.paper",
@@ -16,6 +16,17 @@ MOVED = {
     "solvers.evidence": "evidence.verdict",
     "solvers.result": "evidence.result",
     "montecarlo.ledger": "montecarlo.checkpoint",
+    "priors": "unknowns",
+    "priors.constraints": "unknowns.constraints",
+    "priors.smoothness": "unknowns.smoothness",
+    "optics.counts": "model.noise",
+    "optics.instrument": "model.instrument",
+    "optics.scan": "model.scan",
+    "solvers.calibration.rounds": "calibrating",
+    "solvers.driver": "solving",
+    "solvers.gradient": "solvers.descent.gradient",
+    "solvers.raar": "solvers.joint.raar",
+    "solvers.schedule": "solvers.joint.stages",
     "io.stored": "formats.lazy",
     "io.gathering": "measurement.loading",
     **{f"io.{name}": f"formats.{name}" for name in ("arrays", "atomic", "hdf5", "images", "reading", "text")},

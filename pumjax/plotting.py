@@ -12,10 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpec
 from matplotlib.ticker import LogFormatter
 
+from pumjax.evidence.metrics import fitted_magnitudes
 from pumjax.evidence.result import Result
 from pumjax.optics.physical import PhysicalOptics
 from pumjax.problem import Problem, stack_mask
-from pumjax.projections.paper import predict_intensities
+from pumjax.runtime import program
 from pumjax.units import unit_for
 
 _PANEL_INCHES = (3.7, 3.2)
@@ -93,11 +94,13 @@ class _View:
         self.f, self.unlit = np.asarray(result.object)[window], ~np.asarray(lit)[window]
         self.dark = self.unlit | (np.abs(self.f) <= _DARK * np.abs(self.f).max())
         self.pattern = int(np.asarray(problem.delta).reshape(len(problem.delta), -1).max(axis=1).argmax())
-        on_mask = window if problem.scan is None else (slice(None),) * 2
+        on_mask = window if result.lit is None else (slice(None),) * 2
         self.mask, estimate = (
             np.asarray(x)[self.pattern][on_mask] for x in (stack_mask(problem, result.mask), problem.mask)
         )
-        self.light = np.asarray(problem.light_on_masks(result.object))[0][on_mask] * np.abs(self.mask) ** 2
+        self.light = (
+            np.asarray(program(Problem.light_on_masks)(problem, result.object))[0][on_mask] * np.abs(self.mask) ** 2
+        )
         self.turn = np.ma.array(np.angle(self.mask * estimate.conj()), mask=self.light <= _DARK**2 * self.light.max())
         self.magnitudes = np.asarray(problem.magnitudes)[self.pattern]
 
@@ -153,8 +156,8 @@ class _View:
         self._pattern(axis, np.where(valid, self.magnitudes, np.nan), "measured")
 
     def fitted(self, axis: Axes) -> None:
-        light = np.asarray(predict_intensities(self.problem, self.result.object, self.result.mask))
-        self._pattern(axis, np.sqrt(np.maximum(light[self.pattern], 0)), "fitted")
+        fitted = np.asarray(fitted_magnitudes(self.problem, self.result.object, self.result.mask))
+        self._pattern(axis, fitted[self.pattern], "fitted")
 
     def _pattern(self, axis: Axes, magnitudes: np.ndarray, title: str) -> None:
         """Show magnitudes, on a scale that is compressed further if a few pixels hold most of the light."""

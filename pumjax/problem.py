@@ -9,23 +9,32 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool
 
 from pumjax import checks, theory
-from pumjax.arithmetic import Shape, abs2, peak, root
+from pumjax.arithmetic import abs2, peak, root, scale
 from pumjax.inputs import Options, checked_fields
-from pumjax.optics.counts import Counts
-from pumjax.optics.devices import Distributed
+from pumjax.model.coupling import TOO_FEW, Coupling, Estimate
+from pumjax.model.defects import ON_THE_MASK
+from pumjax.model.forward import Bench
+from pumjax.model.instrument import Instrument, as_instrument
+from pumjax.model.noise import Counts, EvenNoise
+from pumjax.model.scan import Scan
+from pumjax.model.separate import SeparateMasks
 from pumjax.optics.fft import FFT
-from pumjax.optics.instrument import Instrument, as_instrument
 from pumjax.optics.interface import Optics, Propagator, Sampling
-from pumjax.optics.response import misaligned, realised_mask
-from pumjax.optics.scan import Scan
-from pumjax.priors.constraints import Constraint, Unconstrained
-from pumjax.priors.smoothness import Prior
+from pumjax.parts import Parts, data_on
+from pumjax.runtime import program
+from pumjax.shapes import Flag, Masks, Object, OnMasks, OnObject, Pixels, Readings, Scalar, Shape
+from pumjax.unknowns.constraints import Constraint, Unconstrained
+from pumjax.unknowns.mask_law import FreeModulus, MaskLaw
+from pumjax.unknowns.object_law import ObjectLaw
+from pumjax.unknowns.phase_law import HardBound, SoftBound
+from pumjax.unknowns.smoothness import Prior
 
 Origin = Literal["corner", "center"]
 _ANY_OBJECT = Unconstrained()
+_GAIN_TOLERANCE = 0.1  # Noise and unmeasured pixels bias an estimate of the gain, so one this near 1 counts as 1.
 
 
 @jax.tree_util.register_dataclass
@@ -36,30 +45,38 @@ class Problem:
     Build one with `from_magnitudes` or `from_intensities`. The fields always carry the pattern axis.
     """
 
-    magnitudes: Array
+    magnitudes: Readings
     """``Y``, shape (J, *M), with the origin at the corner and 0 in unmeasured pixels."""
-    mask: Array
+    mask: Masks
     """The complex estimate ``μ₀``, shape (J, *N)."""
-    delta: Array
+    delta: OnMasks
     """The bound on the phase error in units of π, shape (J, 1, ...) or (J, *N)."""
-    support: Array | None
+    support: Bool[Array, "*object"] | None
     """Where the object may be nonzero, shape N."""
-    valid: Array | None
+    valid: Pixels | None
     """The measured pixels, shape (J, *M)."""
     constraint: Constraint = field(metadata={"static": True})
     stacked: bool = field(metadata={"static": True})
     """Whether the caller's arrays had the pattern axis. Results follow suit."""
     optics: Optics = FFT()  # noqa: RUF009
-    soft: Array | None = None
+    soft: Bool[Array, "masks ..."] | None = None
     """The patterns whose delta is "auto", shape (J, 1, ...). For them ``delta`` only guides the search."""
     prior: Prior | None = None
     counts: Counts | None = None
     """The detector's noise, if it has read noise."""
     instrument: Instrument | None = None
-    design: Array | None = None
+    design: Masks | None = None
     """The caller's masks, if the instrument has changed them into ``mask``."""
     scan: Scan | None = None
     """The positions, if all patterns share one mask. ``mask`` and ``delta`` then have a pattern axis of length 1."""
+    coupling: Coupling | None = None
+    """A coupling of your own, in place of a scan."""
+    free_modulus: bool = field(default=False, metadata={"static": True})
+    """Whether the mask's modulus is unknown."""
+    uniform_masks: bool = field(default=False, metadata={"static": True})
+    """Whether each mask was seen to be the same in all its pixels when the problem was built."""
+    data_unit: Scalar | None = None
+    """What the caller's magnitudes were divided by, so that they fit an object of modulus 1."""
 
     @classmethod
     def from_magnitudes(
@@ -79,6 +96,7 @@ class Problem:
         mask_shifts: Any = None,
         object_shifts: Any = None,
         free_modulus: bool = False,
+        coupling: Coupling | None = None,
     ) -> "Problem":
         """Check the input and build a problem.
 
@@ -102,10 +120,11 @@ class Problem:
             object_shifts: The object moves, and ``g_j(r) = mask(r)·f(r + s_j)``. It is larger by that span. With
                 ``mask=None`` the mask is an unknown beam, and its first guess comes from the data.
             free_modulus: Fit that one mask's modulus too.
+            coupling: Another way in which all patterns share one mask. See `Coupling`.
         """
-        shifts = mask_shifts, object_shifts, free_modulus
+        shared = mask_shifts, object_shifts, free_modulus, coupling
         return _build(
-            y, mask, Options(origin, delta, constraint, support, valid, ndim, optics, prior, instrument, *shifts)
+            y, mask, Options(origin, delta, constraint, support, valid, ndim, optics, prior, instrument, *shared)
         )
 
     @classmethod
@@ -128,6 +147,7 @@ class Problem:
         free_modulus: bool = False,
         gain: Any = None,
         read_noise: Any = None,
+        coupling: Coupling | None = None,
     ) -> "Problem":
         """Like `from_magnitudes`, for squared magnitudes. Keep the negative ones that subtracting a dark frame leaves.
 
@@ -135,24 +155,63 @@ class Problem:
             gain: The intensity that one photon gives. By default it is found from the misfit.
             read_noise: The standard deviation of a dark pixel. By default it is found from the negative intensities.
         """
-        shifts = mask_shifts, object_shifts, free_modulus
-        options = Options(origin, delta, constraint, support, valid, ndim, optics, prior, instrument, *shifts)
+        shared = mask_shifts, object_shifts, free_modulus, coupling
+        options = Options(origin, delta, constraint, support, valid, ndim, optics, prior, instrument, *shared)
         return _build(y, mask, options._replace(noise=(gain, read_noise)))
+
+    def parts(self, update_mask: Flag = np.True_) -> Parts:
+        """Return the model and the two unknowns. Nothing below asks which kind of problem they came from.
+
+        With ``update_mask`` False the masks count as known.
+        """
+        bench = self.bench
+        readings = self.magnitudes if self.valid is None else jnp.where(self.valid, self.magnitudes, -1)
+        noise = EvenNoise() if self.counts is None else self.counts
+        mask, object = self._unknowns(update_mask)
+        mask = dataclasses.replace(mask, cancelled_share=bench.cancelled_share())
+        return Parts(bench, readings, data_on(bench.model(), readings), noise, mask, object)
+
+    @property
+    def bench(self) -> Bench:
+        """The bench as it was drawn, and its instrument in the units of ``magnitudes``."""
+        coupling = self.coupling or self.scan or SeparateMasks(len(self.mask))
+        instrument = self.instrument or Instrument()
+        instrument = instrument if self.data_unit is None else instrument.in_units(self.data_unit)
+        design = self.mask if self.design is None else self.design
+        return Bench(coupling, self.optics, design, instrument, self.pattern_shape)
+
+    def _unknowns(self, update_mask: Any = np.True_) -> tuple[MaskLaw, ObjectLaw]:
+        delta = self.delta * update_mask.astype(self.delta.dtype)
+        phase = HardBound(delta) if self.soft is None else SoftBound(delta, self.soft & update_mask)
+        mask = FreeModulus(self.mask, phase, update_mask) if self.free_modulus else MaskLaw(self.mask, phase)
+        return mask, ObjectLaw(self.constraint, self.support, self.prior)
+
+    def with_instrument(self, instrument: Instrument | None) -> "Problem":
+        """Return this problem on another instrument, such as the one that a calibration found."""
+        instrument = as_instrument(instrument, self.magnitudes.shape, self.magnitudes.dtype)
+        design = self.mask if self.design is None else self.design
+        problem = dataclasses.replace(self, mask=design, design=None, instrument=instrument)
+        if instrument is not None:
+            bench = dataclasses.replace(self.bench, instrument=instrument)
+            jax.eval_shape(Bench.true_coupling, bench)  # The coupling refuses defects that it cannot have.
+            if instrument.acts_at(*ON_THE_MASK):
+                problem = dataclasses.replace(problem, mask=program(Bench.true_masks)(bench), design=design)
+        if not self.constraint.relaxed.fixes_modulus:
+            return problem
+        problem = _for_unit_modulus(problem)
+        if checks.concrete(problem.data_unit) and not np.asarray(problem.data_unit) > 0:
+            raise ValueError("The instrument's background is as bright as the patterns. Give it in their units.")
+        return problem
 
     @property
     def object_shape(self) -> Shape:
         """N."""
-        return self.mask.shape[1:] if self.scan is None else self.scan.object_shape
+        return self.bench.object_shape
 
     @property
     def wave_shape(self) -> Shape:
         """The shape of an exit wave: N, unless the object moves."""
-        return self.mask.shape[1:] if self.scan is None else self.scan.patch_shape
-
-    @property
-    def free_modulus(self) -> bool:
-        """Whether the mask's modulus is unknown."""
-        return self.scan is not None and self.scan.free_modulus
+        return self.bench.wave_shape
 
     @property
     def pattern_shape(self) -> Shape:
@@ -165,98 +224,73 @@ class Problem:
         return self.mask.ndim - 1
 
     @property
-    def masks_known(self) -> Array:
+    def masks_known(self) -> Flag:
         """Whether every mask is known exactly."""
-        return (self.delta.max() == 0) & (not self.free_modulus)
-
-    @property
-    def true_optics(self) -> Optics:
-        """The optics as the instrument has them."""
-        return misaligned(self.optics, self.instrument, self.pattern_shape)
-
-    def with_instrument(self, instrument: Instrument | None) -> "Problem":
-        """Return this problem on another instrument, such as the one that a calibration found."""
-        instrument = as_instrument(instrument, self.magnitudes.shape, self.magnitudes.dtype)
-        design = self.mask if self.design is None else self.design
-        if instrument is not None and instrument.has("scan") and self.scan is None:
-            raise ValueError("The instrument has positions or jitter, but the problem has no shifts. Leave one out.")
-        # Patterns that share a mask have their exposures in the scan.
-        on_mask = instrument and instrument.with_numbers({"exposure": None} if self.scan else {})
-        if on_mask is None or not on_mask.has("mask"):
-            return dataclasses.replace(self, mask=design, design=None, instrument=instrument)
-        return dataclasses.replace(self, mask=_realised(on_mask, design), design=design, instrument=instrument)
-
-    def propagator(self) -> Propagator:
-        """Compute the tables of the optics."""
-        propagator = self.true_optics.propagator(self.wave_shape, self.pattern_shape)
-        return Distributed(propagator, self.scan.mesh) if self.scan and self.scan.mesh else propagator
-
-    @property
-    def true_scan(self) -> Scan | None:
-        """The scan as the instrument has it."""
-        if self.scan is None or self.instrument is None:
-            return self.scan
-        return self.scan.corrected(self.instrument)
-
-    def light_on_object(self, mask: Array) -> Array:
-        """Return the light that all patterns together put on each pixel of the object."""
-        scan = self.true_scan
-        return jnp.sum(abs2(mask), axis=0) if scan is None else scan.light_on(not scan.moves_mask, mask[0])
-
-    def light_on_masks(self, f: Array) -> Array:
-        """Return the light that passes each pixel of the masks, if their modulus is 1."""
-        scan = self.true_scan
-        return (abs2(f) if scan is None else scan.light_on(scan.moves_mask, f))[None]
-
-    def sampling(self) -> Sampling:
-        """Tell what the geometry lets the data say."""
-        sampling = self.optics.sampling(self.wave_shape, self.pattern_shape)
-        return sampling._replace(in_view=True) if self.wave_shape != self.object_shape else sampling
+        return self._unknowns()[0].known
 
     @property
     def measured(self) -> Any:
         """The number of measured pixels."""
         return math.prod(self.magnitudes.shape) if self.valid is None else self.valid.sum(dtype=self.delta.dtype)
 
+    @property
+    def true_optics(self) -> Optics:
+        """The optics as the instrument has them."""
+        return self.bench.true_optics()
+
+    @property
+    def true_scan(self) -> Any:
+        """The scan as the instrument has it, or None."""
+        return self.scan and self.bench.true_coupling()
+
+    def propagator(self) -> Propagator:
+        """Compute the tables of the optics."""
+        return self.bench.model().propagator
+
+    def light_on_object(self, mask: Masks) -> OnObject:
+        """Return the light that all patterns together put on each pixel of the object."""
+        return self.bench.true_coupling().light_on_object(mask)
+
+    def light_on_masks(self, f: Object) -> OnMasks:
+        """Return the light that passes each pixel of the masks, if their modulus is 1."""
+        return self.bench.true_coupling().light_on_mask(f)
+
+    def sampling(self) -> Sampling:
+        """Tell what the geometry lets the data say."""
+        return self.bench.sampling()
+
     def flaws(self, smooth: bool) -> dict[str, Any]:
-        """See `theory.flaws`. ``smooth`` says whether to count on a smooth object."""
-        if self.scan is not None:
-            return theory.scan_flaws(
-                self.scan, self.constraint, self.delta, self.measured * self.sampling().independent
-            )
-        known = self.constraint, self.mask, self.delta, self.support
-        return theory.flaws(*known, self.measured, self.sampling(), smooth)
+        """Map each reason why the answer may not be unique to whether it holds. ``smooth`` counts on a prior."""
+        return self.bench.coupling.flaws(*self._unknowns(), self.measured, self.sampling(), smooth)
 
 
-_realised = jax.jit(realised_mask)
-
-
-def stack_mask(problem: Problem, mask: Any) -> Array:
-    """Return a caller's mask with the pattern axis, in the problem's precision."""
-    mask = jnp.asarray(mask)
+def stack_mask(problem: Problem, mask: Any) -> Masks:
+    """Return a caller's mask with the pattern axis, in the problem's precision. None stands for the problem's own."""
+    if mask is None:
+        return problem.mask
+    mask = checks.array("mask", mask)
     checks.shaped("mask", mask, problem.mask.shape, *[problem.mask.shape[1:]] * (len(problem.mask) == 1))
     return mask.reshape(problem.mask.shape).astype(problem.mask.dtype)
 
 
-def normalize(problem: Problem) -> tuple[Problem, Array, Array]:
+def normalize(problem: Problem) -> tuple[Problem, Scalar, Scalar]:
     """Bring data and mask near 1, so that squares stay in range.
 
     Returns the scaled problem, and the factors that take its object and its mask back to the caller's units.
     """
     mask_unit = peak(problem.mask)
     data_unit = mask_unit if problem.constraint.fixes_modulus else _typical(problem.magnitudes)
-    scaled = dataclasses.replace(
-        problem,
-        magnitudes=problem.magnitudes / data_unit,
-        counts=jax.tree.map(lambda x: x / data_unit, problem.counts),
-        instrument=problem.instrument and problem.instrument.in_units(data_unit),
-        mask=problem.mask / mask_unit.astype(problem.mask.dtype),
-        design=None if problem.design is None else problem.design / mask_unit.astype(problem.mask.dtype),
-    )
-    return scaled, data_unit / mask_unit, mask_unit
+    return _divided(problem, data_unit, mask_unit), data_unit / mask_unit, mask_unit
 
 
-def _typical(magnitudes: Array) -> Array:
+def _divided(problem: Problem, data_unit: Scalar, mask_unit: Scalar | float = 1.0) -> Problem:
+    magnitudes, counts = jax.tree.map(lambda x: x / data_unit, (problem.magnitudes, problem.counts))
+    mask, design = jax.tree.map(lambda x: scale(x, 1 / mask_unit), (problem.mask, problem.design))
+    unit = data_unit if problem.data_unit is None else data_unit * problem.data_unit
+    return dataclasses.replace(problem, magnitudes=magnitudes, counts=counts, mask=mask, design=design, data_unit=unit)
+
+
+def _typical(magnitudes: Readings) -> Scalar:
     """Return the root mean square, without overflow."""
     top = peak(magnitudes)
     return top * root(jnp.mean(abs2(magnitudes / top)))
@@ -264,21 +298,19 @@ def _typical(magnitudes: Array) -> Array:
 
 def _build(y: Any, mask: Any, options: Options) -> Problem:
     problem = Problem(**checked_fields(y, mask, options))
-    if checks.concrete(problem.mask, problem.delta, problem.support, problem.valid, problem.optics):
+    known = problem.mask, problem.delta, problem.support, problem.valid, problem.optics, problem.coupling
+    if checks.concrete(known):
         _warn(problem)
-    problem = jax.device_put(problem)
-    if options.instrument is not None:
-        problem = problem.with_instrument(options.instrument)
-    return _without_gain(problem) if problem.constraint.relaxed.fixes_modulus else problem
+    return jax.device_put(problem).with_instrument(options.instrument)
 
 
 def _warn(problem: Problem) -> None:
     """Warn of a geometry that loses information, and of the first reason why the answer is not unique."""
     flaws = problem.flaws(problem.prior is not None)
     lit = problem.mask[(..., *(slice(n) for n in problem.wave_shape))]
-    if problem.support is not None and problem.support.shape == problem.wave_shape:
+    if problem.support is not None and problem.support.shape == lit.shape[1:]:
         lit = lit * problem.support
-    messages = problem.optics.shortcomings(np.asarray(lit), problem.pattern_shape, flaws[theory.TOO_FEW])
+    messages = problem.optics.shortcomings(np.asarray(lit), problem.pattern_shape, flaws[TOO_FEW])
     if reason := next((reason for reason, holds in flaws.items() if holds), None):
         message = " ".join([f"This problem has no unique answer: {reason}", *messages])
         warnings.warn(message, theory.UniquenessWarning, stacklevel=4)
@@ -286,25 +318,14 @@ def _warn(problem: Problem) -> None:
         warnings.warn(" ".join(messages), stacklevel=4)
 
 
-@jax.jit
-def _without_gain(problem: Problem) -> Problem:
-    """Put the data in the units of an object of modulus 1, from the light that a flat one would send.
-
-    Noise and unmeasured pixels bias that estimate of the gain, so data within 10% of it stay as they are.
-    """
-    top = peak(problem.mask)
-    waves = problem.mask / top.astype(problem.mask.dtype)
-    flat = (jnp.ones(problem.object_shape, bool) if problem.support is None else problem.support).astype(waves.dtype)
-    waves = waves * flat[None] if problem.scan is None else problem.scan.exit_waves(waves, flat)
-    propagator = problem.propagator()
-    light = jnp.sum(abs2(waves if propagator.unitary else propagator.forward(waves)))
-    share = 1 if problem.valid is None else jnp.mean(problem.valid, dtype=top.dtype)
-    gain = _typical(problem.magnitudes) / top * root(math.prod(problem.magnitudes.shape) / share / light)
-    gain = jnp.where(abs(gain - 1) < 0.1, 1, gain)
-    magnitudes, counts = jax.tree.map(lambda x: x / gain, (problem.magnitudes, problem.counts))
-    return dataclasses.replace(
-        problem,
-        magnitudes=magnitudes,
-        counts=counts,
-        instrument=problem.instrument and problem.instrument.in_units(gain),
-    )
+@program
+def _for_unit_modulus(problem: Problem) -> Problem:
+    """Put the data in the units of an object of modulus 1, from the light that a flat one would send."""
+    data_unit, mask_unit = _typical(problem.magnitudes), peak(problem.mask)
+    parts = _divided(problem, data_unit, mask_unit).parts()
+    flat = parts.object.on_support(jnp.ones(problem.object_shape, problem.mask.dtype))
+    dark, lit = (jnp.mean(parts.model.intensity(Estimate(f, parts.mask.nominal))) for f in (0 * flat, flat))
+    measured = jnp.mean(parts.readings**2, where=parts.readings >= 0)
+    gain = data_unit / mask_unit * root((measured - dark) / (lit - dark))
+    before = 1 if problem.data_unit is None else problem.data_unit
+    return _divided(problem, jnp.where(abs(gain * before - 1) < _GAIN_TOLERANCE, 1 / before, gain))

@@ -1,5 +1,6 @@
 """Calibration on small benches that are made in NumPy."""
 
+import dataclasses
 import json
 import signal
 
@@ -7,11 +8,14 @@ import benches
 import defects
 import jax
 import numpy as np
+import numpy_bench as bench
 import pytest
 from helpers import error
 
 import pumjax as pj
-from pumjax.solvers.calibration import rounds
+from pumjax.solvers.calibration import procedure
+from pumjax.solvers.calibration.candidates import Calibration
+from pumjax.solvers.calibration.choice import choose
 
 pytestmark = pytest.mark.slow
 SIDE = 32
@@ -30,6 +34,14 @@ def test_unnamed_defects_are_found_and_a_sound_bench_loses_nothing():
     result = pj.calibrate(problem)
     assert not result.instrument.numbers and "No number moved" in result.summary()
     assert error(result, truth) < 1.15 * error(pj.solve(problem), truth)
+
+
+def test_stopping_the_last_fit_keeps_the_finished_one(monkeypatch):
+    problem, truth, _ = defects.plate(np.random.default_rng(1), {}, SIDE)
+    last_fit, began = procedure._last_fit, []
+    monkeypatch.setattr(procedure, "_last_fit", lambda *args: began.append(1) or last_fit(*args))
+    result = pj.calibrate(problem, callback=lambda *_: bool(began))
+    assert result.status == pj.Status.UNFINISHED and error(result, truth) < 1.15 * error(pj.solve(problem), truth)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -103,9 +115,9 @@ def test_the_command_line_is_interrupted_resumes_and_calibrates_once(cli, monkey
     np.save("y.npy", np.fft.fftshift(problem.magnitudes**2, (1, 2)))
     np.save("mask.npy", problem.mask)
     flags = ["y.npy", "--mask", "mask.npy", "--delta", 0.3, "--constraint", "nonnegative"]
-    search = rounds._search
+    search = Calibration.searched
     with monkeypatch.context() as patch:
-        patch.setattr(rounds, "_search", lambda *args: signal.raise_signal(signal.SIGINT) or search(*args))
+        patch.setattr(Calibration, "searched", lambda *args: signal.raise_signal(signal.SIGINT) or search(*args))
         assert cli("reconstruct", *flags, "--calibrate", "--no-picture")[0] == 130
     assert pj.io.load_result("result.npz").instrument.background > 0
     status, out, _ = cli("reconstruct", *flags, "--calibrate", "--json", "-o", "bench.npz")
@@ -120,3 +132,33 @@ def test_the_residuals_before_and_after_are_alike_under_read_noise():
     y, masks, _ = benches.dim(np.random.default_rng(0), 30, side=16)
     result = pj.calibrate(pj.Problem.from_intensities(y, masks, origin="corner"), fit="exposure", rounds=1)
     assert abs(result.residual_before / result.residual - 1) < 0.05
+
+
+def hologram():
+    optics = pj.NearField(633e-9, [1e-3, 2e-3, 3e-3], 8e-6)
+    truth = 1 + 0.2 * bench.smooth_object(np.random.default_rng(0), 16)
+    real = pj.Instrument(exposure=np.float32([1, 1.3, 1 / 1.3]))
+    options = {"constraint": pj.Unconstrained(), "mask": "uniform", "optics": optics, "noise": 0.01}
+    return pj.simulate.measure(jax.random.key(0), truth, instrument=real, **options)[0]
+
+
+def moved_numbers(result):
+    return {
+        name: result.instrument.numbers[name] for name, sigma in result.uncertainty.numbers.items() if np.any(sigma)
+    }
+
+
+def test_tracing_changes_no_calibration():
+    problem = hologram()
+    eager, traced = pj.calibrate(problem), jax.jit(pj.calibrate)(problem)
+    assert traced.held_fixed == eager.held_fixed and set(traced.instrument.numbers) == {"distance", "exposure"}
+    assert moved_numbers(eager).keys() == moved_numbers(traced).keys() == {"exposure"}
+    np.testing.assert_allclose(traced.instrument.exposure, eager.instrument.exposure, rtol=1e-3)
+    np.testing.assert_allclose(eager.instrument.exposure, [1, 1.3, 1 / 1.3], rtol=0.01)
+    assert traced.verdict == eager.verdict and traced.residual == pytest.approx(float(eager.residual), rel=0.02)
+
+
+def test_masks_that_are_uniform_only_at_run_time_fit_the_same_numbers():
+    problem = dataclasses.replace(hologram(), uniform_masks=False)
+    flags = jax.jit(lambda problem: choose(problem, None).fitted)(problem)
+    assert {name for name, flag in flags.items() if flag} == set(choose(problem, None).fitted) < set(flags)

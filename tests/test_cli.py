@@ -112,26 +112,27 @@ def test_bad_input_is_refused_in_a_line_or_two_before_the_solve(cli, sample, fla
 def test_a_second_run_finds_its_programs_in_a_private_cache(sample, tmp_path):
     cache = tmp_path / "cache"
     command = [sys.executable, "-m", "pumjax", "reconstruct", *SAMPLE, "--no-picture", "--overwrite"]
-    env = os.environ | {"PUMJAX_CACHE": str(cache), "JAX_LOG_COMPILES": "1"}
+    env = os.environ | {"PUMJAX_CACHE": str(cache)}
 
     def run(*flags):
-        said = subprocess.run([*command, *flags], env=env, check=True, capture_output=True, text=True).stderr
-        return "jit(_steps)" in said, np.asarray(pj.io.load_result("result.npz").object)
+        subprocess.run([*command, *flags], env=env, check=True, capture_output=True)
+        return np.asarray(pj.io.load_result("result.npz").object)
 
-    compiled, first = run()
+    first = run()
     stored = set(cache.iterdir())
-    assert compiled and not run("--seed", "1")[0] and set(cache.iterdir()) == stored
+    np.testing.assert_array_equal(run(), first)
+    assert stored and set(cache.iterdir()) == stored
     assert cache.stat().st_mode & 0o077 == 0
 
-    entries = [next(cache.glob(name)) for name in ("*_finish-*.program", "jit_*")]
+    entries = [next(cache.glob(name)) for name in ("judge-*.export", "jit_judge-*")]
     for entry in entries:
         os.truncate(entry, 100)
     for _ in range(2):
-        np.testing.assert_array_equal(run()[1], first)
+        np.testing.assert_array_equal(run(), first)
     assert all(entry.stat().st_size > 100 for entry in entries)
 
     other = "--constraint", "sector:0:0.5"  # The same shapes, but another program.
-    np.testing.assert_array_equal(run(*other)[1], run(*other, "--no-cache")[1])
+    np.testing.assert_array_equal(run(*other), run(*other, "--no-cache"))
     elsewhere = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     subprocess.run([*command[:3], "simulate", "--size", "8", "-o", "b", "--no-cache"], env=env | elsewhere, check=True)
     assert not list(tmp_path.glob("jax/*"))

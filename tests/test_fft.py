@@ -1,16 +1,16 @@
-"""The transforms against NumPy's, at sizes that take the path for large arrays."""
+"""The transforms against NumPy's."""
 
 import jax
 import numpy as np
 import pytest
 from helpers import normal, scene
 
-from pumjax.evidence.misfit import fine_part, fine_share
+from pumjax.model.misfit import fine_part, fine_share
 from pumjax.optics.fft import backpropagate, propagate, unroll
 
 
-@pytest.mark.parametrize(("shape", "pattern"), [((131, 140), (259, 270)), ((21, 19, 45), (43, 41, 90))])
-def test_large_transforms_with_their_adjoints_and_derivatives(shape, pattern, x64):
+@pytest.mark.parametrize(("shape", "pattern"), [((13, 14), (25, 27)), ((5, 6, 7), (11, 9, 14))])
+def test_transforms_with_their_adjoints_and_derivatives(shape, pattern, x64):
     rng, ndim = np.random.default_rng(0), len(shape)
     waves, axes = normal(rng, 2, *shape), range(1, ndim + 1)
     field = jax.jit(jax.vmap(lambda wave: propagate(wave, pattern)))(waves)
@@ -25,6 +25,6 @@ def test_half_a_spectrum_gives_the_fine_part(shape, x64):
     error, axes = np.random.default_rng(0).normal(1, size=shape), range(1, len(shape))
     square = sum(k**2 for k in np.ix_(*map(np.fft.fftfreq, shape[1:])))
     fine = error - np.fft.ifftn(np.fft.fftn(error, axes=axes) * np.exp(-32 * np.pi**2 * square), axes=axes).real
-    problem = scene()[0]
-    np.testing.assert_allclose(fine_part(problem, error), fine, atol=1e-12)
-    np.testing.assert_allclose(fine_share(problem, error), np.linalg.norm(fine) / np.linalg.norm(error))
+    bench = scene()[0].bench
+    np.testing.assert_allclose(fine_part(bench, error), fine, atol=1e-12)
+    np.testing.assert_allclose(fine_share(bench, error), np.linalg.norm(fine) / np.linalg.norm(error))

@@ -58,16 +58,44 @@ def test_damaged_files_get_one_plain_line(name, damage, tmp_path, capfd):
     assert "\n" not in str(caught.value) and capfd.readouterr() == ("", "")
 
 
-def test_a_list_is_stacked_in_natural_order(tmp_path):
+def test_a_wildcard_is_stacked_in_natural_order(tmp_path):
     for number, frame in zip((1, 2, 10), STACK, strict=False):
         np.save(tmp_path / f"frame{number}.npy", frame)
-    np.testing.assert_array_equal(read(sorted(tmp_path.iterdir())), STACK[:3])
-    np.testing.assert_array_equal(read(sorted(tmp_path.iterdir()), frames=[0, 2]), STACK[[0, 2]])
+    wildcard = tmp_path / "frame*.npy"
+    np.testing.assert_array_equal(read(wildcard), STACK[:3])
+    np.testing.assert_array_equal(read(wildcard, frames=[0, 2]), STACK[[0, 2]])
     with pytest.raises(ValueError, match="there are 3"):
-        read(sorted(tmp_path.iterdir()), frames=3)
+        read(wildcard, frames=3)
     np.save(tmp_path / "frame11.npy", STACK[0].T)
     with pytest.raises(ValueError, match=r"frame11.*\(32, 27\)"):
-        read(sorted(tmp_path.iterdir()))
+        read(wildcard)
+
+
+@pytest.mark.parametrize(
+    ("names", "odd"),
+    [
+        ("z-1mm z+1mm", False),
+        ("d1.25mm d1.5mm d2mm", False),
+        ("near mid far", False),
+        ("z3 z2 z1", False),
+        ("frame-1 frame-2 frame-10", False),
+        ("frame1 frame10 frame2", True),
+        ("frame10 frame9", True),
+    ],
+)
+def test_files_named_one_by_one_keep_their_order(names, odd, tmp_path, recwarn):
+    paths = [tmp_path / f"{name}.npy" for name in names.split()]
+    for path, frame in zip(paths, STACK, strict=False):
+        np.save(path, frame)
+    np.testing.assert_array_equal(read(paths), STACK[: len(paths)])
+    assert any("not the order of their numbers" in str(one.message) for one in recwarn) == odd
+
+
+def test_a_wildcard_that_missorts_decimals_warns(tmp_path):
+    for name, frame in zip(("d1.25", "d1.5", "d2"), STACK, strict=False):
+        np.save(tmp_path / f"{name}.npy", frame)
+    with pytest.warns(UserWarning, match="not the order of their numbers"):
+        read(tmp_path / "d*.npy")
 
 
 def test_several_arrays_are_listed(tmp_path):

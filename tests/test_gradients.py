@@ -26,6 +26,25 @@ def test_baseline_polishes_drer():
     assert abs(np.angle(polished.mask / problem.mask[0])).max() <= 0.3 * np.pi + 1e-5
 
 
+@pytest.mark.slow
+def test_the_scaled_descent_polishes_and_says_how_it_ended():
+    problem, truth = scene(noise=0.01)
+    polished = pj.solve(problem, "descent", start=pj.solve(problem, max_steps=30))
+    assert polished.status == pj.Status.CONVERGED and error(polished, truth) < 1.3 * error(pj.solve(problem), truth)
+    assert abs(np.angle(polished.mask / problem.mask[0])).max() <= 0.3 * np.pi + 1e-5
+    short, lost = pj.solve(problem, "descent", max_steps=7), pj.solve(problem, "descent", update_mask=False)
+    assert (short.status, short.iterations) == (pj.Status.OUT_OF_STEPS, 7)
+    assert lost.status == pj.Status.STALLED and lost.verdict == pj.Verdict.FAILED
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["gradient", "descent"])
+def test_descents_apply_a_prior_to_their_fit(method):
+    scenes = [scene(delta=0.0, noise=0.15, prior=prior) for prior in (None, pj.Smooth())]
+    plain, smooth = (error(pj.solve(problem, method), truth) for problem, truth in scenes)
+    assert smooth < 0.9 * plain
+
+
 def inputs():
     rng = np.random.default_rng(0)
     truth, mask = np.pad(rng.random((4, 4)), 1), phases(rng, 6, 6)

@@ -4,6 +4,7 @@ import gzip
 import os
 import resource
 import shlex
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -22,6 +23,7 @@ from PIL import Image
 from writers import FRAMES, STACKS, cxi
 
 import pumjax as pj
+from pumjax.cli import common
 
 read = pj.io.read_array
 RNG = np.random.default_rng(0)
@@ -94,14 +96,42 @@ def test_saturation_and_dummies_from_headers_and_flags():
     same(load("a.edf")[0], np.where(COLUMN, np.nan, X[0]))
 
 
-@pytest.mark.slow
-def test_hot_pixels_are_found_from_the_misfit(cli):
+@pytest.fixture
+def with_hot_pixels(cli):
+    """Reconstruct a frame with two hot pixels. Returns the exit status, the output and the error."""
     cli("simulate", "--size", 24, "--photons", 1e5)
     frame = tifffile.imread("sample/pattern.tif")
     frame[5, 7] = frame[40, 9] = 1.5 * frame.max()
     tifffile.imwrite("sample/pattern.tif", frame)
-    assert "cosmic rays: 2 left out" in cli("reconstruct", "--config", "sample/setup.toml", "--no-picture")[1]
-    assert pj.relative_error(np.load("result.npz")["object"], np.load("sample/truth.npz")["object"]) < 0.01
+
+    def run(*flags):
+        status, out, _ = cli("reconstruct", "--config", "sample/setup.toml", "--no-picture", "--overwrite", *flags)
+        return status, out, pj.relative_error(np.load("result.npz")["object"], np.load("sample/truth.npz")["object"])
+
+    return run
+
+
+@pytest.mark.slow
+def test_hot_pixels_are_found_from_the_misfit(with_hot_pixels):
+    _, out, error = with_hot_pixels()
+    assert "cosmic rays: 2 left out" in out and error < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", [(), ("--prior", "smooth"), ("--method", "drer")], ids=["joint", "prior", "drer"])
+def test_a_refit_that_is_cut_short_keeps_the_first_fit(with_hot_pixels, flags, monkeypatch):
+    first, calls = with_hot_pixels("--keep-outliers", *flags)[2], []
+    assert with_hot_pixels("--resume", "result.npz", "--max-steps", 10, *flags)[2] < 1.2 * first
+
+    def interrupt_the_second(*args, **options):
+        calls.append(1)
+        if len(calls) == 2:
+            signal.raise_signal(signal.SIGINT)
+        return pj.solve(*args, **options)
+
+    monkeypatch.setattr(common, "solve", interrupt_the_second)
+    status, _, error = with_hot_pixels(*flags)
+    assert status == 130 and error < 1.2 * first
 
 
 def master(parts, **fields):

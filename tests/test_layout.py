@@ -4,6 +4,7 @@ import ast
 import graphlib
 import importlib
 import pickle
+import re
 from pathlib import Path
 
 import pytest
@@ -13,10 +14,13 @@ from pumjax.moved import MOVED
 
 PACKAGE = Path(pj.__file__).parent
 LAYERS = [
-    {"arithmetic", "checks", "units", "moved"},
-    {"optics", "priors"},
-    {"inputs", "problem", "projections", "simulate", "theory"},
-    {"solvers", "evidence"},
+    {"shapes", "arithmetic", "checks", "runtime", "units", "moved"},
+    {"optics", "unknowns"},
+    {"model", "theory"},
+    {"parts", "determinacy", "inputs", "problem", "projections", "simulate", "task", "fit", "memory"},
+    {"solvers"},
+    {"evidence"},
+    {"solving", "calibrating"},
     {"formats"},
     {"measurement", "montecarlo", "plotting", "io"},
     {"cli", "__init__", "__main__"},
@@ -49,10 +53,15 @@ def test_released_paths_import(old):
     assert importlib.import_module(f"pumjax.{old}") is importlib.import_module(f"pumjax.{MOVED[old]}")
 
 
-def test_released_paths_hold_their_public_names():
-    from pumjax.io.results import load_result
-    from pumjax.projectors import far_field
-    from pumjax.waves import project_exit_waves
-
-    assert (load_result, far_field, project_exit_waves) == (pj.io.load_result, pj.far_field, pj.project_exit_waves)
+def test_every_public_name_imports_from_the_module_that_defined_it():
+    public = {name: getattr(one, name) for one in (pj, pj.io, pj.simulate, pj.theory) for name in one.__all__}
+    for line in (Path(__file__).parent / "data/released-names.txt").read_text().splitlines()[1:]:
+        path, names = line.split(":")
+        module = importlib.import_module(f"pumjax.{path}")
+        assert [name for name in names.split() if getattr(module, name) is not public[name]] == []
     assert pickle.loads(b"cpumjax.constraints\nSector\n.") is pj.Sector
+
+
+def test_only_the_public_interface_of_jax_is_used():
+    private = re.compile(r"jax\._src|jaxlib\.|serialize_executable|compiler_options")
+    assert [module for module, path in MODULES.items() if private.search(path.read_text())] == []

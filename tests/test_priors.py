@@ -154,7 +154,7 @@ def test_the_simulators_laws_have_their_size_and_shape():
         ({"prior": "smooth"}, "joint", r"pumjax.Smooth\(\)"),
         ({"prior": pj.Smooth(-1)}, "joint", "weight holds -1"),
         ({"prior": lambda f, sigma: f[1:]}, "joint", "denoiser's result has shape"),
-        ({"prior": pj.Smooth()}, "gradient", "cannot use a prior"),
+        ({"prior": pj.Smooth()}, "aer", "cannot use a prior"),
         ({"delta": "auto"}, "drer", "need a hard bound"),
     ],
 )

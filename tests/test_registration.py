@@ -1,11 +1,13 @@
 """Shifted and twin images are moved back."""
 
+import jax
 import numpy as np
 import pytest
 from helpers import CLASSES, error, phases, rebuilt, scene
 
 import pumjax as pj
-from pumjax.solvers.registration import register
+from pumjax.model.coupling import Estimate
+from pumjax.model.registration import register
 
 pytestmark = pytest.mark.filterwarnings("ignore::pumjax.UniquenessWarning")
 
@@ -21,8 +23,9 @@ def test_a_planted_shift_or_twin_is_undone(shape, twin):
     wrong = (1j * np.flip(f).conj(), np.flip(made, axes).conj()) if twin else (f, made)
     wrong_f, wrong_mask = (np.roll(x, (3, -2), (-2, -1)) for x in wrong)
 
-    moved, (mask, found) = register(problem, wrong_f, wrong_mask * np.exp(2j))
-    assert moved and not register(problem, f, made)[0] and not register(problem, f, phases(rng, 2, *shape))[0]
+    registered = jax.jit(lambda *x: register(Estimate(*x), problem.parts().mask, problem.constraint))
+    moved, (found, mask) = registered(wrong_f, wrong_mask * np.exp(2j))
+    assert moved and not registered(f, made)[0] and not registered(f, phases(rng, 2, *shape))[0]
     np.testing.assert_allclose(found, f, atol=1e-5)
     np.testing.assert_allclose(mask, made, atol=0.25)  # The mean of its errors is not known.
 

@@ -8,8 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 
 import pumjax as pj
+from pumjax.cli.arguments import parse, with_config
+from pumjax.cli.common import setup_from
 
 DATA = Path(__file__).parent / "data"
 
@@ -24,6 +27,30 @@ def test_version_1_opens_whole(suffix):
     assert result.object.shape == (8, 8) and result.start_residuals.shape == (2,) and result.free_residual > 0
     assert pj.io.load_settings(path)["seed"] == 7 and pj.io.load_settings(path)["delta"] == [0.1]
     assert "Verdict" in result.summary()
+
+
+@pytest.mark.parametrize("suffix", ["npz", "cxi"])
+def test_version_2_opens_whole(suffix):
+    path = DATA / f"result-v2.{suffix}"
+    result, records = pj.io.load_result(path), {"optics", "instrument", "uncertainty", "held_fixed"}
+    with np.load(DATA / "result-v2.npz") as raw:
+        for name in set(raw) - {"format", "version", "settings"} - records:
+            np.testing.assert_array_equal(getattr(result, name), raw[name], strict=True)
+    assert isinstance(result.optics, pj.NearField) and result.optics.distance == np.float32(2e-3)
+    assert result.instrument.numbers == {"blur": np.float32(0.39844209), "blur_shape": 0} and result.held_fixed == ()
+    assert "blur: 0.39844 ± 0.00099 pixels" in result.summary() and pj.io.load_settings(path)["seed"] == 0
+
+
+def test_a_version_1_set_up_opens_whole(tmp_path):
+    (tmp_path / "setup.toml").write_bytes((DATA / "setup-v1.toml").read_bytes())
+    tifffile.imwrite(tmp_path / "pattern.tif", np.random.default_rng(0).random((27, 27), np.float32))
+    np.save(tmp_path / "mask.npy", np.exp(2j * np.pi * np.random.default_rng(1).random((8, 8))))
+    words = ["reconstruct", "--config", str(tmp_path / "setup.toml")]
+    problem, _ = setup_from(with_config(parse(words), words)).load()
+    optics = problem.optics
+    assert problem.constraint == pj.NonNegative() and problem.delta == np.float32(0.3)
+    lengths = optics.wavelength, optics.distance, optics.pixel[0], optics.detector_pixel[0]
+    np.testing.assert_allclose(lengths, (633e-9, 0.015, 32e-6, 11e-6), rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["a.npz", "a.NPZ", "a.cxi"])

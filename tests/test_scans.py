@@ -14,8 +14,8 @@ from helpers import error, magnitudes, normal, phases
 from scipy import ndimage
 
 import pumjax as pj
+from pumjax import memory
 from pumjax.optics.devices import sum_of_batches
-from pumjax.solvers import memory
 
 SHIFTS = np.array([(0, 0), (2, 7), (7, 1), (5, 4)])
 PICTURE, KEY = pj.simulate.image("astronaut", 24), jax.random.key(0)
@@ -77,7 +77,8 @@ def test_auto_the_prior_and_the_near_field_join_in():
 
 
 @pytest.mark.slow
-def test_an_unknown_beam_and_its_dark_corners():
+@pytest.mark.parametrize("method", ["joint", "descent", "gradient"])
+def test_an_unknown_beam_and_its_dark_corners(method):
     rng = np.random.default_rng(1)
     y, x = np.indices((24, 24)) - 12
     beam = np.exp(-(x**2 + y**2) / 50 + 0.02j * (x**2 + y**2)) * (x**2 + y**2 < 110)
@@ -86,10 +87,20 @@ def test_an_unknown_beam_and_its_dark_corners():
     truth = bench.smooth_object(rng, 48)[: 24 + shifts[:, 0].max(), : 24 + shifts[:, 1].max()]
     data = magnitudes([truth[row:, column:][:24, :24] * beam for row, column in shifts], (48, 48))
     options = {"origin": "corner", "delta": 1, "object_shifts": shifts, "free_modulus": True}
-    result = pj.solve(pj.Problem.from_magnitudes(data, abs(beam) ** 1.3 * np.exp(0.01j * (x**2 + y**2)), **options))
+    problem = pj.Problem.from_magnitudes(data, abs(beam) ** 1.3 * np.exp(0.01j * (x**2 + y**2)), **options)
+    result = pj.solve(problem, method, start=np.ones(truth.shape) if method == "gradient" else None)
     inner, ratio = (slice(12, -12),) * 2, np.linalg.norm(result.mask) / np.linalg.norm(beam)
     assert result.lit[inner].all() and not result.lit[0, 0] and "No light reached" in result.summary()
     assert pj.relative_error(result.object[inner] * ratio, truth[inner]) < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moved", ["mask_shifts", "object_shifts"])
+def test_each_position_may_have_its_own_distance(moved):
+    optics = pj.NearField(633e-9, [1e-3, 1e-3, 2e-3, 2e-3], 8e-6)
+    problem, truth = pj.simulate.measure(KEY, PICTURE, optics=optics, **{moved: SHIFTS})
+    result = pj.solve(problem)
+    assert pj.relative_error(result.object[result.lit], truth.object[result.lit]) < 0.01
 
 
 @pytest.mark.slow
@@ -144,12 +155,12 @@ assert pj.solve(dataclasses.replace(two, prior=pj.Smooth()), max_steps=270).resi
 
 
 def test_batches_give_the_plain_sum_and_its_gradient():
-    def loss(shared, each, given):
-        return jnp.sum(given * jnp.sin(shared * each[:, None, None]))
+    def loss(shared, stacks):
+        return jnp.sum(stacks[1] * jnp.sin(shared * stacks[0][:, None, None]))
 
-    values = np.float32(0.7), RNG.random(11, np.float32), RNG.random((11, 150, 150), np.float32)  # Four batches.
+    values = np.float32(0.7), (RNG.random(11, np.float32), RNG.random((11, 150, 150), np.float32))  # Four batches.
     batched, plain = (
-        jax.jit(jax.value_and_grad(lambda *x, f=f: 2 * f(*x), (0, 1)))(*values)
+        jax.jit(jax.value_and_grad(lambda *x, f=f: 2 * f(*x)))(*values)
         for f in (functools.partial(sum_of_batches, None, loss), loss)
     )
     jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-4), batched, plain)
@@ -168,6 +179,7 @@ options = {"origin": "corner", "object_shifts": shifts, "free_modulus": True, "d
 problem = pj.Problem.from_magnitudes(y, abs(beam) + 0j, **options)
 result = pj.calibrate(problem, fit="exposure")
 assert problem.scan.mesh.size == 2 and result.residual < 0.01, result.summary()
+assert result.iterations > 10 and result.history[result.iterations - 1] < 1.05 * result.residual
 middle = np.s_[8:20, 8:20]
 ratio = np.abs(np.asarray(result.object)[middle] / truth[middle])
 assert ratio.std() < 0.03 * ratio.mean(), ratio.std()
@@ -197,6 +209,7 @@ def test_poor_positions_warn(shifts, message):
         ({"object_shifts": 1e-6 * SHIFTS}, "They are in pixels"),
         ({"object_shifts": np.ones((4, 3))}, "object_shifts has shape"),
         ({"object_shifts": SHIFTS * np.nan}, "holds nan"),
+        ({"object_shifts": SHIFTS, "delta": [0.1] * 4}, "only one mask"),
         ({"object_shifts": SHIFTS, "constraint": pj.PhaseOnly(False)}, "free_modulus=True"),
     ],
 )

@@ -8,7 +8,6 @@ import pytest
 from helpers import SHAPE, compilations, error, rebuilt, scene
 
 import pumjax as pj
-from pumjax.solvers import driver
 
 
 @pytest.mark.parametrize("method", ["joint", "drer", "aer"])
@@ -67,9 +66,9 @@ def test_the_loop_stops_computing_once_done():
     @jax.tree_util.register_static
     @dataclasses.dataclass(frozen=True)
     class Counted(pj.AER):
-        def step(self, task, state):
+        def step(self, *args):
             jax.debug.callback(lambda: calls.append(1))
-            return super().step(task, state)
+            return super().step(*args)
 
     result = jax.block_until_ready(pj.solve(scene()[0], Counted(change=0.02)))
     jax.effects_barrier()
@@ -96,13 +95,6 @@ def test_callback_watches_and_a_stopped_run_continues():
     rough = pj.solve(problem, tol=1e-3)
     continued = pj.solve(problem, start=rough)
     assert continued.history[0] < 2e-3 and error(continued, truth) < 1e-4
-
-
-def test_a_solve_that_pauses_on_the_host_takes_the_same_steps(monkeypatch):
-    problem, _ = scene(noise=0.02)
-    whole = pj.solve(problem)
-    monkeypatch.setattr(driver, "_THREADED_PIXELS", 0)
-    jax.tree.map(np.testing.assert_array_equal, pj.solve(problem), whole)
 
 
 def test_starts_report_their_residuals_and_agreement():

@@ -95,6 +95,20 @@ def test_optimizers_are_told_apart_by_what_they_do():
     assert first == same != other
 
 
+def test_a_sweep_does_not_resume_with_a_schedule_that_differs_only_later(tmp_path, monkeypatch):
+    def sweep(drop):
+        adam = optax.adam(optax.piecewise_constant_schedule(0.1, {drop: 0.1}))
+        grid = {"method": {"mine": pj.Gradient(optimizer=adam), "plain": "gradient"}}
+        return pj.sweep(np.eye(8) + 1, grid, draws=1, file=tmp_path / "sweep.npz", progress=False)
+
+    monkeypatch.setattr(study, "run_chunk", lambda *args: 0.0)
+    first = sweep(1500)
+    monkeypatch.setattr(study, "run_chunk", None)
+    pd.testing.assert_frame_equal(sweep(1500), first)
+    with pytest.raises(ValueError, match=r"other settings \(schedules\)"):
+        sweep(1501)
+
+
 def test_a_sweep_does_not_resume_with_another_denoiser_of_the_same_name(tmp_path, monkeypatch):
     def sweep(strength):
         grid = {"delta": [0.1], "prior": {"mine": lambda f, sigma: f / (1 + strength * sigma)}}

@@ -9,7 +9,7 @@ from helpers import PATTERN, SHAPE, error, magnitudes, phases, rebuilt, scene
 
 import pumjax as pj
 from pumjax.evidence.verdict import limits_of, too_sparse
-from pumjax.solvers.method import prepare
+from pumjax.task import task_of
 
 
 @pytest.mark.slow
@@ -43,9 +43,10 @@ def test_a_noisy_fit_that_is_found_twice_is_good_under_a_loose_bound(seed):
 
 
 def test_wide_errors_found_without_a_bound_make_it_loose():
-    task = prepare(rebuilt(scene()[0], delta="auto"))
-    narrow, wide = (limits_of(task.problem, task.weight > 0, spread) for spread in (0.2, 0.45))
-    assert narrow.max_residual == task.limits.max_residual > 1.5 * wide.max_residual and wide.loose
+    problem = rebuilt(scene()[0], delta="auto")
+    limits = jax.jit(lambda spread: limits_of(task_of(problem.parts()), np.ones(SHAPE), spread))
+    narrow, wide = limits(0.2), limits(0.45)
+    assert narrow.max_residual == limits(0.0).max_residual > 1.5 * wide.max_residual and wide.loose
     smeared = np.arange(np.prod(SHAPE)).reshape(SHAPE) < 80.0  # What a wrong fit makes of a few bright pixels.
     assert too_sparse(wide, 1.0 * smeared) and not too_sparse(narrow, 1.0 * smeared)
 

@@ -41,8 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_: (
                 None if runtime.healed(str(message)) else report.warn(str(message))
             )
-            runtime.configure(not args.no_cache, _may_scan(args))
-            status = importlib.import_module(f"pumjax.cli.{args.command}").run(args, report)
+            with runtime.configure(not args.no_cache, _may_scan(args)):
+                status = importlib.import_module(f"pumjax.cli.{args.command}").run(args, report)
     except (ValueError, OSError, MemoryError) as error:
         print(
             printable(f"pumjax: {str(error) or 'Out of memory. Crop the patterns, or select fewer frames.'}"),

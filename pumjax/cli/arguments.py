@@ -115,7 +115,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
 def _method(group: Any) -> None:
     group.add_argument(
-        "--method", default="joint", choices=("joint", "drer", "aer", "gradient"), help="(default joint)"
+        "--method", default="joint", choices=("joint", "drer", "aer", "gradient", "descent"), help="(default joint)"
     )
 
 

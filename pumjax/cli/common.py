@@ -19,11 +19,11 @@ from tqdm import tqdm
 from pumjax.evidence.result import Result
 from pumjax.formats.atomic import writing
 from pumjax.measurement.setup import Setup
-from pumjax.priors.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector, Unconstrained
-from pumjax.priors.smoothness import Smooth
 from pumjax.problem import Problem
-from pumjax.solvers.driver import solve
 from pumjax.solvers.method import Method
+from pumjax.solving import solve
+from pumjax.unknowns.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector, Unconstrained
+from pumjax.unknowns.smoothness import Smooth
 
 _CONSTRAINTS = {
     "unconstrained": Unconstrained(),

@@ -12,6 +12,7 @@ import numpy as np
 from pumjax.cli.common import deferred_interrupt, progress_bar, save_picture, setup_from, solve_with_bar
 from pumjax.cli.config import FILES
 from pumjax.cli.output import Exit, Report
+from pumjax.evidence.metrics import fitted_magnitudes, relative_residual
 from pumjax.evidence.result import Cause, Result, Status, Verdict
 from pumjax.formats.atomic import check_writable
 from pumjax.formats.names import expanded, pasteable, same_file, split_source
@@ -19,7 +20,6 @@ from pumjax.measurement.flags import outliers
 from pumjax.measurement.results import check_output, load_result, save_result
 from pumjax.measurement.stacks import listed
 from pumjax.problem import Problem
-from pumjax.projections.paper import predict_intensities
 
 _FIGURES = (
     *("residual", "iterations", "pressed", "whiteness", "start_residuals", "disagreement", "free_residual"),
@@ -79,10 +79,11 @@ def _solved(args: argparse.Namespace, problem: Problem, start: Result | None, st
 def _without_outliers(
     args: argparse.Namespace, problem: Problem, result: Result, stop: threading.Event, report: Report
 ) -> tuple[Problem, Result]:
-    """Leave out hot pixels and cosmic rays, and fit again.
+    """Leave out hot pixels and cosmic rays, and go on from the fit that showed them.
 
     The brightest hide the others, and bend the fit until sound pixels stand out. So each fit judges all pixels anew.
     """
+    problem = problem.with_instrument(result.instrument)
     measured = np.asarray(problem.magnitudes)
     valid = np.ones(measured.shape, bool) if problem.valid is None else np.asarray(problem.valid)
     left_out = np.zeros_like(valid)
@@ -90,23 +91,29 @@ def _without_outliers(
     for _ in range(_OUTLIER_ROUNDS * (not args.keep_outliers and not problem.free_modulus)):
         if stop.is_set() or result.status == Status.NON_FINITE or result.residual < _NO_OUTLIER_RESIDUAL:
             break
-        actual = problem.with_instrument(result.instrument)
-        fitted = np.sqrt(np.maximum(predict_intensities(actual, result.object, result.mask), 0))
-        found = outliers(measured, fitted, valid)
+        found = outliers(measured, np.asarray(fitted_magnitudes(problem, result.object, result.mask)), valid)
         if not found.any() or np.array_equal(found, left_out):
             break
         left_out, kept = found, valid & ~found
         problem = dataclasses.replace(problem, magnitudes=np.where(kept, measured, 0), valid=kept)  # type: ignore[arg-type]
-        actual = problem.with_instrument(result.instrument)
-        again = _solved(args, actual, None, stop)
+        again = _no_worse(problem, result, _solved(args, problem, result, stop))
         result = dataclasses.replace(again, **{name: getattr(result, name) for name in _CALIBRATION})
     count = int(left_out.sum())
     report.add(*[f"Hot pixels or cosmic rays: {count} left out"] * bool(count), outliers=count)
     return problem, result
 
 
+def _no_worse(problem: Problem, earlier: Result, later: Result) -> Result:
+    """Return the later fit, unless it was cut short at a worse one than it began from."""
+    if later.status in (Status.CONVERGED, Status.STALLED):
+        return later
+    if later.residual <= float(relative_residual(problem, earlier.object, earlier.mask)):
+        return later
+    return dataclasses.replace(earlier, status=later.status) if later.status == Status.UNFINISHED else earlier
+
+
 def _calibrated(args: argparse.Namespace, problem: Problem, start: Result | None, stop: threading.Event) -> Result:
-    from pumjax.solvers.calibration.rounds import calibrate  # It imports optax, which most runs do not need.
+    from pumjax.calibrating import calibrate  # It imports optax, which most runs do not need.
 
     if flags := [f"--{name.replace('_', '-')}" for name, usual in _SOLVE_ONLY.items() if getattr(args, name) != usual]:
         raise ValueError(f"--calibrate cannot take {flags[0]}. Calibrate first, then run again with --instrument.")

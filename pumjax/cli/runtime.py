@@ -5,34 +5,35 @@ import os
 import re
 import stat
 import warnings
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import jax
 import platformdirs
 
-from pumjax.cli.programs import Programs
-from pumjax.solvers import compiling
+from pumjax.cli.exports import Exports
+from pumjax.runtime import CORES, tracing_with
 
 _MOST_DEVICES = 16  # Each has its own copy of the object, and they share the memory's bandwidth.
 
 
-def configure(cache: bool, all_cores: bool = False) -> None:
-    """Reuse compiled programs between runs, draw without a screen, and make each core a device if asked."""
+def configure(cache: bool, all_cores: bool = False) -> AbstractContextManager[None]:
+    """Reuse compiled programs between runs, draw without a screen, and make each core a device if asked.
+
+    Run the command within the context that this returns.
+    """
     os.environ.setdefault("MPLBACKEND", "agg")
     if all_cores and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
         with contextlib.suppress(RuntimeError):  # JAX has started already, in a program that calls main().
-            jax.config.update("jax_num_cpu_devices", min(compiling.CORES, _MOST_DEVICES))
+            jax.config.update("jax_num_cpu_devices", min(CORES, _MOST_DEVICES))
     folder = private_folder() if cache else None
     jax.config.update("jax_enable_compilation_cache", folder is not None)  # JAX's own variables may name a folder.
-    compiling.single_run = True
-    compiling.store = (
-        Programs(folder) if folder and jax.default_backend() == "cpu" and jax.device_count() == 1 else None
-    )
     if folder:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
         warnings.filterwarnings("always", "Error reading persistent compilation cache")
+    return tracing_with(Exports(folder) if folder and jax.device_count() == 1 else None)
 
 
 def healed(warning: str) -> bool:

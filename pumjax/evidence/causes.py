@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from pumjax.evidence import verdict as evidence
-from pumjax.evidence.result import Cause, Status, Verdict
+from pumjax.evidence.result import Cause, Verdict
 from pumjax.evidence.verdict import Evidence, Limits
+from pumjax.fit import Status
 
 _PRESSED = 0.3  # Of the light, on the mask's bound. A tight bound presses more, and failed searches seldom do.
 _SLIGHTLY_PRESSED = 0.12  # Enough to blame the bound for what a good fit leaves.

@@ -5,36 +5,44 @@ import jax.numpy as jnp
 from jax import Array
 
 from pumjax import checks
-from pumjax.arithmetic import abs2, norm, peak, ratio, root, unit
+from pumjax.arithmetic import abs2, aligned_distance, norm, peak, ratio, root
+from pumjax.model.coupling import Estimate
 from pumjax.optics.fft import crop
 from pumjax.problem import Problem, normalize, stack_mask
-from pumjax.projections.data import data_of
-from pumjax.projections.paper import project_object
+from pumjax.projections.paper import as_estimate, project_object
+from pumjax.runtime import program
+from pumjax.shapes import Readings, Scalar
 
 
 @jax.jit
-def relative_residual(problem: Problem, f: Array, mask: Array | None = None) -> Array:
+def relative_residual(problem: Problem, f: Array, mask: Array | None = None) -> Scalar:
     """Return the paper's ``ρ = ‖Y − |ΦΛP_o f|‖ / ‖Y‖`` over the measured pixels."""
-    mask = problem.mask if mask is None else stack_mask(problem, mask)
+    mask = stack_mask(problem, mask)
     scaled, object_unit, mask_unit = normalize(problem)
     f = crop(project_object(scaled, f / object_unit.astype(mask.dtype)), problem.object_shape)
-    data = data_of(scaled)
-    return data.distance(mask / mask_unit.astype(mask.dtype), f) / data.norm
+    data = scaled.parts().data
+    return norm(data.misfit_of(Estimate(f, mask / mask_unit.astype(mask.dtype)))) / data.norm
+
+
+@program
+def fitted_magnitudes(problem: Problem, f: Array, mask: Array) -> Readings:
+    """Return the magnitudes that a solve compared with the data, with their origin at the corner."""
+    data = problem.parts().data
+    return data.model.propagator.restore(root(data.intensity(as_estimate(problem, f, mask))))
 
 
 @jax.jit
-def relative_error(estimate: Array, truth: Array) -> Array:
+def relative_error(estimate: Array, truth: Array) -> Scalar:
     """Return the paper's ``e = min_α ‖truth − e^{iα}·estimate‖ / ‖truth‖``."""
     checks.shaped("estimate", estimate, truth.shape)
     dtype = jnp.result_type(estimate.dtype, truth.dtype, 1j)
     estimate, truth = estimate.astype(dtype), truth.astype(dtype)
     size = peak(truth).astype(dtype)
-    estimate, truth = estimate / size, truth / size
-    return norm(truth - unit(jnp.vdot(estimate, truth)) * estimate) / norm(truth)
+    return aligned_distance(estimate / size, truth / size)
 
 
 @jax.jit
-def mask_error(estimate: Array, truth: Array, support: Array) -> Array:
+def mask_error(estimate: Array, truth: Array, support: Array) -> Scalar:
     """Return the relative error of a mask where ``support`` is nonzero, up to one phase for each pattern.
 
     Pass the true object as ``support``: the data say nothing of the mask elsewhere.

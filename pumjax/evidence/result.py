@@ -5,24 +5,13 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Complex, Float
 
 from pumjax.evidence.wording import describe_calibration
-from pumjax.optics.instrument import Instrument
+from pumjax.fit import Status as Status
+from pumjax.model.instrument import Instrument
 from pumjax.optics.interface import Optics
-
-
-class Status(enum.IntEnum):
-    """Why a solve ended. Saved results hold these numbers, so they never change."""
-
-    UNFINISHED = 0
-    """Its callback stopped it, as Ctrl-C does on the command line."""
-    CONVERGED = 1
-    """It reached ``tol``, the limit of precision or of the noise, or the same fit twice."""
-    STALLED = 2
-    """It stopped gaining short of that."""
-    OUT_OF_STEPS = 3
-    NON_FINITE = 4
+from pumjax.shapes import Count, Object, Scalar
 
 
 class Verdict(enum.IntEnum):
@@ -54,48 +43,48 @@ class Cause(enum.IntEnum):
 class Result:
     """A reconstruction and the evidence on it. Under ``vmap`` every field gains the batch axis."""
 
-    object: Array
+    object: Object
     """Shape N. It meets the constraint."""
-    mask: Array
+    mask: Complex[Array, "*mask"]
     """Shaped like the given mask, and within its bound if it has one."""
-    residual: Array
+    residual: Scalar
     """The relative residual over the fitted pixels."""
-    iterations: Array
-    status: Array
+    iterations: Count
+    status: Count
     """A `Status`."""
-    history: Array
+    history: Float[Array, " step"]
     """The residual after each step. Entries from ``iterations`` on repeat the last one."""
-    verdict: Array
+    verdict: Count
     """A `Verdict`."""
-    pressed: Array
+    pressed: Scalar
     """The share of uncertain mask pixels that lie on their bound, weighted by the light through them."""
-    whiteness: Array
+    whiteness: Scalar
     """The misfit's power at the finest scales over its mean power: 1 or more for noise, less for a wrong fit."""
-    start_residuals: Array
+    start_residuals: Float[Array, " start"]
     """The residual of each start."""
-    disagreement: Array | None
+    disagreement: Scalar | None
     """The relative difference between the two best starts' objects. None for one start."""
-    free_residual: Array | None
+    free_residual: Scalar | None
     """The relative residual over the withheld pixels. None without ``holdout``."""
     optics: Optics | None = None
     """The problem's geometry, whose ``pixel`` is the object's. None for the plain FFT."""
-    mask_spread: Array | None = None
+    mask_spread: Scalar | None = None
     """The root mean square of the fitted phase error in units of π, weighted by the light."""
-    prior_weight: Array | None = None
+    prior_weight: Scalar | None = None
     """How strongly the prior acted, in standard deviations of the noise. None without one."""
     instrument: Instrument | None = None
     """The one that `calibrate` found, or else the problem's."""
     uncertainty: Instrument | None = None
     """The standard deviation of each number that `calibrate` moved, and 0 or None for the others."""
-    residual_before: Array | None = None
+    residual_before: Scalar | None = None
     """The residual that was reached without calibration."""
-    lit: Array | None = None
+    lit: Bool[Array, "*object"] | None = None
     """In a scan, the pixels of the object that light reached. The others mean nothing."""
-    error_estimate: Array | None = None
+    error_estimate: Scalar | None = None
     """The object's expected relative error, without the truth. Unless the verdict is good, it may be far larger."""
-    cause: Array | None = None
+    cause: Count | None = None
     """A `Cause`."""
-    lit_residual: Array | None = None
+    lit_residual: Scalar | None = None
     """With read noise, the residual that the verdict judges: without the dark pixels, and before any prior."""
     held_fixed: tuple[str, ...] = field(default=(), metadata={"static": True})
     """The numbers that `calibrate` left alone, since the object would absorb them."""

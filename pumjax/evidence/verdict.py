@@ -3,22 +3,21 @@
 Every limit here trades wrong images called good against right ones called doubtful. They were set on simulated data.
 """
 
-import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from pumjax import theory
-from pumjax.arithmetic import abs2, only_if, ratio, root, unit
+from pumjax.arithmetic import abs2, ratio, root
+from pumjax.determinacy import slack_and_weakness
 from pumjax.evidence.result import Verdict
-from pumjax.priors import mask_law
-from pumjax.priors.smoothness import likeness
-from pumjax.problem import Problem
-from pumjax.projections.paper import hard_bound, mask_edge
+from pumjax.model.coupling import Estimate
+from pumjax.runtime import when
+from pumjax.shapes import Flag, Object, Scalar
+from pumjax.task import Task
+from pumjax.unknowns.phase_law import phase_spread
+from pumjax.unknowns.smoothness import likeness
 
 _EXACT_RESIDUAL = 0.02  # Times the closed share of the phase circle: no wrong image fitted better than this.
 _PLAUSIBLE_RESIDUAL = 0.05  # The same, for an image that may be roughly right.
@@ -26,10 +25,9 @@ _ROUNDING_RESIDUAL = 1e-3  # Below this a fit is never failed, however loose the
 _NOISY_RESIDUAL = (0.075, 0.01)  # The most noise that cannot hide a wrong image, for the best and weakest mask.
 _REFERENCE_FREEDOM = 0.375  # Unknowns for each measured pixel at which those hold. More data bear more noise,
 _MAX_NOISE_FACTOR = 3  # up to this many times.
-_MAX_WEAKNESS = 0.8  # A mask of little diversity counts as at most this weak, unless its bound is looser still.
 # A fit absorbs the smooth part of the noise, so each least whiteness is a base plus a slope times the freedom.
 _NOISE_WHITENESS, _REPEATED_WHITENESS, _PLAUSIBLE_WHITENESS = (0.9, 0.5), (0.7, 0.6), (0.7, 0.9)
-AGREEMENT = 0.1  # Two starts whose objects differ by less have found the same one.
+_AGREEMENT = 0.1  # Two starts whose objects differ by less have found the same one.
 _REPEATED_RESIDUAL = 0.1  # The most that such a fit may leave, if that is nearly noise,
 _REPEATED_SHARE = 0.9  # and if it is not, as a share of what noise may leave.
 _TWIN_SLACK = 0.55  # Under a looser bound two starts can agree on the twin image, whose misfit has structure.
@@ -48,143 +46,89 @@ _FINE_DETAIL = 1.5  # A pixelated model turns detail finer than its pixels into 
 _PRIOR_LEAVES = (0.4, 0.65)  # This share of the error, where the prior is needed and where it only denoises.
 _SMOOTH_LIKENESS = 0.7  # Of neighbours in an object. A twin or a mixture with one has less.
 _NOISE_GAIN = 2.0  # A magnitude shows half of a change of the field.
-_LEAST_SURPLUS = 0.2  # Of measured pixels over unknowns. With less, the constraint does the work.
-_FEW_POSITIONS, _SHARED_SLACK = 4, 0.7  # At this many positions, a shared mask counts as at most this loose.
-_FINE_FRINGES = 0.4  # Cycles per pixel. A blur hides errors as much as it damps these.
 _FREE_RESIDUAL = (4, 0.02)  # Withheld pixels may fit this many times worse than the others, plus this much.
 
 
 class Limits(NamedTuple):
     """What the verdict needs to know of a problem."""
 
-    unique: Array
-    needs_prior: Array
-    """Whether the data alone leave several answers, and a prior is there to choose."""
-    freedom: Array
-    """Unknowns for each measured pixel."""
-    slack: Array
+    unique: Flag
+    needs_prior: Flag
+    freedom: Scalar
+    """See `Determinacy`."""
+    slack: Scalar
     """The share of the phase circle that the bound leaves open."""
-    sparse_slack: Array
+    sparse_slack: Scalar
     """The same, as the pixels of a sparse object feel it."""
-    loose: Array
+    loose: Flag
     """Whether wrong images nearly fit, for that or for a mask of little diversity."""
-    max_residual: Array
+    max_residual: Scalar
     """The largest residual at which a fit to noisy data can be trusted."""
-    surplus: Array
+    surplus: Scalar
     """How many times more noise the data bear for being plenty."""
-    model_error: Array
+    model_error: Scalar
     """The residual that the optics' own approximations may leave."""
-    contrast: Array
+    contrast: Scalar
     """The share of the speckle's contrast that the detector's defects leave. Less hides a wrong image better."""
-    error_gain: Array
+    error_gain: Scalar
     """The relative error of an ideal linear fit, over its residual."""
 
 
-def given_object(limits: Limits, f: Array) -> Limits:
-    """A prior settles an ambiguous problem only if the answer is smooth, and a sparse answer may have rivals."""
-    settled = only_if(limits.needs_prior, lambda: likeness(f) > _SMOOTH_LIKENESS, jnp.bool_(True))
-    return limits._replace(unique=limits.unique & settled & ~too_sparse(limits, f))
-
-
-def too_sparse(limits: Limits, f: Array) -> Array:
+def too_sparse(limits: Limits, f: Object) -> Array:
     """Tell whether a shift or a twin may pass within the bound, by the paper's odds ``pixels · slack^(nonzero/2)``."""
     light = abs2(f)
     nonzero = ratio(jnp.sum(light) ** 2, jnp.sum(light**2))
     return f.size * limits.sparse_slack ** (nonzero / 2) >= 1
 
 
-def mask_spread(problem: Problem, f: Array, mask: Array) -> Array:
+def mask_spread(task: Task, x: Estimate) -> Scalar:
     """Return the root mean square of the uncertain masks' corrections in units of π, weighted by the light."""
-    light = jnp.where(problem.delta > 0, abs2(mask) * problem.light_on_masks(f), 0)
-    none = jnp.zeros((), light.dtype)
-    return only_if(~problem.masks_known, lambda: mask_law.spread(mask * problem.mask.conj(), light) / jnp.pi, none)
+    return phase_spread(x.mask * task.mask.nominal.conj(), task.light_through_masks(x)) / jnp.pi
 
 
-def pressed(problem: Problem, f: Array, mask: Array) -> Array:
+def pressed(task: Task, x: Estimate) -> Scalar:
     """Return the share of the light through uncertain mask pixels that passes those on their bound."""
-    turn = unit(mask * problem.mask.conj())
-    gap = abs2(jnp.where(turn.imag < 0, turn.conj(), turn) - mask_edge(problem))
-    light = jnp.where((problem.delta > 0) & (hard_bound(problem) < 1), abs2(mask) * problem.light_on_masks(f), 0)
+    correction, phase = task.mask.correction(x.mask), task.mask.phase
+    gap = (correction.real - phase.edge.real) ** 2 + (jnp.abs(correction.imag) - phase.edge.imag) ** 2
+    light = jnp.where(phase.limit < 1, task.light_through_masks(x), 0)
     return ratio(jnp.sum(jnp.where(gap < 1e-10, light, 0)), jnp.sum(light))
 
 
-def limits_of(problem: Problem, inside: Array, soft_spread: Array | float = 0.0) -> Limits:
-    """Return what a fit of this problem is held to. The object is nonzero at most ``inside``.
+def hidden_error(task: Task, f: Object, spread: Scalar) -> Scalar:
+    """Return the error that a misplaced mask leaves in the object and not in the misfit, given the `mask_spread`."""
+    imprint, share = task.coupling.imprint(task.bench.design, f), task.mask.cancelled_share
+    # The model has the light that the design's steps cancel, but not what its errors do.
+    return imprint if share is None else jnp.hypot(imprint, jnp.pi * spread * root(share / len(task.readings)))
 
-    ``soft_spread`` is the `mask_spread` that a soft law found. Wide errors hide wrong images as a loose bound would.
-    """
-    soft = problem.soft if problem.scan is None else None
-    if soft is not None:
-        even = jnp.minimum(math.sqrt(3) * soft_spread, 1)
-        problem = dataclasses.replace(problem, delta=jnp.where(soft & (even > _LOOSE), even, problem.delta))
-    real, sampling = problem.magnitudes.dtype, problem.sampling()
-    inside = inside & sampling.in_view
-    # Each real unknown takes up the noise of one pixel, and a magnitude shows half of a change of the field.
-    spread = _NOISE_GAIN * problem.constraint.unknowns * jnp.sum(inside, dtype=real) / problem.measured
-    unique, alone = (
-        ~functools.reduce(jnp.logical_or, problem.flaws(smooth).values())
-        for smooth in (problem.prior is not None, False)
-    )
-    if problem.scan is None:
-        freedom = theory.unknowns(problem.constraint, problem.delta, inside) / problem.measured
-    else:
-        freedom = theory.scan_unknowns(problem.scan, problem.constraint, problem.delta) / problem.measured
-        inside = jnp.ones(problem.mask.shape[1:], bool)
 
-    def average(values: Array) -> Array:
-        return jnp.sum(jnp.where(inside, values, 0)) / jnp.sum(inside, dtype=real)
-
-    # A real object rests on its best-known mask. A complex one has that mask for a reference, and rests on the next.
-    rays = len(problem.constraint.rays)
-    bound = rays * problem.delta.min(axis=0) if rays else _second_least(problem.delta)
-    slack = jnp.minimum(average(bound), 1)
-    if problem.scan is not None:  # Further positions pin a shared mask, as a narrower bound would.
-        slack = jnp.minimum(slack, _SHARED_SLACK) * min(1, _FEW_POSITIONS / len(problem.magnitudes))
-    sparse_slack, weakness = slack, slack**2
-    if soft is not None:
-        felt = jnp.maximum(slack, jnp.clip(_SLACK_PER_SPREAD * soft_spread, *_SOFT_SLACKS))
-        sparse_slack = jnp.where(soft.any() & (slack > 0), felt, slack)
-    if rays:
-        phases = unit(problem.mask[0])
-        diversity = root(1 - root(average(phases.real) ** 2 + average(phases.imag) ** 2))  # About gamma.
-        weakness = jnp.clip(ratio(slack, diversity), slack, jnp.maximum(slack, _MAX_WEAKNESS))
+def limits_of(task: Task, f: Object, spread: Scalar) -> Limits:
+    """Return what a fit with this object and this `mask_spread` is held to."""
+    facts, phase, sampling = task.determinacy, task.mask.phase, task.bench.sampling()
+    # Wide errors that were found without a bound hide wrong images as a loose bound would.
+    even = jnp.minimum(math.sqrt(3) * spread, 1)
+    slack, weakness = slack_and_weakness(task, facts, jnp.where(phase.unbounded & (even > _LOOSE), even, phase.delta))
+    felt = jnp.maximum(slack, jnp.clip(_SLACK_PER_SPREAD * spread, *_SOFT_SLACKS))
     # The weaker the problem, the better a wrong image fits, and the less noise it takes to hide the difference.
     best, weakest = _NOISY_RESIDUAL
-    surplus = jnp.clip(jnp.sqrt(_REFERENCE_FREEDOM * sampling.independent / freedom), 1, _MAX_NOISE_FACTOR)
+    surplus = jnp.clip(jnp.sqrt(_REFERENCE_FREEDOM * sampling.independent / facts.freedom), 1, _MAX_NOISE_FACTOR)
     # A signed object's bound closes two arcs of half the width, and its twin leaves down to a quarter of the misfit.
-    twin = _TWIN_RESIDUAL * (1 - slack) ** 1.5 / max(rays, 1) ** 2
-    max_residual = jnp.minimum(best + (weakest - best) * weakness, twin)
-    return Limits(
-        unique,
-        ~alone & (problem.prior is not None),
-        freedom,
+    twin = _TWIN_RESIDUAL * (1 - slack) ** 1.5 / max(len(task.object.constraint.rays), 1) ** 2
+    limits = Limits(
+        facts.unique,
+        facts.needs_prior,
+        facts.freedom,
         slack,
-        sparse_slack,
+        jnp.where(jnp.any(phase.unbounded) & (slack > 0), felt, slack),
         jnp.maximum(slack, weakness) >= _LOOSE,
-        max_residual * surplus,
+        jnp.minimum(best + (weakest - best) * weakness, twin) * surplus,
         surplus,
-        jnp.asarray(sampling.model_error, real),
-        _contrast(problem),
-        root(spread) / jnp.maximum(1 - freedom, _LEAST_SURPLUS),
+        jnp.asarray(sampling.model_error, slack.dtype),
+        task.contrast,
+        root(_NOISE_GAIN * facts.object_freedom) / facts.surplus,
     )
-
-
-def _second_least(stack: Array) -> Array:
-    return stack.max(axis=0) if len(stack) <= 2 else jnp.sort(stack, axis=0)[1]
-
-
-def _contrast(problem: Problem) -> Array:
-    contrast, instrument = jnp.ones((), problem.magnitudes.dtype), problem.instrument
-    if instrument is not None and instrument.background is not None:
-        contrast *= jnp.clip(1 - instrument.background / jnp.mean(problem.magnitudes**2), 0, 1) ** 2
-    if instrument is not None and instrument.blur is not None:
-        contrast *= jnp.exp(-2 * (np.pi * _FINE_FRINGES * instrument.blur) ** 2)
-    return contrast
-
-
-def noise_gain(limits: Limits) -> Array:
-    """Return the variance in a pixel of an exit wave, over the misfit's mean square."""
-    return _NOISE_GAIN / jnp.maximum(1 - limits.freedom, _LEAST_SURPLUS) ** 2
+    # A prior settles an ambiguous problem only if the answer is smooth, and a sparse answer may have rivals.
+    settled = when(task.needs_prior, lambda: likeness(f) > _SMOOTH_LIKENESS, jnp.bool_(True))
+    return limits._replace(unique=limits.unique & settled & ~too_sparse(limits, f))
 
 
 def _whiter(limits: Limits, white: Array, line: tuple[float, float]) -> Array:
@@ -230,23 +174,23 @@ class Evidence(NamedTuple):
 
     residuals: Array
     """Its own, and then those of the other starts, rising."""
-    white: Array
+    white: Scalar
     """See `whiteness`."""
-    error: Array
+    error: Scalar
     """See `expected_error`."""
-    repeated: Array | bool = False
+    repeated: Flag | bool = False
     """Whether the method reached it twice."""
-    free: Array | None = None
+    free: Scalar | None = None
     """The residual of withheld pixels."""
-    disagreement: Array | None = None
+    disagreement: Scalar | None = None
     """With the second-best start."""
-    pressed: Array | float = 0.0
+    pressed: Scalar | float = 0.0
     """See `pressed`."""
 
     @property
     def confirmed(self) -> Array:
         """Whether another attempt or start found the same object."""
-        return jnp.asarray(self.repeated) | (False if self.disagreement is None else self.disagreement < AGREEMENT)
+        return jnp.asarray(self.repeated) | (False if self.disagreement is None else self.disagreement < _AGREEMENT)
 
     @property
     def contested(self) -> Array:
@@ -264,7 +208,7 @@ class Evidence(NamedTuple):
         return ~(self.free < _FREE_RESIDUAL[0] * self.residuals[0] + _FREE_RESIDUAL[1])
 
 
-def judge(limits: Limits, fit: Evidence) -> Array:
+def verdict_of(limits: Limits, fit: Evidence) -> Array:
     """Return the `Verdict`."""
     residual, closed = fit.residuals[0], 1 - limits.slack
     felt = residual / limits.contrast

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, NoReturn
 import h5py
 import numpy as np
 
-from pumjax.arithmetic import Shape
 from pumjax.formats import nexus
 from pumjax.formats.lazy import FileError, LazyArray, concatenated, extra, text_of
+from pumjax.shapes import Shape
 
 _MAX_DEPTH = 8  # Of virtual datasets within virtual datasets.
 _BUILT_IN_FILTERS = 256  # Filters with higher numbers are plugins, except h5py's own LZF.

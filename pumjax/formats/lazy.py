@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pumjax.arithmetic import Shape
+from pumjax.shapes import Shape
 
 
 class FileError(ValueError):

@@ -2,13 +2,17 @@
 
 import glob
 import os
+import re
 import shlex
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import natsort
 
 Source = str | os.PathLike[str]
+_NUMBER = re.compile(r"(?:(?<!\d)[-+])?\d+(?:\.\d+)?")
+_MOST_SHOWN = 6  # File names in a message.
 
 
 def split_source(source: Source) -> tuple[Path, str]:
@@ -37,10 +41,25 @@ def expanded(source: Source | Sequence[Source]) -> list[str]:
 
 
 def in_order(source: Source | Sequence[Source]) -> list[str]:
-    """Return all names in natural order."""
+    """Return all names. Those given one by one keep their order, since distances and masks pair with them."""
     if not (names := expanded(source)):
         raise ValueError("The list of files is empty. Name at least one, and check any wildcard.")
-    return _natural(names)
+    return names
+
+
+def warn_of_odd_order(names: list[str]) -> None:
+    """Warn if names that differ only in their numbers do not count steadily up or down."""
+    if len({_NUMBER.sub("#", name) for name in names}) > 1:
+        return
+    numbers = [[float(number) for number in _NUMBER.findall(name)] for name in names]
+    sorted_as_text = names == sorted(names) != _natural(names)  # As a shell leaves frame10 before frame9.
+    if numbers != sorted(numbers) and (numbers != sorted(numbers, reverse=True) or sorted_as_text):
+        shown = ", ".join(Path(name).name for name in names[:_MOST_SHOWN]) + ", …" * (len(names) > _MOST_SHOWN)
+        warnings.warn(
+            f"The files are stacked as {shown}, which is not the order of their numbers. If that is not meant, name "
+            "them in the right order, or put a wildcard in quotes: it then sorts frame2 before frame10.",
+            stacklevel=2,
+        )
 
 
 def _natural(names: list[str]) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from pumjax import checks
 from pumjax.formats.lazy import FileError, Header, LazyArray
 from pumjax.formats.names import Source as Source
-from pumjax.formats.names import in_order, same_file, split_source
+from pumjax.formats.names import in_order, same_file, split_source, warn_of_odd_order
 from pumjax.formats.opening import opened
 
 Frames = int | slice | Sequence[int] | None
@@ -83,7 +83,8 @@ def read_stack(source: Source | Sequence[Source], selection: Selection) -> tuple
     checks.choice("channel", selection.channel, (None, *CHANNELS))
     counts: list[tuple[str, int]] = []
     covered: list[Path] = []
-    for name in in_order(source):
+    warn_of_odd_order(names := in_order(source))
+    for name in names:
         if not any(same_file(split_source(name)[0], member) for member in covered):  # A set is read through one file.
             with opened(name, limit) as array:
                 array = _as_stack(array, selection)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from pumjax import checks
-from pumjax.arithmetic import Shape
 from pumjax.measurement import detector
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.geometry import is_near_field
@@ -15,6 +14,7 @@ from pumjax.measurement.positions import oriented
 from pumjax.measurement.stacks import listed, per_pattern, sides
 from pumjax.optics.near_field import NearField
 from pumjax.problem import Problem
+from pumjax.shapes import Shape
 
 
 def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:

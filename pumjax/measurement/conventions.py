@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pumjax.formats.reading import MAX_BYTES, Frames, Source
-from pumjax.optics.instrument import Instrument
-from pumjax.priors.constraints import Constraint, Unconstrained
+from pumjax.model.instrument import Instrument
+from pumjax.unknowns.constraints import Constraint, Unconstrained
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pumjax import checks
-from pumjax.arithmetic import Shape
 from pumjax.formats.lazy import Header
 from pumjax.measurement.flags import flags_of
+from pumjax.shapes import Shape
 
 
 def dark_level(frames: np.ndarray, patterns: int) -> tuple[np.ndarray, np.ndarray]:

@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
+from pumjax.calibrating import calibrate
 from pumjax.evidence.result import Result, Verdict
 from pumjax.measurement.assembly import assemble
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.loading import Files, read_files
 from pumjax.problem import Problem
-from pumjax.solvers.calibration.rounds import calibrate
-from pumjax.solvers.driver import solve
 from pumjax.solvers.joint import Joint
-from pumjax.solvers.schedule import Stage
+from pumjax.solvers.joint.stages import Stage
+from pumjax.solving import solve
 
 _EXACT = 1e-3  # Fits below this count as equally good.
 # Every reading gets the same effort: some continuation, a search and a cooling.

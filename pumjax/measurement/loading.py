@@ -17,7 +17,7 @@ from pumjax.measurement.masks import read_masks
 from pumjax.measurement.positions import read_positions
 from pumjax.measurement.results import load_result, result_mask
 from pumjax.measurement.stacks import listed, per_pattern, read_files_of, read_frames, sides
-from pumjax.optics.instrument import Instrument
+from pumjax.model.instrument import Instrument
 from pumjax.optics.interface import Optics
 
 

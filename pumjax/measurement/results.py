@@ -15,7 +15,7 @@ from pumjax.formats.lazy import FileError
 from pumjax.formats.names import split_source
 from pumjax.formats.opening import arrays_of, explained
 from pumjax.formats.reading import MAX_BYTES, Source
-from pumjax.optics.records import describe_instrument, describe_optics, restore_instrument, restore_optics
+from pumjax.model.records import describe_instrument, describe_optics, restore_instrument, restore_optics
 
 _FORMAT, _VERSION = "pumjax-result", 2
 _CXI_IMAGE = "entry_1/image_1"

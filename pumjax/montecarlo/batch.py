@@ -10,15 +10,15 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pumjax.arithmetic import Shape
 from pumjax.evidence.metrics import mask_error, relative_error
 from pumjax.optics.interface import Optics
-from pumjax.priors.constraints import Constraint
-from pumjax.priors.smoothness import Prior
+from pumjax.runtime import static_program
+from pumjax.shapes import Shape
 from pumjax.simulate import measure
-from pumjax.solvers.compiling import ONE_CORE, compiled
-from pumjax.solvers.driver import solve
 from pumjax.solvers.method import Method
+from pumjax.solving import solve
+from pumjax.unknowns.constraints import Constraint
+from pumjax.unknowns.smoothness import Prior
 
 COLUMNS = ("error", "mask_error", "residual", "steps", "status", "verdict")
 KEY_KIND = "threefry2x32"  # The only kind that draws the same under any batching, and that can count photons.
@@ -80,7 +80,7 @@ def run_chunk(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs, each: in
     return np.asarray(rows).reshape(mesh.size, each, -1).swapaxes(0, 1).reshape(size, -1)[:count]
 
 
-@compiled(ONE_CORE, static_count=2)
+@static_program(0, 1)
 def _run(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs) -> Array:
     def device(shared: Shared, jobs: Jobs) -> Array:
         one = functools.partial(_trial, program, shared)

@@ -12,12 +12,13 @@ import numpy as np
 import optax
 
 from pumjax.formats.atomic import check_writable, writing
-from pumjax.priors.smoothness import Denoiser, Prior
-from pumjax.solvers.gradient import Gradient
+from pumjax.solvers.descent.gradient import Gradient
+from pumjax.unknowns.smoothness import Denoiser, Prior
 
 _FORMAT, _VERSION = "pumjax-sweep", 1
 # Settings that the first files lack, and what those files meant.
 _LATER_SETTINGS = {"errors": ["even"], "bound": ["true"], "prior": ["none"], "priors": ["None"], "dead": [0.0]}
+_SAME_STEP = 1e-3  # Steps whose lengths differ by less than this share are the same.
 _PROBE_NOISE = 0.3  # Beside a modulus of about 1, this makes any denoiser act, and none erase the object.
 
 
@@ -26,15 +27,36 @@ def describe(method: object) -> str:
     if not isinstance(method, Gradient):
         return re.sub(r" at 0x[0-9a-f]+", "", repr(method))
     # An optimizer is a pair of closures, so it is known by what it does to a parabola.
-    optimizer, point = optax.with_extra_args_support(method.optimizer), jnp.array([1.0, -2.0])
-    memory = optimizer.init(point)
+    point = jnp.array([1.0, -2.0])
+    memory = method.optimizer.init(point)
     for _ in range(3):
-        updates, memory = optimizer.update(
-            2 * point, memory, point, value=point @ point, grad=2 * point, value_fn=lambda x: x @ x
-        )
+        updates, memory = _on_parabola(method, memory, point)
         point = point + updates
     moved = ", ".join(f"{x:.3g}" for x in jax.device_get(point) - np.array([1, -2]))
     return f"Gradient(moves=({moved}), loss={method.loss!r}, patience={method.patience})"
+
+
+def step_lengths(method: object, steps: int | None) -> list[float]:
+    """Return the length of each of an optimizer's steps on a parabola, which tells its schedule from any other."""
+    if not isinstance(method, Gradient):
+        return []
+
+    def step(memory: Any, point: jax.Array) -> tuple[Any, jax.Array]:
+        updates, after = _on_parabola(method, memory, point)
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, memory), jnp.abs(updates).sum()
+
+    # Each step starts from a point of its own, since at the minimum all schedules are alike.
+    points = jnp.asarray(2 + np.cos(np.outer(np.arange(steps or method.budget), [1, 2])))
+    return jax.lax.scan(step, jax.tree.map(jnp.asarray, method.optimizer.init(points[0])), points)[1].tolist()
+
+
+def _on_parabola(method: Gradient, memory: Any, point: jax.Array) -> tuple[Any, Any]:
+    def height(x: jax.Array) -> jax.Array:
+        return jnp.sum(x**2)
+
+    return optax.with_extra_args_support(method.optimizer).update(
+        2 * point, memory, point, value=height(point), grad=2 * point, value_fn=height
+    )
 
 
 def describe_prior(prior: Prior | None, shape: tuple[int, ...]) -> str:
@@ -65,11 +87,19 @@ def resume(path: Path, settings: dict[str, Any]) -> np.ndarray | None:
         raise ValueError(f"file: {path} is not a sweep file, and was left as it is. Choose another name.")
     if version != _VERSION:
         raise ValueError(f"file: {path} has format version {version}, which is too new. Upgrade pumjax.")
-    if changed := [name for name, value in json.loads(json.dumps(settings)).items() if stored.get(name) != value]:
+    if changed := [name for name, value in json.loads(json.dumps(settings)).items() if _differs(stored, name, value)]:
         raise ValueError(
             f"file: {path} was made with other settings ({', '.join(changed)}). Restore them, or choose another name."
         )
     return rows
+
+
+def _differs(stored: dict[str, Any], name: str, value: Any) -> bool:
+    if name != "schedules":
+        return stored.get(name) != value
+    # The first files lack them, and cannot tell. Rounding may differ between machines.
+    old, new = (np.concatenate([[], *lengths]) for lengths in (stored.get(name, value), value))
+    return old.shape != new.shape or not np.allclose(old, new, _SAME_STEP, 0, equal_nan=True)
 
 
 def record(path: Path, settings: dict[str, Any], rows: np.ndarray) -> None:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pumjax import checks
-from pumjax.priors.smoothness import Prior, Smooth, as_prior
 from pumjax.simulate.masks import ERRORS, MASKS
-from pumjax.solvers.driver import as_method
 from pumjax.solvers.method import Method
+from pumjax.solving import as_method
+from pumjax.unknowns.smoothness import Prior, Smooth, as_prior
 
 DEFAULTS: dict[str, Any] = {
     "method": "joint",

@@ -19,16 +19,16 @@ from scipy import stats
 from tqdm.auto import tqdm
 
 from pumjax import checks
-from pumjax.arithmetic import Shape
 from pumjax.evidence.result import Status, Verdict
+from pumjax.model.records import describe_optics
 from pumjax.montecarlo import checkpoint
 from pumjax.montecarlo.batch import COLUMNS, KEY_KIND, Jobs, Program, Shared, run_chunk
 from pumjax.montecarlo.grid import COMPILED, DEFAULTS, read_grid
 from pumjax.optics.interface import Optics
-from pumjax.optics.records import describe_optics
-from pumjax.priors.constraints import Constraint, NonNegative, check_constraint
+from pumjax.shapes import Shape
 from pumjax.simulate.measurement import arrange_bench
 from pumjax.simulate.noise import NOISES
+from pumjax.unknowns.constraints import Constraint, NonNegative, check_constraint
 
 _DEFAULT_CLASS = NonNegative()
 
@@ -80,7 +80,7 @@ def sweep(
     axes, methods, priors = read_grid(grid)
     picture, key = checks.picture(picture), checks.key(key)
     check_constraint(constraint)
-    bench, _, detector, _ = arrange_bench(picture.shape, constraint, optics, pattern_shape, mask_shifts, object_shifts)
+    _, bench, detector, _ = arrange_bench(picture.shape, constraint, optics, pattern_shape, mask_shifts, object_shifts)
     plate, stage = (
         None if x is None else tuple(map(tuple, np.asarray(x, float).tolist())) for x in (mask_shifts, object_shifts)
     )
@@ -111,6 +111,7 @@ def sweep(
     if file is not None:
         settings = axes | {
             "methods": [checkpoint.describe(method) for method in methods],
+            "schedules": [checkpoint.step_lengths(method, max_steps) for method in methods],
             "priors": [checkpoint.describe_prior(prior, picture.shape) for prior in priors],
             "picture": [picture.shape, hashlib.sha256(picture.astype("<c16").tobytes()).hexdigest()],
             "key": key_data.tolist(),

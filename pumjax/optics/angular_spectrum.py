@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pumjax.arithmetic import Shape, root, scale
+from pumjax.arithmetic import root, scale
 from pumjax.optics import physical
 from pumjax.optics.fft import backpropagate, pad, propagate, roll
+from pumjax.shapes import Field, Shape, Waves
 
 # Diffraction blurs a ray over a Fresnel zone, so the fade starts and ends this many zones beyond the last useful
 # ray. Wider margins are more exact, and need more frequencies.
@@ -57,10 +58,10 @@ class SpectralTransform(physical.AreaDetector):
     synthesis: tuple[Array, Array]
     weight: Array
 
-    def forward(self, waves: Array) -> Array:
+    def forward(self, waves: Waves) -> Field:
         return physical.to_detector(*self.synthesis, physical.to_detector(*self.analysis, waves)[:, 0] * self.transfer)
 
-    def adjoint(self, field: Array) -> Array:
+    def adjoint(self, field: Field) -> Waves:
         spectrum = physical.from_detector(*self.synthesis, field) * self.transfer.conj()
         return physical.from_detector(*self.analysis, spectrum[:, None])
 
@@ -76,11 +77,11 @@ class Convolution(physical.AreaDetector):
     object_shape: Shape = field(metadata={"static": True})
     pattern_shape: Shape = field(metadata={"static": True})
 
-    def forward(self, waves: Array) -> Array:
+    def forward(self, waves: Waves) -> Field:
         spectrum = propagate(waves, self.transfer.shape[:1:-1])
         return backpropagate(spectrum[:, None] * self.transfer, self.pattern_shape)
 
-    def adjoint(self, field: Array) -> Array:
+    def adjoint(self, field: Field) -> Waves:
         spectrum = propagate(field, self.transfer.shape[:1:-1]) * self.transfer.conj()
         return backpropagate(spectrum.sum(axis=1), self.object_shape)
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from pumjax.optics.interface import Propagator
+from pumjax.shapes import Field, Frames, Readings, Waves
 
 _LEAST_SHARE = 8  # Patterns on each device. Fewer do not pay for summing over the devices.
 _BATCH_PIXELS = 2**16  # A batch of this many stays in a core's cache, which halves the time of a gradient.
@@ -42,42 +43,39 @@ def _padded(stacks: Any, multiple: int) -> Any:
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def sum_of_batches(mesh: Mesh | None, function: Callable[..., Array], shared: Any, each: Any, given: Any) -> Array:
-    """Sum ``function(shared, each, given)`` over small batches of patterns. Patterns of zeros must add nothing.
+def sum_of_batches(mesh: Mesh | None, function: Callable[[Any, Any], Array], shared: Any, stacks: Any) -> Array:
+    """Sum ``function(shared, stacks)`` over small batches of patterns. Patterns of zeros must add nothing.
 
-    ``each`` and ``given`` are stacks, and ``given`` has no gradient. Each batch finishes its gradient before the
-    next begins, so nothing is stored for all patterns.
+    Only ``shared`` has a gradient. Each batch finishes its part of that before the next begins, so nothing is stored
+    for all patterns.
     """
-    return _sum_and_slopes(mesh, function, shared, each, given)[0]
+    return _sum_and_gradient(mesh, function, shared, stacks)[0]
 
 
-def _sum_and_slopes(
-    mesh: Mesh | None, function: Callable[..., Array], shared: Any, each: Any, given: Any
+def _sum_and_gradient(
+    mesh: Mesh | None, function: Callable[[Any, Any], Array], shared: Any, stacks: Any
 ) -> tuple[Array, Any]:
-    largest, devices = max(jax.tree.leaves(given), key=jnp.size), 1 if mesh is None else mesh.size
+    largest, devices = max(jax.tree.leaves(stacks), key=jnp.size), 1 if mesh is None else mesh.size
     share = -(-len(largest) // devices)
     batches = -(-share * largest[0].size // _BATCH_PIXELS)
     size = -(-share // batches)
 
-    def on_device(shared: Any, stacks: Any) -> tuple[Any, Any]:
-        def add(total: Any, batch: Any) -> tuple[Any, Any]:
-            value, (common, own) = jax.value_and_grad(function, (0, 1))(shared, *batch)
-            return jax.tree.map(jnp.add, total, (value, common)), own
+    def on_device(shared: Any, stacks: Any) -> tuple[Array, Any]:
+        def add(total: Any, batch: Any) -> tuple[Any, None]:
+            return jax.tree.map(jnp.add, total, jax.value_and_grad(function)(shared, batch)), None
 
-        zero = jax.tree.map(jnp.zeros_like, (jnp.zeros((), jax.tree.leaves(each)[0].dtype), shared))
-        total, own = lax.scan(add, zero, jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), stacks))
-        own = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), own)
-        return total if mesh is None else lax.psum(total, "patterns"), own
+        zero = jax.tree.map(jnp.zeros_like, (jnp.zeros((), largest.dtype), shared))
+        total, _ = lax.scan(add, zero, jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), stacks))
+        return total if mesh is None else lax.psum(total, "patterns")
 
     work: Callable[..., Any] = on_device
     if mesh is not None:
-        work = jax.shard_map(work, mesh=mesh, in_specs=(_WHOLE, _SPLIT), out_specs=(_WHOLE, _SPLIT), check_vma=False)
-    (value, common), own = work(shared, _padded((each, given), size * devices))
-    return value, (common, jax.tree.map(lambda x: x[: len(largest)], own))
+        work = jax.shard_map(work, mesh=mesh, in_specs=(_WHOLE, _SPLIT), out_specs=_WHOLE, check_vma=False)
+    return work(shared, _padded(stacks, size * devices))
 
 
 sum_of_batches.defvjp(
-    _sum_and_slopes, lambda _mesh, _function, slopes, factor: (*jax.tree.map(lambda x: x * factor, slopes), None)
+    _sum_and_gradient, lambda _mesh, _function, gradient, factor: (jax.tree.map(lambda x: x * factor, gradient), None)
 )
 
 
@@ -93,22 +91,25 @@ class Distributed(Propagator):
     def unitary(self) -> bool:  # type: ignore[override]
         return self.inner.unitary
 
-    def forward(self, waves: Array) -> Array:
+    def of_frames(self, frames: Frames) -> Propagator:
+        return self.inner.of_frames(frames)
+
+    def forward(self, waves: Waves) -> Field:
         return each_pattern(self.mesh, type(self.inner).forward, self.inner, waves)
 
-    def adjoint(self, field: Array) -> Array:
+    def adjoint(self, field: Field) -> Waves:
         return each_pattern(self.mesh, type(self.inner).adjoint, self.inner, field)
 
-    def pull_back(self, change: Array) -> Array:
+    def pull_back(self, change: Field) -> Waves:
         return each_pattern(self.mesh, type(self.inner).pull_back, self.inner, change)
 
-    def power(self, field: Array) -> Array:
+    def power(self, field: Field) -> Readings:
         return self.inner.power(field)
 
-    def per_sample(self, values: Array) -> Array:
+    def per_sample(self, values: Readings) -> Array:
         return self.inner.per_sample(values)
 
-    def amplitude(self, field: Array) -> Array:
+    def amplitude(self, field: Field) -> Array:
         return self.inner.amplitude(field)
 
     def arrange(self, patterns: Array) -> Array:

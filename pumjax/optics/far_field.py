@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from pumjax import checks
-from pumjax.arithmetic import Shape, scale
+from pumjax.arithmetic import einsum, scale
 from pumjax.checks import AnyArray
 from pumjax.optics import physical
 from pumjax.optics.interface import Sampling
+from pumjax.shapes import Shape
 from pumjax.units import write_length
 
 _PIXEL_SAMPLES = 2  # On each axis. Enough for any speckle that the detector resolves.
@@ -96,7 +97,7 @@ class FarField(physical.PhysicalOptics):
         light = jnp.sinc((twins - m // 2) / lax.stop_gradient(period)) ** 2 if self.pixelated else jnp.ones_like(twins)
         weight = light[orders] * light.max(axis=0) / jnp.sum(on_detector * light**2, axis=0)
         weighted = lax.stop_gradient(scale(matrix, jnp.sqrt(weight)[None, :, None])).reshape(-1, n)
-        return matrix, weight / jnp.maximum(jnp.linalg.eigvalsh(weighted.conj().T @ weighted)[-1], 1)
+        return matrix, weight / jnp.maximum(jnp.linalg.eigvalsh(einsum("ka,kb->ab", weighted.conj(), weighted))[-1], 1)
 
     def sampling(self, object_shape: Shape, pattern_shape: Shape) -> Sampling:
         xp, period = checks.namespace(self), self.period

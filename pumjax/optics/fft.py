@@ -5,23 +5,19 @@ cropped (coming back) are never transformed. XLA transforms only the last axis, 
 *rolled*, with its first spatial axis last. Loops keep that layout; `roll` and `unroll` convert.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from pumjax.arithmetic import Shape, abs2, scale
+from pumjax.arithmetic import abs2, scale
 from pumjax.optics.far_field import FarField
 from pumjax.optics.interface import Optics, Propagator, Sampling
-
-_STRIP = 8  # Rows that are transposed together. Eight complex numbers fill a cache line.
-_STRIP_PIXELS = 2**15  # On smaller arrays the strips save less than they cost to compile.
+from pumjax.shapes import Field, Readings, Shape, Waves
 
 
 def pad(x: Array, shape: Shape, fill: ArrayLike = 0) -> Array:
@@ -49,7 +45,7 @@ def propagate(wave: Array, shape: Shape) -> Array:
     """Return the rolled, unitary FFT of ``wave`` zero-padded to ``shape``."""
     field = jnp.fft.fft(scale(wave, math.prod(shape) ** -0.5), n=shape[-1])
     for side in reversed(shape[:-1]):
-        field = jnp.fft.fft(_transposed(lambda x: unroll(x, len(shape)), -2, side, field))
+        field = jnp.fft.fft(unroll(field, len(shape)), n=side)
     return field
 
 
@@ -57,37 +53,8 @@ def backpropagate(field: Array, shape: Shape) -> Array:
     """Return the wave of ``shape`` behind a rolled far field: the adjoint of `propagate`."""
     wave, ndim = jnp.fft.ifft(field), len(shape)
     for side in shape[:-1]:
-        wave = jnp.fft.ifft(_transposed(lambda x, side=side: roll(x[..., :side], ndim), -ndim, wave.shape[-ndim], wave))
+        wave = jnp.fft.ifft(roll(wave[..., :side], ndim))
     return scale(wave[..., : shape[-1]], math.prod(field.shape[-ndim:]) ** 0.5)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _transposed(move: Callable[..., Array], axis: int, length: int, x: Array) -> Array:
-    """Return ``move(x)``, which makes ``axis`` the last one, with that padded to ``length``.
-
-    On a CPU XLA would read down whole columns, which evict each other from the cache. So this moves strips of rows.
-    """
-    rows = x.shape[axis]
-
-    def whole(x: Array) -> Array:
-        return pad(move(x), (length,))
-
-    def one_strip(index: Array, moved: Array) -> Array:
-        start = jnp.minimum(index * _STRIP, rows - _STRIP)
-        return lax.dynamic_update_slice_in_dim(moved, move(lax.dynamic_slice_in_dim(x, start, _STRIP, axis)), start, -1)
-
-    if rows < _STRIP or math.prod(x.shape[axis:]) < _STRIP_PIXELS or jax.default_backend() != "cpu":
-        return whole(x)
-    # The first strip makes the result's array. Zeros made on the side would move XLA off its thread: see `ONE_CORE`.
-    return lax.fori_loop(1, -(-rows // _STRIP), one_strip, whole(lax.slice_in_dim(x, 0, _STRIP, axis=axis)))
-
-
-@_transposed.defjvp
-def _transposed_tangent(
-    move: Callable[..., Array], axis: int, length: int, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    """Reversed, the loop would copy the whole array for each strip."""
-    return _transposed(move, axis, length, *primals), pad(move(*tangents), (length,))
 
 
 @jax.tree_util.register_static
@@ -99,19 +66,19 @@ class PaddedTransform(Propagator):
     pattern_shape: Shape
     unitary = True
 
-    def forward(self, waves: Array) -> Array:
+    def forward(self, waves: Waves) -> Field:
         return propagate(waves, self.pattern_shape)
 
-    def adjoint(self, field: Array) -> Array:
+    def adjoint(self, field: Field) -> Waves:
         return backpropagate(field, self.object_shape)
 
-    def power(self, field: Array) -> Array:
+    def power(self, field: Field) -> Readings:
         return abs2(field)
 
-    def per_sample(self, values: Array) -> Array:
+    def per_sample(self, values: Readings) -> Array:
         return values
 
-    def amplitude(self, field: Array) -> Array:
+    def amplitude(self, field: Field) -> Array:
         return field
 
     def arrange(self, patterns: Array) -> Array:

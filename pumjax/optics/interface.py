@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
-from pumjax.arithmetic import Shape
 from pumjax.checks import AnyArray
+from pumjax.shapes import Field, Frames, Readings, Shape, Waves
 
 
 class Propagator(abc.ABC):
@@ -20,14 +20,18 @@ class Propagator(abc.ABC):
     """Whether ``A†A = I``: the detector catches all light, and once."""
 
     @abc.abstractmethod
-    def forward(self, waves: Array) -> Array:
+    def forward(self, waves: Waves) -> Field:
         """Return ``A waves``."""
 
     @abc.abstractmethod
-    def adjoint(self, field: Array) -> Array:
+    def adjoint(self, field: Field) -> Waves:
         """Return ``A† field``."""
 
-    def pull_back(self, change: Array) -> Array:
+    def of_frames(self, frames: Frames) -> "Propagator":
+        """Return the propagator of some of the frames."""
+        return self
+
+    def pull_back(self, change: Field) -> Waves:
         """Return ``A†W change``: the change of the waves that goes with a change of the field.
 
         W weights detector pixels so that ``A†WA`` is as near the identity as it can be without passing it.
@@ -35,15 +39,15 @@ class Propagator(abc.ABC):
         return self.adjoint(change)
 
     @abc.abstractmethod
-    def power(self, field: Array) -> Array:
+    def power(self, field: Field) -> Readings:
         """Return the light in each detector pixel, in this propagator's order of pixels."""
 
     @abc.abstractmethod
-    def per_sample(self, values: Array) -> Array:
+    def per_sample(self, values: Readings) -> Array:
         """Make one value for each detector pixel broadcast against a field."""
 
     @abc.abstractmethod
-    def amplitude(self, field: Array) -> Array:
+    def amplitude(self, field: Field) -> Array:
         """Return one complex number for each detector pixel, whose squared modulus is its `power`."""
 
     @abc.abstractmethod

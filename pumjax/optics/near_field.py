@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from pumjax import checks
-from pumjax.arithmetic import Shape
 from pumjax.checks import AnyArray
 from pumjax.optics import angular_spectrum, physical
 from pumjax.optics.interface import Propagator, Sampling
+from pumjax.shapes import Shape
 from pumjax.units import write_length
 
 _RATIO_STEPS = 4  # The pitch ratio sizes the tables. It is rounded up to this many steps an octave, to share programs.
@@ -143,14 +143,15 @@ class NearField(physical.PhysicalOptics):
         return tuple(int(side) for side in view + 2 * margin)
 
     def shortcomings(self, masks: np.ndarray, pattern_shape: Shape, underdetermined: bool) -> list[str]:
-        shape, spread = masks.shape[1:], np.broadcast_to(self._spread, (len(masks), 2))
+        frames = max(len(masks), self.patterns)  # Frames may share their mask, or their distance.
+        shape, spread = masks.shape[1:], np.broadcast_to(self._spread, (frames, 2))
         width, sampling = np.array(pattern_shape) * self._ratio, self.sampling(shape, pattern_shape)
         landing = []
         for n, across, reach in zip(shape, width, spread.T, strict=True):
             lit = min(n, across)
             sideways = np.abs(reach[:, None] * np.fft.fftfreq(n)[None])
             landing.append(np.clip(((lit + across) / 2 - sideways) / lit, 0, 1))
-        spectrum = np.abs(np.fft.fft2(masks)) ** 2
+        spectrum = np.broadcast_to(np.abs(np.fft.fft2(masks)) ** 2, (frames, *shape))
         share = float(np.einsum("ja,jb,jab->", *landing, spectrum) / spectrum.sum())
         fits = np.abs(self.distance).max() * np.min(width / spread.max(axis=0).clip(1e-9))
         remedy = (

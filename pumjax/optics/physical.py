@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from pumjax import checks
-from pumjax.arithmetic import Shape, abs2, phasor, root, scale, unit
+from pumjax.arithmetic import abs2, einsum, phasor, root, scale, unit
 from pumjax.checks import AnyArray
 from pumjax.optics.interface import Optics, Propagator
+from pumjax.shapes import Field, Frames, Readings, Shape, Waves
 from pumjax.units import write_length
 
 _RANGES = {
@@ -88,15 +89,10 @@ def turns(count: Array) -> Array:
 
 
 def contract(spec: str, matrix: Array, x: Array) -> Array:
-    """Return a complex ``einsum`` from real ones, which a CPU runs about three times faster."""
-
-    def product(a: Array, b: Array) -> Array:
-        return jnp.einsum(spec, a, b, precision=lax.Precision.HIGHEST)
-
-    return lax.complex(
-        product(matrix.real, x.real) - product(matrix.imag, x.imag),
-        product(matrix.real, x.imag) + product(matrix.imag, x.real),
-    )
+    """Return a complex ``einsum`` from one real one, which a CPU runs about three times faster."""
+    first, second, result = spec.replace("->", ",").split(",")
+    block = jnp.array([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+    return lax.complex(*einsum(f"PQ{first},Q{second}->P{result}", block, jnp.stack([x.real, x.imag])))
 
 
 def to_detector(rows: Array, columns: Array, x: Array) -> Array:
@@ -135,21 +131,27 @@ class PhysicalOptics(Optics):
 
 
 class AreaDetector(Propagator):
-    """Fields have shape (J, samples, *M) with the axis in the middle, and a pixel sums the power of its samples."""
+    """Fields have shape (J, samples, *M) with the axis in the middle, and a pixel sums the power of its samples.
+
+    The first axis of each table is the frames', or has length 1 if they all share it.
+    """
 
     weight: Array
     """The W of `pull_back`. It broadcasts against a field."""
 
-    def pull_back(self, change: Array) -> Array:
+    def of_frames(self, frames: Frames) -> Propagator:
+        return jax.tree.map(lambda table: table if len(table) == 1 else table[frames], self)
+
+    def pull_back(self, change: Field) -> Waves:
         return self.adjoint(scale(change, self.weight))
 
-    def power(self, field: Array) -> Array:
+    def power(self, field: Field) -> Readings:
         return jnp.sum(abs2(field), axis=1)
 
-    def per_sample(self, values: Array) -> Array:
+    def per_sample(self, values: Readings) -> Array:
         return values[:, None]
 
-    def amplitude(self, field: Array) -> Array:
+    def amplitude(self, field: Field) -> Array:
         return field[:, 0] if field.shape[1] == 1 else scale(unit(field.sum(axis=1)), root(self.power(field)))
 
     def arrange(self, patterns: Array) -> Array:
@@ -168,8 +170,8 @@ class SeparableTransform(AreaDetector):
     columns: Array
     weight: Array
 
-    def forward(self, waves: Array) -> Array:
+    def forward(self, waves: Waves) -> Field:
         return to_detector(self.rows, self.columns, waves)
 
-    def adjoint(self, field: Array) -> Array:
+    def adjoint(self, field: Field) -> Waves:
         return from_detector(self.rows, self.columns, field)

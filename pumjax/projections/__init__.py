@@ -1,1 +1,1 @@
-"""Nearest points: on the data, on the sets of the paper, and on the allowed exit waves."""
+"""The public projectors, for loops of your own."""

@@ -8,7 +8,8 @@ from jax.scipy.signal import fftconvolve
 from jax.typing import ArrayLike
 
 from pumjax import checks
-from pumjax.arithmetic import Shape, phasor
+from pumjax.arithmetic import phasor
+from pumjax.shapes import Shape
 
 MASKS = ("uniform", "high", "low")
 ERRORS = ("even", "gaussian", "heavy", "smooth")

@@ -1,6 +1,7 @@
 """One call from a picture to a problem and its truth."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,17 +11,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pumjax import checks
-from pumjax.arithmetic import Shape, root
-from pumjax.inputs import as_optics
-from pumjax.optics.instrument import Instrument, as_instrument
+from pumjax.arithmetic import root
+from pumjax.inputs import as_optics, shared_coupling
+from pumjax.model.coupling import Coupling, Estimate
+from pumjax.model.forward import Bench
+from pumjax.model.instrument import Instrument, as_instrument
+from pumjax.model.separate import SeparateMasks
 from pumjax.optics.interface import Optics
-from pumjax.optics.response import detected, misaligned, realised_mask
-from pumjax.optics.scan import Scan, scan_of, spanned
-from pumjax.priors.constraints import Constraint, NonNegative, check_constraint
 from pumjax.problem import Problem
+from pumjax.runtime import static_program
+from pumjax.shapes import Shape
 from pumjax.simulate.masks import draw_mask
 from pumjax.simulate.noise import add_noise
 from pumjax.simulate.objects import draw_object
+from pumjax.unknowns.constraints import Constraint, NonNegative, check_constraint
 
 _DEFAULT_CLASS = NonNegative()
 
@@ -51,6 +55,7 @@ def measure(
     instrument: Instrument | None = None,
     mask_shifts: Any = None,
     object_shifts: Any = None,
+    coupling: Coupling | None = None,
 ) -> tuple[Problem, Truth]:
     """Simulate the paper's experiment, and return the problem and its truth.
 
@@ -69,6 +74,7 @@ def measure(
             "auto". Dead pixels break any bound, so they want "auto" too.
         mask_shifts, object_shifts: One mask at several positions, and no other pattern. The mask is larger than the
             picture by their span, or smaller. See `Problem.from_magnitudes`.
+        coupling: Another way in which all patterns share one mask. See `Coupling`.
         instrument: Defects that go into the data. The problem is not told of them.
         prior: See `Problem.from_magnitudes`.
     """
@@ -77,21 +83,19 @@ def measure(
     checks.between("delta", delta, 0, 1)
     checks.between("gamma", gamma, 0, 1)
     checks.between("noise", noise, 0, np.inf)
-    optics, patterns, shape, scan = arrange_bench(
-        picture.shape, constraint, optics, pattern_shape, mask_shifts, object_shifts
-    )
+    layout = arrange_bench(picture.shape, constraint, optics, pattern_shape, mask_shifts, object_shifts, coupling)
     checks.between("dead", dead, 0, 1, "It is the share of dead pixels, such as 0.03.")
-    instrument = as_instrument(instrument or Instrument(), (patterns, *shape), jax.dtypes.canonicalize_dtype(float))
+    stack, real = (layout.coupling.frame_count, *layout.pattern_shape), jax.dtypes.canonicalize_dtype(float)
+    instrument = as_instrument(instrument, stack, real) or Instrument()
     levels = _Levels(*(checks.array("a level", x) * 1.0 for x in (delta, gamma, noise, dead)))
-    y, estimate, truth = _draw(
-        _Scene(constraint, mask, errors, noise_kind, shape, patterns), key, picture, levels, optics, instrument, scan
-    )
+    scene = _Scene(constraint, mask, errors, noise_kind, layout.pattern_shape, layout.random_masks)
+    y, estimate, truth = _draw(scene, key, picture, levels, layout.coupling, layout.optics, instrument)
     if bound is None:
         bound = levels.delta if errors == "even" else "auto"
     if not isinstance(bound, str) and np.ndim(bound):
         bound = checks.namespace(bound).broadcast_to(bound, estimate.shape[-picture.ndim :])
-    bounds = [bound] * (1 if scan else _uncertain(constraint, patterns))
-    bounds += [0.0 if isinstance(bound, str) else 0.0 * bound] * (0 if scan else patterns - len(bounds))
+    exact = 0.0 if isinstance(bound, str) else 0.0 * bound
+    bounds = [bound] * layout.random_masks + [exact] * (layout.coupling.mask_count - layout.random_masks)
     problem = Problem.from_magnitudes(
         y,
         estimate,
@@ -99,12 +103,23 @@ def measure(
         delta=bounds,
         constraint=constraint,
         ndim=picture.ndim,
-        optics=optics,
+        optics=layout.optics,
         prior=prior,
         mask_shifts=mask_shifts,
         object_shifts=object_shifts,
+        coupling=coupling,
     )
     return problem, truth
+
+
+class Layout(NamedTuple):
+    """A simulation's geometry."""
+
+    coupling: Coupling
+    optics: Optics
+    pattern_shape: Shape
+    random_masks: int
+    """How many of the masks are random. Any other is uniform."""
 
 
 def arrange_bench(
@@ -114,22 +129,22 @@ def arrange_bench(
     pattern_shape: Shape | None,
     mask_shifts: Any,
     object_shifts: Any,
-) -> tuple[Optics, int, Shape, Scan | None]:
-    """Check a simulation's geometry. Return the optics, the number of patterns, their shape and the scan."""
-    optics, real, scan = as_optics(optics), jax.dtypes.canonicalize_dtype(float), None
-    patterns, wave_shape = max(optics.patterns, 1 if constraint.rays else 2), object_shape
-    if mask_shifts is not None or object_shifts is not None:
-        shifts, span = spanned("the shifts", object_shifts if mask_shifts is None else mask_shifts)
-        mask_shape = tuple(n - s if mask_shifts is None else n + s for n, s in zip(object_shape, span, strict=False))
-        if len(object_shape) != 2 or min(mask_shape) < 1:
-            raise ValueError(f"The shifts span {span} pixels. Give a flat picture that is larger than that.")
-        scan = scan_of(mask_shifts, object_shifts, False, mask_shape, len(shifts), real)
-        patterns, wave_shape = len(shifts), mask_shape if mask_shifts is None else object_shape
-    optics = optics.checked((patterns, *wave_shape), real)
+    coupling: Coupling | None = None,
+) -> Layout:
+    """Check a simulation's geometry."""
+    optics, real = as_optics(optics), jax.dtypes.canonicalize_dtype(float)
+    shared = shared_coupling(coupling, mask_shifts, object_shifts, real)
+    if shared is not None and (len(object_shape) != 2 or min(shared.mask_shape(object_shape)) < 1):
+        raise ValueError(f"picture has shape {object_shape}. Give a flat one that is larger than the shifts' span.")
+    coupling = shared or SeparateMasks(max(optics.patterns, 1 if constraint.rays else 2))
+    wave_shape = coupling.wave_shape(coupling.mask_shape(object_shape))
+    optics = optics.checked((coupling.frame_count, *wave_shape), real)
     shape = optics.natural_shape(wave_shape) if pattern_shape is None else tuple(pattern_shape)
     checks.stack_shapes("pattern_shape", shape, wave_shape, len(wave_shape))
     optics.check_shapes("pattern_shape", wave_shape, shape)
-    return optics.for_many_patterns() if scan else optics, patterns, shape, scan
+    if shared is not None:
+        return Layout(shared, optics.for_many_patterns(), shape, 1)
+    return Layout(coupling, optics, shape, coupling.mask_count - (not constraint.rays))
 
 
 class _Scene(NamedTuple):
@@ -140,7 +155,7 @@ class _Scene(NamedTuple):
     errors: str
     noise_kind: str
     pattern_shape: Shape
-    patterns: int
+    random_masks: int
 
 
 class _Levels(NamedTuple):
@@ -152,47 +167,32 @@ class _Levels(NamedTuple):
     dead: Array
 
 
-def _uncertain(constraint: Constraint, patterns: int) -> int:
-    """Count the patterns with a random mask."""
-    return patterns - (not constraint.rays)
-
-
-@functools.partial(jax.jit, static_argnums=0)
+@static_program(0)
 def _draw(
     scene: _Scene,
     key: Array,
     picture: Array,
     levels: _Levels,
+    coupling: Coupling,
     optics: Optics,
     instrument: Instrument,
-    scan: Scan | None,
 ) -> tuple[Array, Array, Truth]:
     object_key, mask_key, noise_key = jax.random.split(key, 3)
     f = picture.astype(complex) if jnp.iscomplexobj(picture) else draw_object(object_key, picture, scene.constraint)
-    others = range(1, 1 if scan else _uncertain(scene.constraint, scene.patterns))
-    mask_shape = scan.roles(scan.moving_shape, scan.patch_shape)[0] if scan else f.shape
-    keys = [mask_key, *(jax.random.fold_in(key, 2 + index) for index in others)]
+    keys = [mask_key, *(jax.random.fold_in(key, 2 + index) for index in range(1, scene.random_masks))]
     law = {"delta": levels.delta, "gamma": levels.gamma, "dead": levels.dead}
-    masks = [draw_mask(key, mask_shape, scene.mask, errors=scene.errors, **law) for key in keys]
-    masks += [draw_mask(mask_key, f.shape, "uniform")] * (0 if scan else scene.patterns - len(masks))
-    estimate, true_mask = (jnp.stack(stack) for stack in zip(*masks, strict=True))
+    masks = [draw_mask(key, coupling.mask_shape(f.shape), scene.mask, errors=scene.errors, **law) for key in keys]
+    masks += [draw_mask(mask_key, f.shape, "uniform")] * (coupling.mask_count - len(masks))
+    design, made = (jnp.stack(stack) for stack in zip(*masks, strict=True))
 
-    if scan is not None:
-        scan, instrument = (
-            scan.corrected(instrument),
-            instrument.with_numbers({"exposure": None}),
-        )
-    if instrument.has("mask"):
-        true_mask = realised_mask(instrument, estimate) * true_mask * estimate.conj()
-    waves = scan.exit_waves(true_mask, f) if scan else true_mask * f[None]
-    propagator = misaligned(optics, instrument, scene.pattern_shape).propagator(waves.shape[1:], scene.pattern_shape)
-    clean = jnp.abs(propagator.restore(propagator.amplitude(propagator.forward(waves))))
-    if instrument.has("detector"):
-        clean = root(detected(instrument, clean**2))
-    level = levels.noise * (waves[0].size if scene.noise_kind == "photons" else 1)
+    bench = Bench(coupling, optics, design, instrument, scene.pattern_shape)
+    true_mask, model = bench.true_masks() * made * design.conj(), bench.model()
+    clean = root(model.propagator.restore(model.intensity(Estimate(f, true_mask))))
+    level = levels.noise * (math.prod(bench.wave_shape) if scene.noise_kind == "photons" else 1)
     detect = functools.partial(add_noise, kind=scene.noise_kind, level=level)
-    if scene.patterns == 1:
-        return detect(noise_key, clean[0]), estimate[0], Truth(f, true_mask[0])
-    y = jax.vmap(detect)(jax.random.split(noise_key, scene.patterns), clean)
-    keep = 0 if scan else slice(None)
-    return y, estimate[keep], Truth(f, true_mask[keep])
+    if len(clean) == 1:
+        y = detect(noise_key, clean[0])
+    else:
+        y = jax.vmap(detect)(jax.random.split(noise_key, len(clean)), clean)
+    keep = 0 if len(design) == 1 else slice(None)
+    return y, design[keep], Truth(f, true_mask[keep])

@@ -1,5 +1,6 @@
 """Test images, and objects of each class made from them."""
 
+import cmath
 import math
 
 import jax
@@ -10,7 +11,7 @@ from jax.typing import ArrayLike
 
 from pumjax import checks
 from pumjax.arithmetic import phasor, scale
-from pumjax.priors.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector
+from pumjax.unknowns.constraints import Constraint
 
 # The side of the paper's frame, and the shape of the picture inside it.
 IMAGES = {"camera": (282, (256, 256)), "phantom": (200, (184, 138)), "astronaut": (512, (512, 512))}
@@ -51,11 +52,11 @@ def draw_object(key: Array, picture: ArrayLike, constraint: Constraint) -> Array
     """
     checks.between("picture", picture, 0, np.inf, "It is the object's modulus: pass abs(picture).")
     picture = jnp.asarray(picture, float)
-    if isinstance(constraint, PhaseOnly):
-        return phasor(jnp.pi * picture)
-    if isinstance(constraint, Real):
-        return (picture * jax.random.rademacher(key, picture.shape, picture.dtype)).astype(complex)
-    if isinstance(constraint, NonNegative):
-        return picture.astype(complex)
-    lo, width = (constraint.lo, constraint.width) if isinstance(constraint, Sector) else (0, math.tau)
-    return scale(phasor(lo + width * jax.random.uniform(key, picture.shape)), picture)
+    if constraint.fixes_modulus:
+        return constraint.project(phasor(jnp.pi * picture))
+    if rays := constraint.rays:
+        chosen = (len(rays) * jax.random.uniform(key, picture.shape)).astype(int) if len(rays) > 1 else 0
+        return scale(jnp.array(rays, complex)[chosen], picture)
+    width = math.tau * (1 if constraint.arc is None else constraint.arc)
+    lowest = 0 if constraint.arc is None else cmath.phase(constraint.axis) - width / 2
+    return constraint.project(scale(phasor(lowest + width * jax.random.uniform(key, picture.shape)), picture))

@@ -1,1 +1,1 @@
-"""One loop, and one file for each method."""
+"""One loop, and the methods that it runs. None of them knows the verdict."""

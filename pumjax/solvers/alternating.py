@@ -9,25 +9,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pumjax import checks
-from pumjax.arithmetic import abs2, anywhere, ratio, root
-from pumjax.evidence.result import Status
+from pumjax.arithmetic import abs2, norm, ratio, root
+from pumjax.fit import Answer, Status
+from pumjax.model.coupling import Estimate
+from pumjax.model.separate import typical_modulus
 from pumjax.optics.fft import crop, pad
-from pumjax.problem import Problem, stack_mask
-from pumjax.projections.data import Data, data_of, exit_waves, typical_modulus
+from pumjax.parts import Parts
+from pumjax.problem import Problem
 from pumjax.projections.paper import (
-    as_iterate,
-    bound_mask,
+    as_estimate,
     check_own_masks,
     common_object,
     divide_out,
     fit_object,
     is_padded,
     iterate_shape,
-    mask_edge,
-    project_object,
+    nearest_object,
     refit_mask,
+    reset_phase,
 )
-from pumjax.solvers.method import Method, Task, ending
+from pumjax.runtime import program, when
+from pumjax.shapes import Count, Field, Flag, Masks, Object, Scalar
+from pumjax.solvers.method import Method, ending
+from pumjax.task import Task
 
 _STALL_RESIDUAL = 0.03  # The paper's rule stops at any fixed point. One that leaves more of the data is a stall.
 _SECTOR_RISES = 5  # The paper's count of rising residuals after which DRER hands a sector over.
@@ -41,8 +45,7 @@ def aer_step(problem: Problem, f: Array, mask: Array, rule: str | None = None) -
     Returns an object of shape N and a mask. ``rule`` is "clip" or "reset". By default it is the paper's choice:
     clip for real objects and reset for complex ones.
     """
-    f, stack = as_iterate(problem, f), stack_mask(problem, mask)
-    f, stack = _aer(problem, data_of(problem), mask_edge(problem), rule, f, stack)
+    f, stack = _aer(problem.parts(), rule, as_estimate(problem, f, mask))
     return f, stack.reshape(mask.shape)
 
 
@@ -52,114 +55,113 @@ def drer_step(problem: Problem, f: Array, mask: Array, rule: str | None = None) 
 
     Returns the raw iterate, of shape M, and a mask. `project_object` turns the iterate into an object.
     """
-    check_own_masks(problem)
-    if not is_padded(problem):
+    check_own_masks(problem.bench)
+    if not is_padded(problem.bench):
         raise ValueError("drer_step needs the plain FFT's padded grid. Under other optics use solve(problem, 'drer').")
-    f, stack = pad(as_iterate(problem, f), problem.pattern_shape), stack_mask(problem, mask)
-    f, stack = _drer(problem, data_of(problem), mask_edge(problem), rule, f, stack)
+    f, stack = as_estimate(problem, f, mask)
+    f, stack = _drer(problem.parts(), rule, Estimate(pad(f, problem.pattern_shape), stack))
     return f, stack.reshape(mask.shape)
 
 
-def _aer(problem: Problem, data: Data, edge: Array, rule: str | None, f: Array, mask: Array) -> tuple[Array, Array]:
-    f = project_object(problem, fit_object(problem, data, f, mask, problem.object_shape))
-    return f, _update_mask(problem, data, edge, rule, f, mask)
+def _aer(parts: Parts, rule: str | None, x: Estimate) -> Estimate:
+    f = nearest_object(parts, fit_object(parts, x, parts.bench.object_shape))
+    return _with_updated_mask(parts, rule, Estimate(f, x.mask))
 
 
-def _drer(problem: Problem, data: Data, edge: Array, rule: str | None, f: Array, mask: Array) -> tuple[Array, Array]:
-    f = _reflect(problem, f, fit_object(problem, data, f, mask, problem.pattern_shape))
-    return f, _update_mask(problem, data, edge, rule, f, mask)
+def _drer(parts: Parts, rule: str | None, x: Estimate) -> Estimate:
+    f = _reflect(parts, x.object, fit_object(parts, x, parts.bench.pattern_shape))
+    return _with_updated_mask(parts, rule, Estimate(f, x.mask))
 
 
-def _reflect(problem: Problem, f: Array, fitted: Array) -> Array:
+def _reflect(parts: Parts, f: Object, fitted: Object) -> Object:
     """Return ``½(I + R_o R_f) f``, given ``P_f f``."""
-    return f + project_object(problem, 2 * fitted - f) - fitted
+    return f + nearest_object(parts, 2 * fitted - f) - fitted
 
 
-def _drer_unpadded(
-    problem: Problem, data: Data, edge: Array, rule: str | None, f: Array, mask: Array, outside: Array
-) -> tuple[Array, Array, Array]:
+def _drer_unpadded(parts: Parts, rule: str | None, x: Estimate, outside: Field) -> tuple[Estimate, Field]:
     """Step where there is no padded grid. The iterate's part outside the object is held as its field."""
-    propagator = data.propagator
+    data, propagator, mask = parts.data, parts.model.propagator, x.mask
 
-    def change(f: Array, outside: Array) -> Array:
-        field = data.field(mask, f) + outside
+    def change(f: Object, outside: Field) -> Field:
+        field = data.field(Estimate(f, mask)) + outside
         return data.impose(field) - field
 
-    wanted = change(f, outside)
-    move = common_object(propagator.pull_back(wanted), mask, jnp.zeros_like(f))
-    f, outside = _reflect(problem, f, f + move), propagator.forward(exit_waves(mask, move)) - wanted
+    wanted = change(x.object, outside)
+    move = common_object(propagator.pull_back(wanted), mask, jnp.zeros_like(x.object))
+    f, outside = _reflect(parts, x.object, x.object + move), parts.model.field(Estimate(move, mask)) - wanted
 
-    def refit() -> Array:
-        waves = exit_waves(mask, f) + propagator.pull_back(change(f, outside))
-        return bound_mask(problem.mask, edge, divide_out(waves, f, mask), _rule(problem, rule))
+    def refit() -> Masks:
+        waves = parts.coupling.waves(Estimate(f, mask)) + propagator.pull_back(change(f, outside))
+        return _bounded(parts, rule, divide_out(waves, f, mask))
 
-    return f, lax.cond(anywhere(~problem.masks_known), refit, lambda: problem.mask), outside
+    return Estimate(f, when(~parts.mask.known, refit, parts.mask.nominal)), outside
 
 
-def _rule(problem: Problem, rule: str | None) -> str:
+def _bounded(parts: Parts, rule: str | None, mask: Masks) -> Masks:
+    """Return ``Q_m μ``."""
     checks.choice("rule", rule, _RULES)
-    return rule or ("clip" if problem.constraint.rays else "reset")
+    clips = rule == "clip" if rule else parts.object.constraint.rays
+    return parts.mask.clipped_phase(mask) if clips else reset_phase(parts.mask, mask)
 
 
-def _update_mask(problem: Problem, data: Data, edge: Array, rule: str | None, f: Array, mask: Array) -> Array:
-    """Return ``Q_m Q_f μ``. Known masks cost no transform: the paper's two are skipped singly, and others together."""
+def _with_updated_mask(parts: Parts, rule: str | None, x: Estimate) -> Estimate:
+    """Apply ``Q_m Q_f``. Known masks cost no transform: the paper's two are skipped singly, and others together."""
 
-    def update(part: slice) -> Array:
-        def refit() -> Array:
-            fitted = refit_mask(problem, data._replace(target=data.target[part]), f, mask[part])
-            return bound_mask(problem.mask[part], edge[part], fitted, _rule(problem, rule))
+    def refit(patterns: slice) -> Masks:
+        uncertain = jnp.any(parts.mask.phase.delta[patterns] > 0)
+        return when(uncertain, lambda: refit_mask(parts, x, patterns), parts.mask.nominal[patterns])
 
-        return lax.cond(anywhere(jnp.any(problem.delta[part] > 0)), refit, lambda: problem.mask[part])
-
-    if len(mask) == 2 and is_padded(problem):
-        return jnp.concatenate([update(slice(0, 1)), update(slice(1, 2))])
-    return update(slice(None))
+    groups = [slice(0, 1), slice(1, 2)] if len(x.mask) == 2 and is_padded(parts.bench) else [slice(None)]
+    return x._replace(mask=_bounded(parts, rule, jnp.concatenate([refit(patterns) for patterns in groups])))
 
 
 class _State(NamedTuple):
-    f: Array
-    mask: Array
-    edge: Array
-    residual: Array
-    rises: Array
+    x: Estimate
+    residual: Scalar
+    rises: Count
     """How many steps in a row have raised the residual."""
-    age: Array
+    age: Count
     """Steps taken in this stage."""
-    polishing: Array
+    polishing: Flag
     """Whether DRER has handed over to AER."""
-    outside: Array | None = None
+    outside: Field | None = None
     """See `_drer_unpadded`."""
 
 
-def _first_state(task: Task, f: Array, mask: Array) -> _State:
-    zero = jnp.int32(0)
-    return _State(f, mask, mask_edge(task.problem), jnp.full_like(task.norm, jnp.inf), zero, zero, jnp.bool_(False))
+def _first_state(task: Task, x: Estimate) -> _State:
+    return _State(x, jnp.full_like(task.norm, jnp.inf), jnp.int32(0), jnp.int32(0), jnp.bool_(False))
 
 
-def _measure(task: Task, old: _State, new: _State) -> tuple[Array, Array]:
+def _allowed(task: Task, state: _State) -> Estimate:
+    return state.x._replace(object=task.object.nearest(crop(state.x.object, task.bench.object_shape)))
+
+
+def _measure(task: Task, old: _State, new: _State) -> tuple[Scalar, Scalar]:
     """Return the relative residual and the relative change."""
-    problem = task.problem
-    inside = project_object(problem, crop(new.f, problem.object_shape))
-    moved, size = jnp.sum(abs2(new.f - old.f)), jnp.sum(abs2(old.f))
+    moved, size = jnp.sum(abs2(new.x.object - old.x.object)), jnp.sum(abs2(old.x.object))
     if old.outside is not None and new.outside is not None:
-        light = len(problem.mask) * typical_modulus(problem.mask) ** 2
+        light = len(task.mask.nominal) * typical_modulus(task.mask.nominal) ** 2
         moved += jnp.sum(abs2(new.outside - old.outside)) / light
         size += jnp.sum(abs2(old.outside)) / light
-    return task.data.distance(new.mask, inside) / task.norm, ratio(root(moved), root(size))
+    return norm(task.data.misfit_of(_allowed(task, new))) / task.norm, ratio(root(moved), root(size))
 
 
-def _at_rest(residual: Array) -> Array:
-    return ending((residual < _STALL_RESIDUAL, Status.CONVERGED), (jnp.bool_(True), Status.STALLED))
+def _at_rest(residual: Scalar) -> Count:
+    return ending((residual < _STALL_RESIDUAL, Status.CONVERGED), (True, Status.STALLED))
 
 
 class _PaperMethod(Method):
     def check(self, problem: Problem) -> None:
-        super().check(problem)
-        check_own_masks(problem)
+        if problem.prior is not None:
+            raise ValueError(f"{type(self).__name__} cannot use a prior. Use the default method, or leave prior out.")
+        check_own_masks(problem.bench)
         if problem.soft is not None:
             raise ValueError(
                 "The paper's methods need a hard bound. Give delta as a number, or use the default method."
             )
+
+    def answer(self, task: Task, state: _State) -> Answer:
+        return Answer(_allowed(task, state))
 
 
 @jax.tree_util.register_static
@@ -183,17 +185,14 @@ class AER(_PaperMethod):
     def budget(self) -> int:
         return 500
 
-    def init(self, task: Task, f: Array, mask: Array, warm: bool) -> _State:
-        return _first_state(task, f, mask)
+    @program
+    def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
+        return _first_state(task, start)
 
-    def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
-        f, mask = _aer(task.problem, task.data, state.edge, self.rule, state.f, state.mask)
-        new = state._replace(f=f, mask=mask)
+    def step(self, task: Task, state: _State, settings: None) -> tuple[_State, Scalar, Count]:
+        new = state._replace(x=_aer(task, self.rule, state.x))
         residual, change = _measure(task, state, new)
         return new, residual, ending((change < self.change, _at_rest(residual)))
-
-    def estimate(self, task: Task, state: _State) -> tuple[Array, Array]:
-        return state.f, state.mask
 
 
 @jax.tree_util.register_static
@@ -230,46 +229,33 @@ class DRER(_PaperMethod):
     def budget(self) -> int:
         return 2 * (self.stage_steps + self.steps_per_delta)
 
-    def init(self, task: Task, f: Array, mask: Array, warm: bool) -> _State:
-        state = _first_state(task, pad(f, iterate_shape(task.problem)), mask)
-        if is_padded(task.problem):
-            return state
-        return state._replace(outside=jnp.zeros_like(task.data.propagator.forward(mask)))
+    @program
+    def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
+        state = _first_state(task, start._replace(object=pad(start.object, iterate_shape(task.bench))))
+        return state if is_padded(task.bench) else state._replace(outside=jnp.zeros_like(task.model.field(start)))
 
-    def step(self, task: Task, state: _State) -> tuple[_State, Array, Array]:
-        problem = task.problem
-        fixed = (problem, task.data, state.edge, self.rule)
-
+    def step(self, task: Task, state: _State, settings: None) -> tuple[_State, Scalar, Count]:
         def aer() -> _State:
-            f, mask = _aer(*fixed, self.estimate(task, state)[0], state.mask)
+            f, mask = _aer(task, self.rule, _allowed(task, state))
             outside = jax.tree.map(jnp.zeros_like, state.outside)
-            return state._replace(f=pad(f, state.f.shape), mask=mask, outside=outside)
+            return state._replace(x=Estimate(pad(f, state.x.object.shape), mask), outside=outside)
 
         def drer() -> _State:
             if state.outside is None:
-                (f, mask), outside = _drer(*fixed, state.f, state.mask), None
-            else:
-                f, mask, outside = _drer_unpadded(*fixed, state.f, state.mask, state.outside)
-            return state._replace(f=f, mask=mask, outside=outside)
+                return state._replace(x=_drer(task, self.rule, state.x))
+            x, outside = _drer_unpadded(task, self.rule, state.x, state.outside)
+            return state._replace(x=x, outside=outside)
 
         new = lax.cond(state.polishing, aer, drer)
         residual, change = _measure(task, state, new)
         rises = jnp.where(residual > state.residual, state.rises + 1, 0)
-        patience = self.rises if self.rises is not None else _SECTOR_RISES * (problem.constraint.arc is not None)
-        spent = state.age + 1 >= self.stage_steps + jnp.round(self.steps_per_delta * problem.delta.max()).astype(
-            jnp.int32
-        )
-        switch = ~state.polishing & (spent | (change < self.change) | ((rises >= patience) & (patience > 0)))
+        patience = self.rises if self.rises is not None else _SECTOR_RISES * (task.object.constraint.arc is not None)
+        more_steps = jnp.round(self.steps_per_delta * task.mask.phase.delta.max()).astype(jnp.int32)
+        out_of_steps = state.age + 1 >= self.stage_steps + more_steps
+        switch = ~state.polishing & (out_of_steps | (change < self.change) | ((rises >= patience) & (patience > 0)))
         status = ending(
             (state.polishing & (change < self.aer_change), _at_rest(residual)),
-            (state.polishing & spent, Status.OUT_OF_STEPS),
+            (state.polishing & out_of_steps, Status.OUT_OF_STEPS),
         )
-        age = jnp.where(switch, 0, state.age + 1)
-        return (
-            new._replace(residual=residual, rises=rises, age=age, polishing=state.polishing | switch),
-            residual,
-            status,
-        )
-
-    def estimate(self, task: Task, state: _State) -> tuple[Array, Array]:
-        return project_object(task.problem, crop(state.f, task.problem.object_shape)), state.mask
+        age, polishing = jnp.where(switch, 0, state.age + 1), state.polishing | switch
+        return new._replace(residual=residual, rises=rises, age=age, polishing=polishing), residual, status

@@ -1,0 +1,82 @@
+"""`calibrate`: fit the instrument with the object and the masks, then solve on it and judge that fit."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from pumjax import checks
+from pumjax.evidence.judging import judge
+from pumjax.evidence.result import Result
+from pumjax.model.instrument import Instrument
+from pumjax.problem import Problem
+from pumjax.runtime import on_host, static_program
+from pumjax.solvers.calibration.choice import choose
+from pumjax.solvers.calibration.procedure import Calibrated, run_calibration
+from pumjax.solvers.loop import Watch
+from pumjax.solving import as_start, with_bench
+
+
+def calibrate(
+    problem: Problem,
+    *,
+    fit: Sequence[str] | None = None,
+    key: PRNGKeyArray | None = None,
+    holdout: float = 0.03,
+    rounds: int | None = None,
+    start: Any = None,
+    callback: Callable[[int, float], bool | None] | None = None,
+) -> Result:
+    """Recover the object and the masks, and fit the instrument too. This works under ``jit`` and ``vmap``.
+
+    Args:
+        problem: The data, and what is known. The fit starts from its instrument, if it has one.
+        fit: The names of the `Instrument`'s numbers to fit. By default all that apply and can be told apart.
+        key: Draws the start and the withheld pixels. By default ``jax.random.key(0)``.
+        holdout: The share of detector pixels that judge the numbers instead of fitting them.
+        rounds: Take this many rounds of search and descent. By default it goes on while they gain. One more may
+            follow, to check the masks' numbers.
+        start: See `solve`.
+        callback: Called on the host with the round and the residual. Returning True ends the calibration with
+            the state reached. It cannot be used under a transformation.
+    """
+    checks.instance("problem", problem, Problem, "Problem.from_intensities(y, mask, origin='center')")
+    if problem.constraint.relaxed != problem.constraint:
+        raise ValueError("calibrate needs the masks' modulus. Calibrate with Unconstrained(), then pass instrument=.")
+    checks.between("holdout", holdout, 0, 0.5, "It is the share of pixels to withhold, such as 0.03.")
+    checks.count("rounds", 1 if rounds is None else rounds)
+    choice, key, start = choose(problem, fit), checks.key(key), as_start(problem, start)
+    on_the_host = checks.concrete(problem, key, start)
+    if callback is not None and not on_the_host:
+        raise ValueError("callback runs on the host. Leave it out under jit or vmap.")
+
+    given = rounds, problem, choice.fitted, key, problem.magnitudes.dtype.type(holdout), start
+    found = run_calibration(*given, Watch(callback)) if on_the_host else _as_one_program(*given)
+    result = dataclasses.replace(
+        with_bench(judge(found.prepared, found.fit), problem),
+        instrument=found.instrument,
+        uncertainty=found.uncertainty,
+        residual_before=found.residual_before,
+        free_residual=found.free_residual if holdout else None,
+        held_fixed=choice.held_fixed,
+    )
+    return _without_unmoved(problem, result)
+
+
+@static_program(0)
+def _as_one_program(*given: Any) -> Calibrated:
+    return run_calibration(*given, watch=Watch())  # type: ignore[misc]
+
+
+def _without_unmoved(problem: Problem, result: Result) -> Result:
+    """Leave out the numbers that stayed ideal, so that later solves do not pay for them. Traced ones must stay."""
+    instrument, uncertainty = on_host((result.instrument, result.uncertainty))
+    if instrument is None or uncertainty is None or not checks.concrete(instrument, uncertainty):
+        return result
+    stated = (problem.instrument or Instrument()).numbers
+    certain = [name for name, sigma in uncertainty.numbers.items() if not sigma.any()]
+    ideal = {name for name, kind in instrument.kinds.items() if (instrument.numbers[name] == kind.ideal).all()}
+    idle = [name for name in certain if name not in stated and {name, *instrument.kind(name).partners} <= ideal]
+    uncertainty = uncertainty.with_numbers(dict.fromkeys(name for name in certain if name not in instrument.defects))
+    return dataclasses.replace(result, instrument=instrument.with_numbers(dict.fromkeys(idle)), uncertainty=uncertainty)

@@ -1,0 +1,97 @@
+"""From a finished fit to a result with a verdict. Nothing here changes the image."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from pumjax.arithmetic import aligned_distance, norm, ratio
+from pumjax.evidence import verdict as evidence
+from pumjax.evidence.causes import Signs, likeliest_cause
+from pumjax.evidence.result import Result, Verdict
+from pumjax.fit import Answer, Fit, Status
+from pumjax.model.misfit import fine_share, whiteness
+from pumjax.parts import data_on
+from pumjax.runtime import program
+from pumjax.shapes import Field, Scalar
+from pumjax.task import Prepared, Task
+
+
+@program
+def judge(prepared: Prepared, fit: Fit) -> Result:
+    """Return the result of a fit, or of the best of several starts."""
+    task, units, withheld = prepared
+
+    def field_and_residual(answer: Answer) -> tuple[Field, Scalar]:
+        field = task.data.field(answer.estimate)
+        return field, task.residual(task.noise.weighted(task.data, answer.floor), field)
+
+    if fit.steps.ndim:
+        fields, residuals = jax.vmap(field_and_residual)(fit.answer)
+        order, objects = jnp.argsort(residuals), fit.answer.estimate.object  # NaN sorts last.
+        fit, field = jax.tree.map(lambda x: x[order[0]], (fit, fields))
+        ranked, disagreement = residuals[order], aligned_distance(objects[order[1]], objects[order[0]])
+    else:
+        field, residual = field_and_residual(fit.answer)
+        ranked = residuals = residual[None]
+        disagreement = None
+    free = free_weighted = None
+    if withheld is not None:
+        unseen = data_on(task.model, withheld)
+        free = ratio(norm(unseen.misfit(field)), unseen.norm)
+        free_weighted = ratio(norm(task.noise.weighted(unseen, fit.answer.floor).misfit(field)), unseen.norm)
+    fit = fit._replace(status=jnp.where(jnp.isfinite(ranked[0] * units.object), fit.status, Status.NON_FINITE.value))
+    x, spread = fit.answer.estimate, evidence.mask_spread(task, fit.answer.estimate)
+    f, mask = units.to_caller(x, task)
+    return Result(
+        object=f,
+        mask=mask,
+        residual=task.residual(task.data, field) if task.noise.has_floor else ranked[0],
+        iterations=fit.steps,
+        status=fit.status,
+        history=fit.history,
+        start_residuals=residuals,
+        disagreement=disagreement,
+        free_residual=free,
+        mask_spread=spread,
+        lit=task.coupling.lit(x.mask),
+        prior_weight=None if task.object.prior is None else fit.answer.prior_weight,
+        **_trust(*lax.stop_gradient((task, fit, field, ranked, free_weighted, disagreement, spread))),
+    )
+
+
+def _trust(
+    task: Task,
+    fit: Fit,
+    field: Field,
+    residuals: Float[Array, " start"],
+    free: Scalar | None,
+    disagreement: Scalar | None,
+    spread: Scalar,
+) -> dict[str, Any]:
+    """Return the result's fields that say how far to trust it. The starts' ``residuals`` rise."""
+    answer, data = fit.answer, task.noise.weighted(task.data, fit.answer.floor)
+    x, restore, judged = answer.estimate, task.model.propagator.restore, field
+    if answer.unregularised is not None:
+        # A prior trades fit for smoothness, so the model is judged by the fit without it, if there is one.
+        judged = jnp.where(task.needs_prior, field, task.data.field(answer.unregularised))
+    residuals = ratio(residuals, residuals[0]) * task.noise.lit_residual(task.data, judged)
+    with_dark = task.residual(task.data, judged) if task.noise.has_floor else residuals[0]
+    limits, white = evidence.limits_of(task, x.object, spread), whiteness(task.bench, restore(data.misfit(judged)))
+    weight = None if task.object.prior is None else answer.prior_weight
+    hidden, pressed = evidence.hidden_error(task, x.object, spread), evidence.pressed(task, x)
+    error = jnp.hypot(evidence.expected_error(limits, residuals[0], with_dark, white, weight), hidden)
+    found = evidence.Evidence(residuals, white, error, answer.repeated, free, disagreement, pressed)
+    verdict = jnp.where(fit.status == Status.NON_FINITE, Verdict.FAILED.value, evidence.verdict_of(limits, found))
+    fine = fine_share(task.bench, restore(data.misfit(field)))
+    signs = Signs(fit.status, evidence.too_sparse(limits, x.object), with_dark, fine, hidden)
+    return {
+        "verdict": verdict,
+        "cause": likeliest_cause(limits, found, verdict, signs),
+        "error_estimate": error,
+        "whiteness": white,
+        "pressed": pressed,
+        "lit_residual": residuals[0] if task.noise.has_floor else None,
+    }

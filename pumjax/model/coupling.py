@@ -1,0 +1,218 @@
+"""How mask and object combine into the exit waves of each frame."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from pumjax.arithmetic import abs2, ratio, scale
+from pumjax.optics.interface import Sampling
+from pumjax.runtime import when
+from pumjax.shapes import ALL, Frames, Masks, Object, OnMasks, OnObject, Scalar, Shape, Waves
+from pumjax.unknowns.mask_law import MaskLaw
+from pumjax.unknowns.object_law import ObjectLaw
+from pumjax.unknowns.phase_law import PhaseRule
+
+TOO_FEW = "it has more unknowns than measured pixels. Sample finer, or add a support or a pattern."
+_DAMPING = 1e-3  # Times the most light, added to each pixel's. It keeps barely lit pixels from running off.
+_LEAST_LIGHT = 2e-3  # A pixel of the object with less than this share of the most light counts as unlit.
+_FEW_FRAMES, _MOST_SLACK = 4, 0.7  # In this many frames, a shared mask counts as at most this loose.
+
+
+class Estimate(NamedTuple):
+    """A value for both unknowns."""
+
+    object: Object
+    mask: Masks
+
+
+class Allowed(NamedTuple):
+    """The set that one step projects on."""
+
+    object: ObjectLaw
+    mask: MaskLaw
+    phase_rule: PhaseRule
+    misfit: Scalar
+    """The mean square misfit of the waves, which says how far to trust them."""
+    keep_phase: ArrayLike = np.False_
+    """Where object and mask can trade phases freely, keep the last object's."""
+
+
+@dataclass(frozen=True)
+class Coupling(abc.ABC):
+    """A way in which all frames share one mask and one object.
+
+    A subclass is a frozen dataclass, registered as a pytree. It needs only `frame_count` and `exit_waves`, and the
+    three shapes if mask and object differ in size. The rest follows from those by automatic differentiation.
+    """
+
+    amplitudes: Float[Array, " frame"] | None = field(default=None, kw_only=True, repr=False)
+    """The root of each frame's exposure. An instrument sets it."""
+    mesh: Mesh | None = field(default=None, kw_only=True, repr=False, metadata={"static": True})
+    """The devices that share the frames."""
+
+    @property
+    @abc.abstractmethod
+    def frame_count(self) -> int:
+        """The number of frames."""
+
+    @abc.abstractmethod
+    def exit_waves(self, x: Estimate, frames: Frames) -> Waves:
+        """Return the waves of the chosen frames. They must be linear in ``x.object``, and in ``x.mask``."""
+
+    def object_shape(self, mask_shape: Shape) -> Shape:
+        """Return the shape of the object that goes with a mask."""
+        return mask_shape
+
+    def mask_shape(self, object_shape: Shape) -> Shape:
+        """Undo `object_shape`."""
+        return object_shape
+
+    def wave_shape(self, mask_shape: Shape) -> Shape:
+        """Return the shape of one exit wave."""
+        return mask_shape
+
+    # The instrument.
+
+    @property
+    def mask_count(self) -> int:
+        """The number of masks."""
+        return 1
+
+    @property
+    def shifts_mask(self) -> bool:
+        """Whether a stage shifts the mask between frames."""
+        return False
+
+    @property
+    def shifts_object(self) -> bool:
+        """Whether a stage shifts the object."""
+        return False
+
+    def with_offsets(self, offsets: Float[Array, "frame 2"]) -> "Coupling":
+        """Return the coupling with the stage's positions corrected."""
+        raise ValueError("The instrument has positions, but the problem has no shifts. Leave one out.")
+
+    def with_jitter(self, variance: Float[Array, "frame 2"]) -> "Coupling":
+        """Return the coupling of an object that shook during each exposure."""
+        raise ValueError("The instrument has jitter, but the problem has no shifts. Leave one out.")
+
+    def with_amplitudes(self, amplitudes: Float[Array, " frame"]) -> "Coupling":
+        """Return the coupling with the part of the exposures that `exposed_masks` leaves."""
+        return dataclasses.replace(self, amplitudes=amplitudes)
+
+    def exposed_masks(self, mask: Masks, amplitudes: Float[Array, " frame"]) -> Masks:
+        """Return the masks with their part of the exposures. A shared one has none."""
+        return mask
+
+    # The linear maps, and where light falls.
+
+    def waves(self, x: Estimate, frames: Frames = ALL) -> Waves:
+        """Return the `exit_waves` at their exposures."""
+        return self._exposed(self.exit_waves(x, frames), frames)
+
+    def _exposed(self, waves: Waves, frames: Frames = ALL) -> Waves:
+        return waves if self.amplitudes is None else scale(waves, per_frame(self.amplitudes[frames], waves))
+
+    def back_to_object(self, waves: Waves, mask: Masks) -> Object:
+        """Return the adjoint of `waves` in the object."""
+        return _adjoint(lambda f: self.waves(Estimate(f, mask)), self.object_shape(mask.shape[1:]), waves)
+
+    def back_to_mask(self, waves: Waves, f: Object) -> Masks:
+        """Return the adjoint of `waves` in the mask."""
+        return _adjoint(lambda mask: self.waves(Estimate(f, mask)), (1, *self.mask_shape(f.shape)), waves)
+
+    def light_on_object(self, mask: Masks) -> OnObject:
+        """Return the light that all frames together put on each pixel of the object."""
+        flat = self._exposed(jnp.ones((self.frame_count, *self.wave_shape(mask.shape[1:])), mask.dtype))
+        return self.back_to_object(flat, abs2(mask).astype(mask.dtype)).real
+
+    def light_on_mask(self, f: Object) -> OnMasks:
+        """Return the light that passes each pixel of the masks, if their modulus is 1."""
+        flat = self._exposed(jnp.ones((self.frame_count, *self.wave_shape(self.mask_shape(f.shape))), f.dtype))
+        return self.back_to_mask(flat, abs2(f).astype(f.dtype)).real
+
+    def lit(self, mask: Masks) -> Bool[Array, "*object"] | None:
+        """Mark the pixels of the object that light reached, or return None if every frame lights them all."""
+        light = self.light_on_object(mask)
+        return light > _LEAST_LIGHT * light.max()
+
+    # The projection, and what the data leave open.
+
+    def nearest(self, waves: Waves, last: Estimate, allowed: Allowed) -> Estimate:
+        """Return an allowed estimate whose waves are nearer to ``waves``: update the mask, and then the object."""
+
+        def damped(change: Array, light: Array) -> Array:
+            return scale(change, ratio(jnp.ones_like(light), light + _DAMPING * light.max()))
+
+        def updated_mask() -> Masks:
+            light = self.light_on_mask(last.object)
+            wanted = last.mask + damped(self.back_to_mask(waves - self.waves(last), last.object), light)
+            return allowed.mask.likeliest(wanted, light, allowed.phase_rule, allowed.misfit)
+
+        mask = when(~allowed.mask.known, updated_mask, allowed.mask.nominal)
+        change = self.back_to_object(waves - self.waves(Estimate(last.object, mask)), mask)
+        return Estimate(allowed.object.nearest(last.object + damped(change, self.light_on_object(mask))), mask)
+
+    def fix_gauge(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
+        """Of the estimates that give the same frames, return the one whose mask is nearest to the nominal one."""
+        if object.constraint.fixes_modulus:
+            return x
+        size = mask.excess_size(x.mask)
+        return Estimate(scale(x.object, size), scale(x.mask, 1 / size))
+
+    def undo_shift_or_twin(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> tuple[ArrayLike, Estimate]:
+        """Tell whether a fit is clearly a shifted or twin image, and return it moved back."""
+        return np.False_, x
+
+    def imprint(self, design: Masks, f: Object) -> Scalar:
+        """Return the share of the object that a misplaced mask has marked with its own pattern, unseen by the misfit.
+
+        Each frame would leave a shared mask's marks elsewhere, so there the misfit shows them.
+        """
+        return jnp.zeros((), f.real.dtype)
+
+    def unknown_count(self, mask: MaskLaw, object: ObjectLaw, seen: Any) -> Any:
+        """Count the real numbers to be found. The object's pixels outside ``seen`` may be left out."""
+        shape = mask.nominal.shape[1:]
+        most = self.frame_count * math.prod(self.wave_shape(shape))  # No more pixels than these are ever lit.
+        on_object, on_mask = (min(math.prod(sides), most) for sides in (self.object_shape(shape), shape))
+        return object.constraint.unknowns * on_object + mask.unknowns_per_pixel * on_mask
+
+    def mask_pixels_in_use(self, seen: Bool[Array, "*object"]) -> Bool[Array, "*mask"]:
+        """Mark the pixels of a mask that meet these pixels of the object in some frame."""
+        return jnp.ones(self.mask_shape(seen.shape), bool)
+
+    def felt_slack(self, slack: Scalar) -> Scalar:
+        """Return the share of the phase circle that is open in effect, where the bound leaves ``slack`` open.
+
+        Further frames pin a shared mask, as a narrower bound would.
+        """
+        return jnp.minimum(slack, _MOST_SLACK) * min(1, _FEW_FRAMES / self.frame_count)
+
+    def flaws(
+        self, mask: MaskLaw, object: ObjectLaw, measured: Any, sampling: Sampling, smooth: bool
+    ) -> dict[str, Any]:
+        """Map each reason why the answer may not be unique to whether it holds, in NumPy or traced.
+
+        ``measured`` counts detector pixels, and ``smooth`` says whether to count on a smooth object.
+        """
+        return {TOO_FEW: measured * sampling.independent < self.unknown_count(mask, object, True)}
+
+
+def per_frame(values: Float[Array, " frame"], stack: Array) -> Array:
+    """Make one value for each frame broadcast against a stack."""
+    return values.reshape(-1, *[1] * (stack.ndim - 1))
+
+
+def _adjoint(linear: Callable[[Array], Waves], shape: Shape, waves: Waves) -> Array:
+    return jax.vjp(linear, jnp.zeros(shape, waves.dtype))[1](waves.conj())[0].conj()

@@ -1,0 +1,160 @@
+"""The one forward model, ``I_j = detector(|optics(coupling_j(mask, object))|²)``, and its bench."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.ndimage import map_coordinates
+
+from pumjax.arithmetic import abs2, angle, modulus, phasor, ratio, scale
+from pumjax.model.coupling import Coupling, Estimate
+from pumjax.model.defects import Alignment, Step, places_of
+from pumjax.model.detector import Detector
+from pumjax.model.instrument import Instrument
+from pumjax.optics.devices import Distributed
+from pumjax.optics.interface import Optics, Propagator, Sampling
+from pumjax.shapes import ALL, Field, Frames, Masks, Object, Readings, Scalar, Shape
+
+_WRAP = 1e-5  # A phase this little below zero is a rounded zero, and not a full turn.
+
+SlopeFactor = Callable[[Field, Field], Scalar]
+"""Chooses how much of the second field, that of the object's slopes within pixels, to add to the first."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model:
+    """The only code that computes an intensity. Its results are in the propagator's order of pixels."""
+
+    coupling: Coupling
+    propagator: Propagator
+    detector: Detector
+    slopes: tuple[Propagator, ...] = ()
+    """See `Optics.slope_propagators`."""
+
+    def intensity(self, x: Estimate, frames: Frames = ALL, slope_factor: SlopeFactor | None = None) -> Readings:
+        """Return what the detector reads in some of the frames."""
+        if frames is not ALL and self.detector.mixes_frames:
+            return self.intensity(x, ALL, slope_factor)[frames]
+        return self.read(self.propagator.power(self.field(x, frames, slope_factor)), frames)
+
+    def field(self, x: Estimate, frames: Frames = ALL, slope_factor: SlopeFactor | None = None) -> Field:
+        """Return the field on the detector.
+
+        A real object is not flat across a mask's pixel. Given a ``slope_factor``, its slope there follows its
+        neighbours by that factor: from 0 for an object of flat pixels, to 1 for a smooth one.
+        """
+
+        def through(propagator: Propagator, f: Object) -> Field:
+            propagator = propagator if frames is ALL else propagator.of_frames(frames)
+            return propagator.forward(self.coupling.waves(Estimate(f, x.mask), frames))
+
+        flat = through(self.propagator, x.object)
+        if slope_factor is None or not self.slopes:
+            return flat
+        down, across = (through(one, _slope(x.object, axis)) for axis, one in enumerate(self.slopes))
+        sloped = down + across
+        return flat + scale(sloped, slope_factor(flat, sloped))
+
+    def read(self, light: Readings, frames: Frames = ALL) -> Readings:
+        """Return what the detector reads of the light in its pixels."""
+        return self.detector.read(light, self.propagator, self.coupling.mesh if frames is ALL else None)
+
+
+def _slope(f: Object, axis: int) -> Object:
+    """Return the slope in each pixel, from the quartic that fits its mean and those of four neighbours."""
+    lines = jnp.pad(jnp.moveaxis(f, axis, 0), ((2, 2), (0, 0)), mode="edge")
+    return jnp.moveaxis(scale(lines[3:-1] - lines[1:-3], 34 / 48) - scale(lines[4:] - lines[:-4], 5 / 48), 0, axis)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Bench:
+    """A bench as it was drawn, and the instrument that says how it departs from that."""
+
+    coupling: Coupling
+    optics: Optics
+    design: Masks
+    instrument: Instrument
+    pattern_shape: Shape = field(metadata={"static": True})
+
+    @property
+    def object_shape(self) -> Shape:
+        return self.coupling.object_shape(self.design.shape[1:])
+
+    @property
+    def wave_shape(self) -> Shape:
+        return self.coupling.wave_shape(self.design.shape[1:])
+
+    def sampling(self) -> Sampling:
+        """Tell what the geometry lets the data say."""
+        sampling = self.optics.sampling(self.wave_shape, self.pattern_shape)
+        return sampling._replace(in_view=True) if self.wave_shape != self.object_shape else sampling
+
+    def with_numbers(self, numbers: dict[str, jax.Array]) -> "Bench":
+        """Return the bench with some of the instrument's numbers replaced."""
+        return dataclasses.replace(self, instrument=self.instrument.with_numbers(numbers))
+
+    def model(self) -> Model:
+        """Apply the defects, and compute the tables of the optics."""
+        optics, coupling, shapes = self.true_optics(), self.true_coupling(), (self.wave_shape, self.pattern_shape)
+        propagator = optics.propagator(*shapes)
+        return Model(
+            coupling,
+            propagator if coupling.mesh is None else Distributed(propagator, coupling.mesh),
+            self.instrument.apply(Step.DETECTOR, Detector()),
+            optics.slope_propagators(*shapes),
+        )
+
+    def true_optics(self) -> Optics:
+        """Return the optics at the instrument's distance and beam centre."""
+        if not self.instrument.acts_at(Step.OPTICS):
+            return self.optics
+        real = self.design.real.dtype
+        stretch, offset = self.instrument.apply(Step.OPTICS, Alignment(jnp.ones((), real), jnp.zeros(2, real)))
+        return self.optics.misaligned(jnp.asarray(stretch), jnp.asarray(offset), self.pattern_shape)
+
+    def true_coupling(self) -> Coupling:
+        """Return the coupling at the instrument's positions and exposures."""
+        coupling = self.instrument.apply(Step.COUPLING, self.coupling)
+        return coupling.with_amplitudes(self._amplitudes()) if self.instrument.acts_at(Step.EXPOSURE) else coupling
+
+    def true_masks(self) -> Masks:
+        """Return the masks that the light meets."""
+        mask = self._placed(self._shown())
+        if self.instrument.acts_at(Step.EXPOSURE):
+            mask = self.coupling.exposed_masks(mask, self._amplitudes())
+        return self.instrument.apply(Step.WAVEFRONT, mask)
+
+    def cancelled_share(self) -> Scalar | None:
+        """Return the share of the light that is lost where a moved mask's pixels meet within one of the object's.
+
+        None stands for a mask that lies on the object's grid.
+        """
+        if not self.instrument.acts_at(Step.PLACEMENT):
+            return None
+        mask = self._shown()
+        return jnp.maximum(1 - ratio(jnp.sum(abs2(self._placed(mask))), jnp.sum(abs2(mask))), 0)
+
+    def _amplitudes(self) -> jax.Array:
+        return self.instrument.apply(Step.EXPOSURE, jnp.ones(self.coupling.frame_count, self.design.real.dtype))
+
+    def _shown(self) -> Masks:
+        """Return what an SLM makes of the design."""
+        mask, size = self.design, modulus(self.design)
+        if self.instrument.acts_at(Step.PHASE):
+            phase = (angle(mask) + _WRAP) % (2 * jnp.pi) - _WRAP
+            mask = scale(phasor(self.instrument.apply(Step.PHASE, phase)), size)
+        return self.instrument.apply(Step.MODULATION, (mask, size))[0]
+
+    def _placed(self, mask: Masks) -> Masks:
+        """Move a mask of flat pixels, and average it over each of the object's."""
+        if not self.instrument.acts_at(Step.PLACEMENT):
+            return mask
+        own = places_of(mask)
+        source = [
+            place - axis[0, 0] for place, axis in zip(self.instrument.apply(Step.PLACEMENT, own), own, strict=True)
+        ]
+        return jax.vmap(lambda one: map_coordinates(one, source, 1, "nearest"))(mask)

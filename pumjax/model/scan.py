@@ -1,0 +1,196 @@
+"""One mask for all patterns, which moves against the object or the object against it."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from pumjax import checks
+from pumjax.arithmetic import abs2, angle, einsum, modulus, phasor, ratio, scale, select, unit
+from pumjax.model.coupling import Coupling, Estimate
+from pumjax.optics.devices import each_pattern
+from pumjax.optics.interface import Sampling
+from pumjax.optics.physical import centred
+from pumjax.shapes import ALL, Frames, Masks, Object, OnMasks, OnObject, Shape, Waves
+from pumjax.unknowns.mask_law import MaskLaw
+from pumjax.unknowns.object_law import ObjectLaw
+from pumjax.unknowns.smoothness import local_mean
+
+_LOBES = 8  # Of the Lanczos window that shifts an object. Fewer lose fine detail, and more only cost time.
+_PLAY = 8  # Pixels by which fitted positions may leave the stated range. The edge's values go on there.
+_LEAST_OVERLAP = 0.3  # Of the lit area with its nearest neighbour. With less, mask and object cannot be told apart.
+_LEAST_LIKENESS = 0.7  # Of a beam and its first guess, which a phase error of 0.85 rad rms leaves.
+_RAMP_STEPS = 3  # Of least squares on wrapped phases, after a first estimate from neighbours.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Scan(Coupling):
+    """Where the frames were taken. One array stays, and each exit wave is it times a patch of the other."""
+
+    shifts: Float[Array, "frame 2"]
+    """The corner of each patch."""
+    neighbours: Float[Array, "position 2"]
+    """The step from each distinct position to the nearest other one."""
+    span: Shape = field(metadata={"static": True})
+    """By how many pixels the array that moves is the larger."""
+    moves_mask: bool = field(metadata={"static": True})
+    fractional: bool = field(metadata={"static": True})
+    flaw: str = field(default="", metadata={"static": True})
+    """Why the pattern of these positions cannot tell an uncertain mask from the object, if so."""
+    jitter: Float[Array, "frame 2"] | None = None
+    """See `Instrument`."""
+
+    @property
+    def frame_count(self) -> int:
+        return len(self.shifts)
+
+    @property
+    def shifts_mask(self) -> bool:
+        return self.moves_mask
+
+    @property
+    def shifts_object(self) -> bool:
+        return not self.moves_mask
+
+    def object_shape(self, mask_shape: Shape) -> Shape:
+        return self._widened(mask_shape, -1 if self.moves_mask else 1)
+
+    def mask_shape(self, object_shape: Shape) -> Shape:
+        return self._widened(object_shape, 1 if self.moves_mask else -1)
+
+    def wave_shape(self, mask_shape: Shape) -> Shape:
+        return min(mask_shape, self.object_shape(mask_shape))
+
+    def _widened(self, shape: Shape, spans: int) -> Shape:
+        return tuple(side + spans * span for side, span in zip(shape, self.span, strict=True))
+
+    def with_offsets(self, offsets: Float[Array, "frame 2"]) -> "Scan":
+        return dataclasses.replace(self, shifts=self.shifts + offsets, fractional=True)
+
+    def with_jitter(self, variance: Float[Array, "frame 2"]) -> "Scan":
+        if self.moves_mask:
+            raise ValueError("The instrument's jitter is that of a moving object, but the mask moves. Leave it out.")
+        return dataclasses.replace(self, jitter=variance, fractional=True)
+
+    def exit_waves(self, x: Estimate, frames: Frames) -> Waves:
+        moving, fixed = (x.mask[0], x.object) if self.moves_mask else (x.object, x.mask[0])
+        return self._patches(moving, frames, self._lobes) * fixed[None]
+
+    @property
+    def _lobes(self) -> int:
+        """A plate has flat pixels, which a shift averages. An object is smooth between its samples."""
+        return self.fractional * (1 if self.moves_mask else _LOBES)
+
+    def _patches(self, moving: Array, frames: Frames, lobes: int) -> Array:
+        """Return ``moving(r + s_j)`` for some frames. With no ``lobes`` the shifts are rounded."""
+        shape = self._widened(moving.shape, -1)
+
+        def patch(padded: Array, place: tuple[Array, Array | None]) -> Array:
+            shift, jitter = place
+            corner = jnp.floor(shift) if lobes else jnp.round(shift)
+            start = corner.astype(jnp.int32) + _PLAY + (lobes > 0)
+            sizes = len(padded), *(side + max(2 * lobes - 1, 0) for side in shape)
+            part = lax.dynamic_slice(padded, (jnp.int32(0), *start), sizes)
+            if not lobes:
+                return part
+            rows, columns = (
+                _interpolation((shift - corner)[axis], None if jitter is None else jitter[axis], side, lobes)
+                for axis, side in enumerate(shape)
+            )
+            return einsum("ak,pkl,bl->pab", rows, part, columns)
+
+        # The interpolation is real, so real and imaginary parts go through it as two planes.
+        planes = jnp.stack([moving.real, moving.imag]) if jnp.iscomplexobj(moving) else moving[None]
+        padded = jnp.pad(planes, [(0, 0)] + [(_PLAY + lobes,) * 2] * 2, mode="edge")
+        places = jax.tree.map(lambda x: x[frames], (self.shifts, self.jitter))
+        parts = each_pattern(self.mesh if frames is ALL else None, jax.vmap(patch, (None, 0)), padded, places)
+        return lax.complex(parts[:, 0], parts[:, 1]) if jnp.iscomplexobj(moving) else parts[:, 0]
+
+    def light_on_object(self, mask: Masks) -> OnObject:
+        return self._light_on_fixed(mask[0]) if self.moves_mask else self._light_on_moving(mask[0])
+
+    def light_on_mask(self, f: Object) -> OnMasks:
+        return (self._light_on_moving(f) if self.moves_mask else self._light_on_fixed(f))[None]
+
+    def _light_on_fixed(self, moving: Array) -> Array:
+        return abs2(self._exposed(self._patches(moving, ALL, self._lobes))).sum(axis=0)
+
+    def _light_on_moving(self, fixed: Array) -> Array:
+        """Add the light of each frame at its nearest whole shift. Lanczos weights could make some of it negative."""
+        each = abs2(self._exposed(jnp.broadcast_to(fixed, (self.frame_count, *fixed.shape))))
+        blank = jnp.zeros(self._widened(fixed.shape, 1), each.dtype)
+        (light,) = jax.vjp(lambda moving: self._patches(moving, ALL, 0), blank)[1](each)
+        return jnp.maximum(light, local_mean(light)) if self.fractional else light  # Interpolation reaches further.
+
+    def fix_gauge(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
+        """A phase ramp can pass between mask and object too.
+
+        A hard bound has pinned it already, and far more exactly than this could. So has a constraint on the phase.
+        """
+        x = super().fix_gauge(x, mask, object)
+        if object.constraint.excludes_twin:
+            return x
+        correction = scale(x.mask * mask.nominal.conj(), self.light_on_mask(x.object))[0]
+        slope, total = _ramp(correction)
+        if mask.free_modulus:  # A beam that is unlike its guess says nothing of the ramp, so the object is levelled.
+            own_slope, own_total = _ramp(scale(x.object, self.light_on_object(x.mask)))
+            alike = modulus(total) > _LEAST_LIKENESS * jnp.sum(modulus(correction))
+            slope, total = select(alike, (slope, total), (-own_slope, own_total.conj()))
+        loose = jnp.all(mask.phase.limit >= 1)
+        slope, piston = jnp.where(loose, slope, 0), jnp.where(loose, unit(total), 1)
+        on_mask, on_object = (_tilt(slope, one) * piston for one in (correction, x.object))
+        return Estimate(x.object * on_object, x.mask * on_mask.conj()[None])
+
+    def flaws(
+        self, mask: MaskLaw, object: ObjectLaw, measured: Any, sampling: Sampling, smooth: bool
+    ) -> dict[str, Any]:
+        xp = checks.namespace(self, mask)
+        width = np.array(self.wave_shape(mask.nominal.shape[1:]), self.neighbours.dtype)
+        if self.shifts_object:
+            light = abs(mask.nominal[0] / abs(mask.nominal).max()) ** 2
+            width = xp.stack([profile.sum() ** 2 / (profile**2).sum() for profile in (light.sum(1), light.sum(0))])
+        overlap = xp.median(xp.prod(xp.maximum(1 - abs(self.neighbours) / width[None], 0), axis=1))
+        share = f"only {overlap:.0%}" if xp is np else "too little"
+        return {
+            f"neighbouring positions overlap by {share} of the lit area. Move in smaller steps.": (
+                ~mask.known & (overlap < _LEAST_OVERLAP)
+            ),
+            self.flaw: ~mask.known & bool(self.flaw),
+        } | super().flaws(mask, object, measured, sampling, smooth)
+
+
+def _interpolation(fraction: Array, jitter: Array | None, side: int, lobes: int) -> Array:
+    """Return the matrix that shifts by a fraction of a pixel. As a matrix, its adjoint is fast too."""
+    offsets = np.arange(1 - lobes, lobes + 1).astype(fraction.dtype) - fraction
+    taps = jnp.stack([1 - fraction, fraction]) if lobes == 1 else jnp.sinc(offsets) * jnp.sinc(offsets / lobes)
+    if jitter is not None:  # To first order in the object's contrast, its motion blurs it.
+        taps += jitter / 2 * jnp.diff(jnp.pad(taps, 1), 2)
+    bands = np.stack([np.eye(side, side + 2 * lobes - 1, k, fraction.dtype) for k in range(2 * lobes)])
+    return einsum("t,tak->ak", taps / taps.sum(), bands)
+
+
+def _ramp(x: Complex[Array, "y x"]) -> tuple[Float[Array, " 2"], Complex[Array, ""]]:
+    """Return the slope of an array's phase, and its sum once that is taken out."""
+    slope = jnp.stack([angle(jnp.sum(x[:-1].conj() * x[1:])), angle(jnp.sum(x[:, :-1].conj() * x[:, 1:]))])
+    places, weight = _places(x), modulus(x)
+    around = places - ratio(jnp.sum(places * weight[None], (1, 2), keepdims=True), weight.sum())
+    for _ in range(_RAMP_STEPS):
+        level = x * _tilt(-slope, x)
+        left = angle(level * level.sum().conj())
+        slope += ratio(jnp.sum(around * (weight * left)[None], (1, 2)), jnp.sum(around**2 * weight[None], (1, 2)))
+    return slope, jnp.sum(x * _tilt(-slope, x))
+
+
+def _tilt(slope: Float[Array, " 2"], like: Array) -> Complex[Array, "y x"]:
+    rows, columns = _places(like)
+    return phasor(slope[0] * rows + slope[1] * columns)
+
+
+def _places(x: Array) -> np.ndarray:
+    return np.stack(np.meshgrid(*(centred(n, x.real.dtype) for n in x.shape), indexing="ij"))

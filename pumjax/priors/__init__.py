@@ -1,1 +1,0 @@
-"""What is known of object and mask before the measurement."""

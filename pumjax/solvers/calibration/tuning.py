@@ -1,0 +1,57 @@
+"""The calibration's tuned numbers. They were set on simulated data, and on one measured X-ray scan."""
+
+from dataclasses import dataclass
+
+from pumjax.solvers.joint.stages import Stage
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Residuals are relative, and counts are in steps."""
+
+    # The rounds.
+    first_steps: int = 400
+    """Of the solve without calibration. It only has to tell a sound bench, and give a start."""
+    first_beam_steps: int = 5
+    """Of an unknown beam's descent before any number may move: a flat object says nothing of them."""
+    search: tuple[Stage, ...] = (Stage(120, 0.99), Stage(20, 0.9), Stage(10, 0.6))
+    """Shorter leaves wrong fits in place."""
+    most_rounds: int = 10
+    round_gain: float = 0.95
+    """A round that leaves more than this share of the residual is a miss."""
+    most_beam_rounds: int = 20
+    """An unknown beam's rounds are shorter, and more of them pay."""
+    beam_round_gain: float = 0.999
+    close_residual: float = 0.05
+    """Below this one miss ends the rounds. Above it a search may yet find the basin,"""
+    most_misses: int = 3
+    """and gets this many."""
+    lost_residual: float = 0.25
+    """Both defects of an SLM together leave nothing of its design to start from. Above this, usual values are tried."""
+    descent_reach: float = 3
+    """Where dropping numbers raises the residual more than this many times, a descent alone ends in a false minimum."""
+    error_per_residual: float = 2
+    """About this much of the object's error goes with a residual. It weighs one against the other."""
+    explaining_steps: int = 60
+    dim_light: float = 1e-3
+    """A mask pixel with this share of the mean light has no phase to speak of."""
+
+    # Which numbers the data support.
+    significance: float = 4.0
+    """Standard deviations. At 3, one of twenty numbers would move on one correct bench in twenty."""
+    refuted: float = 4.0
+    """In chi-square. A true number loses this much on withheld pixels in at most one case of forty."""
+    bias: float = 2.0
+    """Of least squares, in squared residuals. Simulated benches showed up to 4, so within two sigmas."""
+    refit_steps: int = 25
+    """Of conjugate gradients, to let object and masks follow a number. Fewer overstate its certainty."""
+    refit_tolerance: float = 1e-3
+    """They end sooner once the gradient has fallen to this share."""
+    many_frames: int = 32
+    many_frames_refit_steps: int = 4
+    """With so many frames they follow sooner,"""
+    many_frames_worth: float = 0.002
+    """and a number also stays if it removes this share of the misfit's power."""
+
+
+TUNING = Tuning()

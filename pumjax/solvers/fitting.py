@@ -1,0 +1,134 @@
+"""From a task to a fit: choose the starts, run the loop, and collect the answer."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
+
+from pumjax.arithmetic import norm, ratio, scale
+from pumjax.fit import Fit
+from pumjax.model.coupling import Estimate
+from pumjax.runtime import on_host, program, static_program, when
+from pumjax.shapes import Count, Object, Scalar
+from pumjax.solvers.loop import Loop, Run, Watch, compiled_for_starts, each_start, new_run, run_to_end
+from pumjax.solvers.method import Method
+from pumjax.task import Task
+from pumjax.unknowns.smoothness import fill_dim
+
+_AXIS_SCATTER = 0.6  # Of a random start around its constraint's axis. Less makes starts alike, more loses the axis.
+_IMAGE_SCATTER = 0.01  # The same around a flat object. What a hologram barely measures keeps its starting value.
+_LEAST_CANCELLED = 1e-5  # A mask that loses less of its light than this lies on the object's grid.
+
+
+class Start(NamedTuple):
+    """Where the first start begins."""
+
+    estimate: Estimate
+    """Allowed by the task."""
+    given: ArrayLike = np.True_
+    """False draws a random one after all."""
+
+
+class Limits(NamedTuple):
+    """When a run ends, besides by its method's own rules."""
+
+    steps: int
+    tol: ArrayLike = 0.0
+    fixed: bool = False
+    """Take exactly that many steps, in a form that has a reverse mode."""
+
+
+def fit(
+    method: Method,
+    task: Task,
+    key: PRNGKeyArray,
+    start: Start | None,
+    limits: Limits,
+    starts: int = 1,
+    watch: Watch | None = None,
+) -> Fit:
+    """Run a method from one start or several."""
+    indices = np.arange(starts, dtype=np.int32) if starts > 1 else np.int32(0)
+    state = each_start(_first_state, starts, (method, task, key, start), indices)
+    return fit_from(method, task, state, limits, starts, watch)
+
+
+def fit_from(
+    method: Method, task: Task, state: object, limits: Limits, starts: int = 1, watch: Watch | None = None
+) -> Fit:
+    """Run a method from a state of its own."""
+    found = _collect(limits.steps, method, task, run_from(method, task, state, limits, starts, watch))
+    if (share := task.mask.cancelled_share) is None:
+        return found
+    filled = functools.partial(compiled_for_starts, _with_dim_pixels_filled, starts, (task,), found)
+    return when(on_host(share) > _LEAST_CANCELLED, filled, found)
+
+
+def run_from(
+    method: Method, task: Task, state: object, limits: Limits, starts: int = 1, watch: Watch | None = None
+) -> Run:
+    """Like `fit_from`, but return the run as it ended."""
+    # One type for each value, however it was written, and one length of history: then none causes a new compilation.
+    tol = on_host(limits.tol).astype(task.norm.dtype)  # type: ignore[union-attr]
+    loop = Loop(method, task, tol, np.int32(limits.steps))  # type: ignore[arg-type]
+    if limits.fixed:
+        return compiled_for_starts(Loop.advance_reversibly, starts, (loop,), new_run(state, limits.steps, loop, starts))
+    return run_to_end(loop, new_run(state, max(limits.steps, method.budget), loop, starts), watch)
+
+
+def _first_state(method: Method, task: Task, key: PRNGKeyArray, start: Start | None, index: Count) -> object:
+    def drawn() -> Estimate:
+        return Estimate(random_object(task, key, index), task.mask.nominal)
+
+    if start is None:
+        return method.init(task, drawn(), np.False_)
+    warm = on_host(start.given) & (index == 0)
+    return method.init(task, when(~warm, drawn, start.estimate), warm)
+
+
+@program
+def random_object(task: Task, key: PRNGKeyArray, index: Count) -> Object:
+    """Return an allowed random object that leans along the constraint's axis and carries the data's energy."""
+    constraint = task.object.constraint
+    axis = constraint.axis
+    parts = 1 if axis == 1 and constraint.rays else 2  # Random numbers are slow, and a real object needs half.
+    noise = jax.random.uniform(
+        jax.random.fold_in(key, index + 1), (parts, *task.bench.object_shape), task.norm.dtype, -1, 1
+    )
+    flat = task.bench.optics.images or task.mask.free_modulus
+    scatter = _IMAGE_SCATTER if flat else _AXIS_SCATTER if axis else 1
+    f = task.object.nearest(lax.complex(noise[0], noise[-1]) * scatter + (axis or int(flat)))
+    if constraint.fixes_modulus:
+        return f
+    f = jnp.where(task.inverse_illumination() > 0, f, 0)
+    return scale(f, energy_scale(task, f))
+
+
+def energy_scale(task: Task, f: Object) -> Scalar:
+    """Return the factor that gives an object the data's energy."""
+    waves, propagator = task.coupling.waves(Estimate(f, task.mask.nominal)), task.model.propagator
+    return ratio(task.norm, norm(waves if propagator.unitary else propagator.forward(waves)))
+
+
+@static_program(0)
+def _collect(limit: int, method: Method, task: Task, run: Run) -> Fit:
+    def one(run: Run) -> Fit:
+        answer = method.answer(task, run.state)
+        x = task.coupling.fix_gauge(answer.estimate, task.mask, task.object)
+        history = jnp.where(jnp.arange(limit) < run.steps, run.history[:limit], run.history[run.steps - 1])
+        return Fit(answer._replace(estimate=x), run.steps, run.status, history)
+
+    return jax.vmap(one)(run) if run.steps.ndim else one(run)
+
+
+def _with_dim_pixels_filled(task: Task, found: Fit) -> Fit:
+    x = found.answer.estimate
+    # A magnitude shows half of a change of the field, and the fit has taken up part of the noise.
+    variance = 2 * task.data.mean_square_misfit(task.data.field(x)) / task.determinacy.surplus**2
+    f = task.object.nearest(fill_dim(x.object, task.coupling.light_on_object(x.mask), variance))
+    return found._replace(answer=found.answer._replace(estimate=Estimate(f, x.mask)))

@@ -1,0 +1,134 @@
+"""`solve`: from a problem and a method to a fit, and from that to a result."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
+
+from pumjax import checks
+from pumjax.evidence.judging import judge
+from pumjax.evidence.result import Result
+from pumjax.memory import check_memory
+from pumjax.model.coupling import Estimate
+from pumjax.optics.fft import FFT, crop
+from pumjax.problem import Problem, stack_mask
+from pumjax.projections.paper import as_iterate
+from pumjax.runtime import program
+from pumjax.solvers.alternating import AER, DRER
+from pumjax.solvers.fitting import Limits, Start, fit
+from pumjax.solvers.joint import Joint
+from pumjax.solvers.loop import Watch
+from pumjax.solvers.method import Method
+from pumjax.task import Units, prepare
+
+
+def _gradient() -> Method:
+    from pumjax.solvers.descent.gradient import Gradient  # The descents import optax, which most runs do not need.
+
+    return Gradient()
+
+
+def _descent() -> Method:
+    from pumjax.solvers.descent.scaled import Descent
+
+    return Descent()
+
+
+PRESETS: dict[str, Callable[[], Method]] = {
+    "joint": Joint,
+    "drer": DRER,
+    "aer": AER,
+    "gradient": _gradient,
+    "descent": _descent,
+}
+
+
+def solve(
+    problem: Problem,
+    method: Method | str = "joint",
+    *,
+    key: PRNGKeyArray | None = None,
+    starts: int = 1,
+    start: Any = None,
+    tol: ArrayLike = 0.0,
+    max_steps: int | None = None,
+    steps: int | None = None,
+    update_mask: ArrayLike = True,
+    holdout: float = 0.0,
+    callback: Callable[[int, float], bool | None] | None = None,
+) -> Result:
+    """Recover the object and the masks. This works under ``jit`` and ``vmap``, and with ``steps`` under ``grad``.
+
+    Args:
+        problem: The data, and what is known.
+        method: "joint", "drer", "aer", "gradient", "descent", or a configured `Joint`, `DRER`, `AER` or `Gradient`.
+        key: Draws the starts and the withheld pixels. By default ``jax.random.key(0)``.
+        starts: Run this many starts, and return the one with the lowest residual.
+        start: Where the first start begins: an object, a pair ``(object, mask)``, or a `Result` to continue.
+        tol: Stop at this relative residual.
+        max_steps: Stop after this many steps at the latest, in place of the method's own limit.
+        steps: Take this many steps, whatever the method's stopping rules say. This has a reverse mode.
+        update_mask: False takes the masks as exactly known.
+        holdout: The share of detector pixels to withhold from the fit for a free residual, such as 0.03.
+        callback: Called on the host with the step and the residual, a few times a second. Returning True ends
+            the solve with the state reached. It cannot be used under a transformation.
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem is a {type(problem).__name__}. Build one with Problem.from_magnitudes.")
+    method = as_method(method).variant(reversible=steps is not None)
+    method.check(problem)
+    limits = _limits(method, max_steps, steps, tol)
+    checks.count("starts", starts)
+    checks.between("holdout", holdout, 0, 0.5, "It is the share of pixels to withhold, such as 0.03.")
+    key, start = checks.key(key), as_start(problem, start)
+    update_mask = checks.array("update_mask", update_mask).astype(bool)
+    if callback is not None and (limits.fixed or not checks.concrete(problem, method, key, start, tol, update_mask)):
+        raise ValueError("callback runs on the host. Leave it out with steps=, and under jit, vmap or grad.")
+    if checks.concrete(problem):
+        check_memory(problem, starts)
+
+    prepared = prepare(problem, key, problem.magnitudes.dtype.type(holdout) if holdout else None, update_mask)
+    first = start and Start(program(Units.to_task)(prepared.units, start, prepared.task))
+    found = fit(method, prepared.task, key, first, limits, int(starts), Watch(callback))
+    return with_bench(judge(prepared, found), problem)
+
+
+def with_bench(result: Result, problem: Problem) -> Result:
+    """Return a result that also states its problem's optics and instrument."""
+    optics = None if isinstance(problem.optics, FFT) else problem.optics
+    return dataclasses.replace(result, optics=optics, instrument=problem.instrument)
+
+
+def as_method(method: Method | str) -> Method:
+    """Return a configured method, or the preset of that name."""
+    if isinstance(method, Method):
+        return method
+    checks.choice("method", method, PRESETS)
+    return PRESETS[method]()
+
+
+def _limits(method: Method, max_steps: int | None, steps: int | None, tol: ArrayLike) -> Limits:
+    if steps is not None and max_steps is not None:
+        raise ValueError("steps and max_steps are both set. Give steps for a fixed count, or max_steps for a limit.")
+    name, limit = ("steps", steps) if steps is not None else ("max_steps", max_steps)
+    budget = method.budget
+    limit = budget if limit is None else limit
+    checks.count(name, limit)
+    checks.between("tol", tol, 0, np.inf)
+    return Limits(int(limit), tol, steps is not None)
+
+
+def as_start(problem: Problem, start: Any) -> Estimate | None:
+    """Check a caller's start, and return its object and its stack of masks."""
+    if start is None:
+        return None
+    if isinstance(start, Result):
+        start = (start.object, start.mask)
+    f, mask = start if isinstance(start, tuple) and len(start) == 2 else (start, problem.mask)
+    f, mask = checks.array("start", f), checks.array("start's mask", mask)
+    checks.finite("start", f)
+    checks.finite("start's mask", mask)
+    return Estimate(crop(as_iterate(problem, f, "start"), problem.object_shape), stack_mask(problem, mask))

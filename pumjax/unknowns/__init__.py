@@ -1,0 +1,1 @@
+"""What is known of the object and the mask before the measurement."""

@@ -1,0 +1,55 @@
+"""The object as an unknown: a constraint, with its support and its prior."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from pumjax.arithmetic import ratio, scale
+from pumjax.shapes import Object, OnObject, Scalar
+from pumjax.unknowns.constraints import Constraint
+from pumjax.unknowns.smoothness import Prior
+
+USUAL_PRIOR_WEIGHT = 2.5  # Where none is given and none is tried. Pictures do best at 2 to 4.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ObjectLaw:
+    """What is known of the object."""
+
+    constraint: Constraint = field(metadata={"static": True})
+    support: Bool[Array, "*object"] | None
+    prior: Prior | None
+
+    @property
+    def prior_weight(self) -> Scalar | float:
+        """The prior's stated weight, or else the usual one. 0 without a prior."""
+        if self.prior is None:
+            return 0.0
+        return USUAL_PRIOR_WEIGHT if self.prior.weight is None else self.prior.weight
+
+    def on_support(self, values: Array) -> Array:
+        """Return the values inside the support, and 0 outside it."""
+        return values if self.support is None else jnp.where(self.support, values, 0)
+
+    def nearest(self, z: Object) -> Object:
+        """Return the nearest allowed object."""
+        return self.on_support(self.constraint.project(z))
+
+    def mirrored(self, z: Object) -> Object:
+        """Return an allowed object for a descent, with pixels beyond the edge of their set mirrored into it.
+
+        A projected pixel would get no gradient again, and a mirrored one does.
+        """
+        f = self.nearest(z)
+        return self.nearest(scale(f, 2) - z) if self.constraint.axis else f
+
+    def denoised(self, f: Object, sigma: Scalar) -> Object:
+        """Return the allowed object that the prior sees behind noise of this standard deviation."""
+        return f if self.prior is None else self.nearest(self.prior.denoise(f, sigma))
+
+    def inverse_illumination(self, light: OnObject) -> OnObject:
+        """Return ``1/light``, and 0 outside the support and where no light falls."""
+        return self.on_support(ratio(jnp.ones_like(light), light))
