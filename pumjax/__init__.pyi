@@ -44,5 +44,6 @@ from .unknowns.constraints import PhaseOnly as PhaseOnly
 from .unknowns.constraints import Real as Real
 from .unknowns.constraints import Sector as Sector
 from .unknowns.constraints import Unconstrained as Unconstrained
+from .unknowns.mask_law import UnknownMask as UnknownMask
 from .unknowns.smoothness import Denoiser as Denoiser
 from .unknowns.smoothness import Smooth as Smooth

@@ -48,12 +48,12 @@ def determinacy_of(parts: Parts) -> Determinacy:
     phases = unit(parts.mask.nominal[0])
     mean_phase = root(jnp.mean(phases.real, where=in_use) ** 2 + jnp.mean(phases.imag, where=in_use) ** 2)
     return Determinacy(
-        unique=is_unique(has_prior),
-        needs_prior=~is_unique(False) if has_prior else jnp.bool_(False),
+        unique=is_unique(has_prior or parts.object.smooth),
+        needs_prior=~is_unique(parts.object.smooth) if has_prior else jnp.bool_(False),
         freedom=coupling.unknown_count(parts.mask, parts.object, seen) / measured,
-        object_freedom=parts.object.constraint.unknowns * jnp.sum(seen, dtype=real) / measured,
+        object_freedom=parts.object.unknowns_per_pixel * jnp.sum(seen, dtype=real) / measured,
         mask_in_use=in_use,
-        diversity=root(1 - mean_phase),
+        diversity=root(1 - mean_phase * parts.mask.designed),
     )
 
 

@@ -1,27 +1,32 @@
 """From a caller's arguments to the fields of a problem."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pumjax import checks
-from pumjax.arithmetic import inverse_root, root, scale
+from pumjax.arithmetic import root
 from pumjax.checks import AnyArray
 from pumjax.model.coupling import Coupling
+from pumjax.model.empty import EmptyFrames
+from pumjax.first_masks import first_beam, no_mask, stand_in, unknown_shape
 from pumjax.model.noise import counts_of
 from pumjax.model.positions import scan_of
+from pumjax.model.separate import SeparateMasks
+from pumjax.model.series import Series
 from pumjax.optics.devices import mesh_for
 from pumjax.optics.fft import FFT
 from pumjax.optics.interface import Optics
-from pumjax.optics.near_field import NearField
-from pumjax.runtime import static_program
 from pumjax.shapes import Shape
 from pumjax.unknowns.constraints import Constraint, check_constraint
+from pumjax.unknowns.mask_law import UnknownMask
 from pumjax.unknowns.phase_law import auto_bound
-from pumjax.unknowns.smoothness import as_prior
+from pumjax.unknowns.smoothness import Smooth, as_prior
+
+_MOST_UNKNOWNS = 0.8  # For each pixel of the detector. With more, a near field cannot give a value for every pixel.
 
 
 class Options(NamedTuple):
@@ -40,6 +45,9 @@ class Options(NamedTuple):
     object_shifts: Any
     free_modulus: bool
     coupling: Coupling | None
+    series: bool
+    empty: Any
+    empty_exposure: Any
     noise: tuple[Any, Any] | None = None
     """The gain and the read noise of intensities, and None for magnitudes."""
 
@@ -73,37 +81,47 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     """Check everything, and return it by the names of `Problem`."""
     name = "y (the magnitudes)" if options.noise is None else "y (the intensities)"
     checks.choice("origin", options.origin, ("corner", "center"))
-    checks.choice("free_modulus", options.free_modulus, (True, False))
+    for switch in ("free_modulus", "series"):
+        checks.choice(switch, getattr(options, switch), (True, False))
     check_constraint(options.constraint)
-    optics, y, ndim, delta = as_optics(options.optics), checks.array(name, y), options.ndim, options.delta
-    if y.dtype.kind == "c":
-        raise ValueError(f"{name} is complex, but a detector records no phase. Pass abs(field) as magnitudes.")
-    unknown_beam = mask is None and options.object_shifts is not None
-    mask = checks.mask(_no_mask(y.shape, options, optics) if mask is None else mask)
+    optics, y, ndim = as_optics(options.optics), _readings(name, y), options.ndim
+    y = y[None] if options.series and y.ndim == 2 else y
+    unknown_beam, unknown_mask = mask is None and options.object_shifts is not None, isinstance(mask, UnknownMask)
+    mask = checks.mask(_given_mask(mask, y.shape, options, optics))
     double = y.dtype == np.float64 or mask.dtype == np.complex128
     real = jax.dtypes.canonicalize_dtype(np.float64 if double else np.float32)
     shared = _checked_sharing(name, y.shape, mask.shape, options, real)
 
     stacked = mask.ndim > ndim
     y, mask = y if y.ndim > ndim else y[None], mask if stacked else mask[None]
-    wave_shape = object_shape = mask.shape[1:]
-    if shared is not None:
-        wave_shape, object_shape = shared.wave_shape(mask.shape[1:]), shared.object_shape(mask.shape[1:])
+    coupling = shared or SeparateMasks(len(mask))
+    wave_shape, object_shape = coupling.wave_shape(mask.shape[1:]), coupling.object_shape(mask.shape[1:])
     optics = optics.checked((len(y), *wave_shape), real)
     optics.check_shapes(name, wave_shape, y.shape[1:])
-    delta, soft = checks.delta(delta, mask.shape, auto_bound(options.constraint))
+    delta, soft = checks.delta(1.0 if unknown_mask else options.delta, mask.shape, auto_bound(options.constraint))
     if unknown_beam:  # The default of 0 would pin the beam to its first guess.
         delta = checks.namespace(delta).where(delta.any(), delta, 1)
-    support = None if options.support is None else checks.flags("support", options.support, object_shape)
+    support = _support(options, object_shape)
     checks.lit(mask, None if shared else support)
-    y, valid, counts = _patterns(name, y, options, real)
-    uniform = checks.concrete(mask) and not unknown_beam and bool(checks.is_uniform(mask))
+    frames = len(y)
+    y, valid, empty = _with_empty(y, coupling, options, real)
+    optics = optics.of_frames(np.arange(len(y)) % frames)
+    y, valid, counts = _patterns(name, y, options._replace(valid=valid), real)
+
+    # A series or an empty frame leaves each object one frame, which may not be enough without a guess of its kind.
+    alone = coupling.frames_per_object == 1 and (options.series or empty is not None)
+    smooth = alone and optics.images and _too_few_data(y.size, object_shape, mask.size * unknown_mask, options)
+    has_twin = alone and not smooth and not options.constraint.excludes_twin
+    prior = Smooth() if options.prior is None and has_twin else options.prior
+    if unknown_mask and not smooth:
+        mask = stand_in(mask.shape)
+    uniform = checks.concrete(mask) and not (unknown_beam or unknown_mask) and bool(checks.is_uniform(mask))
     if shared is not None:
         optics = optics.for_many_patterns()
-        mask = _first_beam(y, valid, optics, wave_shape) if unknown_beam else mask
+        mask = first_beam(y, valid, optics, wave_shape) if unknown_beam else mask
         # Under a caller's transformation, and with a table for each pattern, the patterns stay on one device.
         if checks.concrete(y, mask, optics, shared) and optics.patterns == 1:
-            shared = dataclasses.replace(shared, mesh=mesh_for(len(y)))
+            shared = dataclasses.replace(shared, mesh=mesh_for(frames))
     return {
         "magnitudes": y,
         "mask": mask.astype(np.result_type(real, np.complex64)),
@@ -114,33 +132,128 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
         "stacked": stacked,
         "optics": optics,
         "soft": soft,
-        "prior": as_prior(options.prior, real),
+        "prior": as_prior(prior, real),
         "counts": counts,
-        "scan" if options.coupling is None else "coupling": shared,
+        "scan" if options.coupling is None else "coupling": None if options.series else shared,
         "free_modulus": options.free_modulus or unknown_beam,
         "uniform_masks": uniform,
+        "series": options.series,
+        "empty": empty,
+        "designed": not unknown_mask,
+        "smooth": smooth,
     }
 
 
-def _checked_sharing(name: str, data: Shape, mask: Shape, options: Options, real: np.dtype) -> Coupling | None:
-    """Require patterns and masks that belong together, and return the `shared_coupling`."""
+def _readings(name: str, y: Any) -> AnyArray:
+    y = checks.array(name, y)
+    if y.dtype.kind == "c":
+        raise ValueError(f"{name} is complex, but a detector records no phase. Pass abs(field) as magnitudes.")
+    return y
+
+
+def _shares_mask(options: Options) -> bool:
     ways = options.coupling, options.mask_shifts, options.object_shifts
-    if all(way is None for way in ways):
+    return options.series or any(way is not None for way in ways)
+
+
+def _given_mask(mask: Any, data: Shape, options: Options, optics: Optics) -> Any:
+    """Return the caller's mask, or ones in the shape of one that is missing or unknown."""
+    if mask is None:
+        beam = options.object_shifts is not None
+        return no_mask(data, optics, options.support, beam, beam or options.series)
+    if mask is UnknownMask:
+        raise ValueError("mask is the class UnknownMask. Pass an instance, such as pumjax.UnknownMask((64, 64)).")
+    if not isinstance(mask, UnknownMask):
+        return mask
+    if not _shares_mask(options) and options.empty is None:
+        raise ValueError(
+            "One object cannot be told from an UnknownMask. Add a frame with no object (empty=), give several "
+            "objects (series=True), or move the mask (mask_shifts=)."
+        )
+    if isinstance(options.delta, str) or (checks.concrete(options.delta) and np.any(options.delta)):
+        raise ValueError("delta bounds the error of a design, but an UnknownMask has none. Leave delta out.")
+    if options.ndim != 2:
+        raise ValueError("An UnknownMask is flat, but ndim is 3. Give the volume's design.")
+    scan = scan_of(options.mask_shifts, None, np.dtype(float))
+    shape = unknown_shape(mask, data, optics, (0, 0) if scan is None else scan.span)
+    return np.ones(shape if _shares_mask(options) else data[:-2] + shape, np.complex64)
+
+
+def _checked_sharing(name: str, data: Shape, mask: Shape, options: Options, real: np.dtype) -> Coupling | None:
+    """Require patterns and masks that belong together, and return the way in which they share one mask, if they do."""
+    if options.constraint.relaxed != options.constraint and (_shares_mask(options) or options.empty is not None):
+        raise ValueError("For a shared mask, an unknown modulus is free_modulus=True. Use that with PhaseOnly().")
+    if not _shares_mask(options):
         checks.stack_shapes(name, data, mask, options.ndim)
-        if options.free_modulus:
-            raise ValueError("free_modulus needs one mask at several positions. Give object_shifts or mask_shifts.")
+        if options.free_modulus and options.empty is None:
+            raise ValueError(
+                "free_modulus needs one mask at several positions, or frames with no object. "
+                "Give object_shifts, mask_shifts or empty."
+            )
         return None
     if (options.ndim, len(data)) != (2, 3):
         raise ValueError(f"{name} has shape {data}, but a shared mask needs a stack of flat patterns.")
     if len(mask) != 2:
         raise ValueError(f"mask has shape {mask}, but the patterns share one flat mask. Leave out its pattern axis.")
     checks.stack_shapes(name, data, (data[0], *mask), options.ndim)
-    if options.constraint.relaxed != options.constraint:
-        raise ValueError("For a shared mask, an unknown modulus is free_modulus=True. Use that with PhaseOnly().")
-    shared = shared_coupling(*ways, real, data[0])
+    shared = shared_coupling(options.coupling, options.mask_shifts, options.object_shifts, real, data[0])
+    if options.series:
+        return series_of(data[0], shared)
     if shared is not None and min(shared.object_shape(mask)) < 1:
         raise ValueError(f"The mask {mask} moves so far that this leaves nothing of it. Shifts are in pixels.")
     return shared
+
+
+def series_of(count: int, other: Coupling | None) -> Series:
+    """Return the coupling of a series, which can have no ``other`` one."""
+    if other is not None:
+        raise ValueError(
+            "In a series each frame has an object of its own, but shifts or a coupling show one object in all. "
+            "Leave out one of the two."
+        )
+    return Series(count)
+
+
+def _support(options: Options, shape: Shape) -> AnyArray | None:
+    """A series may have one support for all its objects."""
+    if options.support is None:
+        return None
+    support = checks.flags("support", options.support, shape, shape[options.series :])
+    return checks.namespace(support).broadcast_to(support, shape)
+
+
+def _with_empty(
+    y: AnyArray, coupling: Coupling, options: Options, real: np.dtype
+) -> tuple[AnyArray, Any, EmptyFrames | None]:
+    """Return the frames with the empty ones after them, the measured pixels of all, and a record of the empty ones."""
+    if options.empty is None:
+        if options.empty_exposure is not None:
+            raise ValueError("empty_exposure is given, but no empty frame. Give empty too, or leave it out.")
+        return y, options.valid, None
+    empty, pattern = _readings("empty", options.empty), y.shape[1:]
+    empty = empty[None] if empty.ndim == len(pattern) else empty
+    checks.shaped("each empty frame", empty[0], pattern)
+    if len(empty) != coupling.mask_count and not (coupling.shifts_mask and len(empty) == len(y)):
+        raise ValueError(
+            f"The number of empty frames is {len(empty)}, and that of masks is {coupling.mask_count}. Give one for "
+            "each mask, and add up repeated ones. If the frames show several objects behind one mask, pass series=True."
+        )
+    exposure = checks.array("empty_exposure", 1.0 if options.empty_exposure is None else options.empty_exposure)
+    checks.between("empty_exposure", exposure, 1e-6, 1e6, "It is their exposure over that of the other frames.")
+    checks.shaped("empty_exposure", exposure, ())
+    valid, xp = options.valid, checks.namespace(y, empty, options.valid)
+    frames = xp.concatenate([y, empty])
+    if valid is not None and (valid := checks.flags("valid", valid, pattern, y.shape, frames.shape)).shape == y.shape:
+        valid = xp.concatenate([valid, xp.broadcast_to(valid.any(axis=0), empty.shape)])
+    measured = True if valid is None else xp.broadcast_to(valid, frames.shape)[len(y) :]
+    checks.measured("empty", xp.where(measured, empty, 0), signed=options.noise is not None)
+    return frames, valid, EmptyFrames(len(empty), (exposure**0.5).astype(real))
+
+
+def _too_few_data(pixels: int, object_shape: Shape, unknown_mask_pixels: int, options: Options) -> bool:
+    """Count by shapes alone, so that a traced problem decides alike."""
+    on_mask = unknown_mask_pixels + options.free_modulus * math.prod(object_shape[-2:])
+    return options.constraint.unknowns * math.prod(object_shape) + on_mask > _MOST_UNKNOWNS * pixels
 
 
 def _patterns(name: str, y: AnyArray, options: Options, real: np.dtype) -> tuple[AnyArray, AnyArray, Any]:
@@ -159,43 +272,3 @@ def _patterns(name: str, y: AnyArray, options: Options, real: np.dtype) -> tuple
         counts, y = counts_of(y, *options.noise, real), np.sqrt(np.maximum(y, 0)) if xp is np else root(y)
     checks.representable(name, y, real)
     return y.astype(real), valid, counts
-
-
-def _no_mask(data: Shape, options: Options, optics: Optics) -> np.ndarray:
-    """Return masks of ones, as large as the support or as all that lights the detector."""
-    beam = options.object_shifts is not None
-    if options.support is not None and not beam:
-        shape = checks.array("support", options.support).shape
-    elif isinstance(optics, NearField) and len(data) in (2, 3):
-        shape = optics.checked((1, *data)[-3:], np.dtype(float)).lit_shape(data[-2:])
-    elif beam:
-        shape = data[-2:]
-    else:
-        raise ValueError("With no mask, the object's size is unknown. Give a support, or a mask of ones.")
-    return np.ones(shape if beam else data[: -len(shape)] + shape, np.complex64)
-
-
-def _first_beam(y: AnyArray, valid: AnyArray, optics: Optics, shape: Shape) -> AnyArray:
-    """Guess a beam: the root of the mean pattern, taken back to the object."""
-    seen = np.ones(y.shape, bool) if valid is None else valid
-    top = y.max()
-    total, count = ((y / top) ** 2).sum(axis=0), seen.sum(axis=0).astype(y.dtype)
-    mean = checks.namespace(y, valid).where(count > 0, total / (count + (count == 0)), total.sum() / count.sum())
-    beam = _taken_back(optics, mean**0.5, shape)
-    return (np.asarray(beam) if checks.concrete(beam) else beam) * top
-
-
-@static_program(2)
-def _taken_back(optics: Optics, magnitudes: AnyArray, shape: Shape) -> AnyArray:
-    propagator = optics.propagator(shape, magnitudes.shape)
-    if optics.images:  # Correct a flat beam, so that its margin is as bright as the pattern's rim.
-        rim = jnp.concatenate([magnitudes[len(magnitudes) // 2], magnitudes[:, magnitudes.shape[1] // 2]])
-        flat = jnp.full((optics.patterns, *shape), rim.mean() + 0j)
-        field = propagator.forward(flat)
-        factor = propagator.arrange(magnitudes[None]) * inverse_root(propagator.power(field)) - 1
-        return (flat + propagator.pull_back(scale(field, propagator.per_sample(factor))))[:1]
-    # The field of a point in the middle has the phases that put the beam there.
-    point = jnp.zeros((1, *shape), jnp.result_type(magnitudes.dtype, 1j)).at[0, shape[0] // 2, shape[1] // 2].set(1)
-    field = propagator.forward(point)
-    factor = propagator.arrange(magnitudes[None]) * inverse_root(propagator.power(field))
-    return propagator.pull_back(scale(field, propagator.per_sample(factor)))

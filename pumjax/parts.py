@@ -11,8 +11,9 @@ from pumjax.arithmetic import abs2
 from pumjax.model.coupling import Coupling, Estimate
 from pumjax.model.data import Data
 from pumjax.model.forward import Bench, Model
+from pumjax.model.half_turn import half_turned, object_distance
 from pumjax.model.noise import Noise
-from pumjax.shapes import OnMasks, OnObject, Readings
+from pumjax.shapes import Flag, Object, OnMasks, OnObject, Readings, Scalar
 from pumjax.unknowns.mask_law import MaskLaw
 from pumjax.unknowns.object_law import ObjectLaw
 
@@ -38,6 +39,31 @@ class Parts:
     @property
     def coupling(self) -> Coupling:
         return self.data.model.coupling
+
+    @property
+    def has_unknown_beam(self) -> bool:
+        """Whether one mask of a free modulus is seen in many frames of one object, and has a first guess."""
+        shared = self.coupling.frames_per_object > self.coupling.mask_count
+        return self.mask.free_modulus and self.mask.designed and shared
+
+    @property
+    def needs_search(self) -> bool:
+        """False if a descent leads to the answer, as under an unknown beam, or to a smooth object in the near field."""
+        return not (self.has_unknown_beam or self.object.smooth)
+
+    @property
+    def half_turn_is_open(self) -> Flag | None:
+        """Whether `half_turned` objects and masks fit as well. None if this kind of bench never leaves that open."""
+        if self.bench.optics.images or not self.coupling.keeps_places:
+            return None
+        if not (self.object.series or self.coupling.shows_mask_alone):  # The coupling's flaws name the twin.
+            return None
+        support = self.object.support
+        return (self.mask.phase.delta.min() >= 1) & (support is None or (support == half_turned(support)).all())
+
+    def object_distance(self, f: Object, reference: Object) -> Scalar:
+        """Return how far two objects lie apart, after all that the data leave open."""
+        return object_distance(f, reference, self.object, self.half_turn_is_open)
 
     def inverse_illumination(self) -> OnObject:
         """Return 1 over the nominal masks' light on the object, and 0 in pixels that are not fitted."""

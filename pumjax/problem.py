@@ -1,6 +1,7 @@
 """A phase retrieval problem: the data, and what is known of mask and object."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from dataclasses import dataclass, field
@@ -16,15 +17,17 @@ from pumjax.arithmetic import abs2, peak, root, scale
 from pumjax.inputs import Options, checked_fields
 from pumjax.model.coupling import TOO_FEW, Coupling, Estimate
 from pumjax.model.defects import ON_THE_MASK
+from pumjax.model.empty import EmptyFrames, WithEmpty
 from pumjax.model.forward import Bench
 from pumjax.model.instrument import Instrument, as_instrument
 from pumjax.model.noise import Counts, EvenNoise
 from pumjax.model.scan import Scan
 from pumjax.model.separate import SeparateMasks
+from pumjax.model.series import Series
 from pumjax.optics.fft import FFT
 from pumjax.optics.interface import Optics, Propagator, Sampling
 from pumjax.parts import Parts, data_on
-from pumjax.runtime import program
+from pumjax.runtime import on_host, program
 from pumjax.shapes import Flag, Masks, Object, OnMasks, OnObject, Pixels, Readings, Scalar, Shape
 from pumjax.unknowns.constraints import Constraint, Unconstrained
 from pumjax.unknowns.mask_law import FreeModulus, MaskLaw
@@ -35,6 +38,7 @@ from pumjax.unknowns.smoothness import Prior
 Origin = Literal["corner", "center"]
 _ANY_OBJECT = Unconstrained()
 _GAIN_TOLERANCE = 0.1  # Noise and unmeasured pixels bias an estimate of the gain, so one this near 1 counts as 1.
+_SAMPLED_FRAMES = 16  # Of a series, for that estimate. More would only take memory.
 
 
 @jax.tree_util.register_dataclass
@@ -77,6 +81,14 @@ class Problem:
     """Whether each mask was seen to be the same in all its pixels when the problem was built."""
     data_unit: Scalar | None = None
     """What the caller's magnitudes were divided by, so that they fit an object of modulus 1."""
+    series: bool = field(default=False, metadata={"static": True})
+    """Whether each frame has an object of its own. ``support`` then has a frame axis, and ``mask`` one of length 1."""
+    empty: EmptyFrames | None = None
+    """The frames with no object. They are the last of ``magnitudes``."""
+    designed: bool = field(default=True, metadata={"static": True})
+    """False for an `UnknownMask`. ``mask`` then only stands in for it."""
+    smooth: bool = field(default=False, metadata={"static": True})
+    """Whether the object counts as smooth, since a near field has too few pixels for a value in each of its own."""
 
     @classmethod
     def from_magnitudes(
@@ -97,13 +109,16 @@ class Problem:
         object_shifts: Any = None,
         free_modulus: bool = False,
         coupling: Coupling | None = None,
+        series: bool = False,
+        empty: Any = None,
+        empty_exposure: Any = None,
     ) -> "Problem":
         """Check the input and build a problem.
 
         Args:
             y: The magnitudes on the detector, shape M or (J, *M).
-            mask: The complex mask estimate, shape N or (J, *N). In the near field, None stands for no mask, and
-                gives the object a margin around the detector's field of view.
+            mask: The complex mask estimate, shape N or (J, *N), or an `UnknownMask`. In the near field, None stands
+                for no mask, and gives the object a margin around the detector's field of view.
             origin: Where zero frequency lies in ``y`` and ``valid``: "corner", or "center" (index M // 2).
                 Near-field patterns as a camera records them are "center".
             delta: The mask's phase is right to within ±delta·π. A number, one for each pattern, or an array
@@ -119,10 +134,16 @@ class Problem:
                 smaller than the mask by the shifts' span. On each axis the smallest shift counts as 0.
             object_shifts: The object moves, and ``g_j(r) = mask(r)·f(r + s_j)``. It is larger by that span. With
                 ``mask=None`` the mask is an unknown beam, and its first guess comes from the data.
-            free_modulus: Fit that one mask's modulus too.
+            free_modulus: Fit the mask's modulus too, and with it the beam's profile. It needs shifts or ``empty``.
             coupling: Another way in which all patterns share one mask. See `Coupling`.
+            series: Each frame shows an object of its own, and all share one mask: ``g_j = mask·f_j``. A support may
+                then have a frame axis too. Complex objects get ``prior=Smooth()`` unless you give another.
+            empty: Frames with no object, like ``y``: one for each mask, and under ``mask_shifts`` one at the first
+                position or at each. The object then comes out as a transmission.
+            empty_exposure: Their exposure over that of the other frames, if it is not 1. A wrong one only scales the
+                object, and ``PhaseOnly()`` needs none.
         """
-        shared = mask_shifts, object_shifts, free_modulus, coupling
+        shared = mask_shifts, object_shifts, free_modulus, coupling, series, empty, empty_exposure
         return _build(
             y, mask, Options(origin, delta, constraint, support, valid, ndim, optics, prior, instrument, *shared)
         )
@@ -148,6 +169,9 @@ class Problem:
         gain: Any = None,
         read_noise: Any = None,
         coupling: Coupling | None = None,
+        series: bool = False,
+        empty: Any = None,
+        empty_exposure: Any = None,
     ) -> "Problem":
         """Like `from_magnitudes`, for squared magnitudes. Keep the negative ones that subtracting a dark frame leaves.
 
@@ -155,7 +179,7 @@ class Problem:
             gain: The intensity that one photon gives. By default it is found from the misfit.
             read_noise: The standard deviation of a dark pixel. By default it is found from the negative intensities.
         """
-        shared = mask_shifts, object_shifts, free_modulus, coupling
+        shared = mask_shifts, object_shifts, free_modulus, coupling, series, empty, empty_exposure
         options = Options(origin, delta, constraint, support, valid, ndim, optics, prior, instrument, *shared)
         return _build(y, mask, options._replace(noise=(gain, read_noise)))
 
@@ -174,7 +198,8 @@ class Problem:
     @property
     def bench(self) -> Bench:
         """The bench as it was drawn, and its instrument in the units of ``magnitudes``."""
-        coupling = self.coupling or self.scan or SeparateMasks(len(self.mask))
+        coupling = self.coupling or self.scan or (Series if self.series else SeparateMasks)(self.frames_with_object)
+        coupling = coupling if self.empty is None else WithEmpty(coupling, self.empty, mesh=coupling.mesh)
         instrument = self.instrument or Instrument()
         instrument = instrument if self.data_unit is None else instrument.in_units(self.data_unit)
         design = self.mask if self.design is None else self.design
@@ -183,8 +208,9 @@ class Problem:
     def _unknowns(self, update_mask: Any = np.True_) -> tuple[MaskLaw, ObjectLaw]:
         delta = self.delta * update_mask.astype(self.delta.dtype)
         phase = HardBound(delta) if self.soft is None else SoftBound(delta, self.soft & update_mask)
-        mask = FreeModulus(self.mask, phase, update_mask) if self.free_modulus else MaskLaw(self.mask, phase)
-        return mask, ObjectLaw(self.constraint, self.support, self.prior)
+        law = functools.partial(FreeModulus, fitted=update_mask) if self.free_modulus else MaskLaw
+        object = ObjectLaw(self.constraint, self.support, self.prior, self.series, self.smooth)
+        return law(self.mask, phase, designed=self.designed), object
 
     def with_instrument(self, instrument: Instrument | None) -> "Problem":
         """Return this problem on another instrument, such as the one that a calibration found."""
@@ -196,7 +222,7 @@ class Problem:
             jax.eval_shape(Bench.true_coupling, bench)  # The coupling refuses defects that it cannot have.
             if instrument.acts_at(*ON_THE_MASK):
                 problem = dataclasses.replace(problem, mask=program(Bench.true_masks)(bench), design=design)
-        if not self.constraint.relaxed.fixes_modulus:
+        if not self.constraint.relaxed.fixes_modulus and self.empty is None:
             return problem
         problem = _for_unit_modulus(problem)
         if checks.concrete(problem.data_unit) and not np.asarray(problem.data_unit) > 0:
@@ -204,8 +230,33 @@ class Problem:
         return problem
 
     @property
+    def frames_with_object(self) -> int:
+        """The number of frames that are not empty."""
+        return len(self.magnitudes) - (0 if self.empty is None else self.empty.count)
+
+    def of_frames(self, frames: np.ndarray, with_empty: bool = True) -> "Problem":
+        """Return the part of a series that has the objects with these indices, and by default the empty frame."""
+        empty = self.empty if with_empty else None
+        rows = np.concatenate([frames, np.arange(self.frames_with_object, len(self.magnitudes))]) if empty else frames
+
+        def taken(stack: Any, index: np.ndarray = rows) -> Any:
+            return None if stack is None else on_host(stack)[index]
+
+        instrument = self.instrument and self.instrument.with_numbers({"exposure": taken(self.instrument.exposure)})
+        return dataclasses.replace(
+            self,
+            magnitudes=taken(self.magnitudes),
+            valid=taken(self.valid),
+            support=taken(self.support, frames),
+            counts=self.counts and self.counts._replace(below_zero=taken(self.counts.below_zero)),
+            optics=on_host(self.optics).of_frames(rows),
+            instrument=instrument,
+            empty=empty,
+        )
+
+    @property
     def object_shape(self) -> Shape:
-        """N."""
+        """N, after a frame axis in a series."""
         return self.bench.object_shape
 
     @property
@@ -241,7 +292,8 @@ class Problem:
     @property
     def true_scan(self) -> Any:
         """The scan as the instrument has it, or None."""
-        return self.scan and self.bench.true_coupling()
+        coupling = self.bench.true_coupling()
+        return self.scan and (coupling.inner if isinstance(coupling, WithEmpty) else coupling)
 
     def propagator(self) -> Propagator:
         """Compute the tables of the optics."""
@@ -279,7 +331,8 @@ def normalize(problem: Problem) -> tuple[Problem, Scalar, Scalar]:
     Returns the scaled problem, and the factors that take its object and its mask back to the caller's units.
     """
     mask_unit = peak(problem.mask)
-    data_unit = mask_unit if problem.constraint.fixes_modulus else _typical(problem.magnitudes)
+    has_scale = problem.constraint.fixes_modulus or problem.empty is not None
+    data_unit = mask_unit if has_scale else _typical(problem.magnitudes)
     return _divided(problem, data_unit, mask_unit), data_unit / mask_unit, mask_unit
 
 
@@ -306,7 +359,7 @@ def _build(y: Any, mask: Any, options: Options) -> Problem:
 
 def _warn(problem: Problem) -> None:
     """Warn of a geometry that loses information, and of the first reason why the answer is not unique."""
-    flaws = problem.flaws(problem.prior is not None)
+    flaws = problem.flaws(problem.prior is not None or problem.smooth)
     lit = problem.mask[(..., *(slice(n) for n in problem.wave_shape))]
     if problem.support is not None and problem.support.shape == lit.shape[1:]:
         lit = lit * problem.support
@@ -318,14 +371,30 @@ def _warn(problem: Problem) -> None:
         warnings.warn(" ".join(messages), stacklevel=4)
 
 
-@program
 def _for_unit_modulus(problem: Problem) -> Problem:
-    """Put the data in the units of an object of modulus 1, from the light that a flat one would send."""
+    """Put the data in the units of an object of modulus 1. An empty frame has one, and so has a phase object."""
+    sample = problem.of_frames(np.arange(min(problem.frames_with_object, _SAMPLED_FRAMES))) if problem.series else problem
+    gain, empty = _gain(sample)
+    return program(_divided)(dataclasses.replace(problem, empty=empty), gain)
+
+
+@program
+def _gain(problem: Problem) -> tuple[Scalar, EmptyFrames | None]:
+    """Return the magnitudes over those of a flat object, and the empty frames at the exposure that goes with that."""
     data_unit, mask_unit = _typical(problem.magnitudes), peak(problem.mask)
     parts = _divided(problem, data_unit, mask_unit).parts()
-    flat = parts.object.on_support(jnp.ones(problem.object_shape, problem.mask.dtype))
-    dark, lit = (jnp.mean(parts.model.intensity(Estimate(f, parts.mask.nominal))) for f in (0 * flat, flat))
-    measured = jnp.mean(parts.readings**2, where=parts.readings >= 0)
-    gain = data_unit / mask_unit * root((measured - dark) / (lit - dark))
-    before = 1 if problem.data_unit is None else problem.data_unit
-    return _divided(problem, jnp.where(abs(gain * before - 1) < _GAIN_TOLERANCE, 1 / before, gain))
+    flat, model = parts.object.on_support(jnp.ones(problem.object_shape, problem.mask.dtype)), parts.model
+    dark, lit = model.intensity(Estimate(flat, 0 * parts.mask.nominal)), model.intensity(Estimate(flat, parts.mask.nominal))
+
+    def gain(frames: slice) -> Scalar:
+        target = parts.data.target[frames]
+        measured, low, high = (jnp.mean(x, where=target >= 0) for x in (target**2, dark[frames], lit[frames]))
+        return data_unit / mask_unit * root((measured - low) / (high - low))
+
+    of_objects, of_empty = slice(problem.frames_with_object), slice(problem.frames_with_object, None)
+    if (empty := problem.empty) is None:
+        before = 1 if problem.data_unit is None else problem.data_unit
+        return jnp.where(abs(gain(of_objects) * before - 1) < _GAIN_TOLERANCE, 1 / before, gain(of_objects)), None
+    if not problem.constraint.fixes_modulus:
+        return gain(of_empty), empty
+    return gain(of_objects), dataclasses.replace(empty, amplitude=empty.amplitude * gain(of_empty) / gain(of_objects))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from pumjax.arithmetic import aligned_distance, norm, ratio
+from pumjax.arithmetic import norm, ratio
 from pumjax.evidence import verdict as evidence
 from pumjax.evidence.causes import Signs, likeliest_cause
 from pumjax.evidence.result import Result, Verdict
@@ -32,7 +32,7 @@ def judge(prepared: Prepared, fit: Fit) -> Result:
         fields, residuals = jax.vmap(field_and_residual)(fit.answer)
         order, objects = jnp.argsort(residuals), fit.answer.estimate.object  # NaN sorts last.
         fit, field = jax.tree.map(lambda x: x[order[0]], (fit, fields))
-        ranked, disagreement = residuals[order], aligned_distance(objects[order[1]], objects[order[0]])
+        ranked, disagreement = residuals[order], task.object_distance(objects[order[1]], objects[order[0]])
     else:
         field, residual = field_and_residual(fit.answer)
         ranked = residuals = residual[None]

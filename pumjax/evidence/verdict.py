@@ -17,7 +17,6 @@ from pumjax.runtime import when
 from pumjax.shapes import Flag, Object, Scalar
 from pumjax.task import Task
 from pumjax.unknowns.phase_law import phase_spread
-from pumjax.unknowns.smoothness import likeness
 
 _EXACT_RESIDUAL = 0.02  # Times the closed share of the phase circle: no wrong image fitted better than this.
 _PLAUSIBLE_RESIDUAL = 0.05  # The same, for an image that may be roughly right.
@@ -127,7 +126,7 @@ def limits_of(task: Task, f: Object, spread: Scalar) -> Limits:
         root(_NOISE_GAIN * facts.object_freedom) / facts.surplus,
     )
     # A prior settles an ambiguous problem only if the answer is smooth, and a sparse answer may have rivals.
-    settled = when(task.needs_prior, lambda: likeness(f) > _SMOOTH_LIKENESS, jnp.bool_(True))
+    settled = when(task.needs_prior, lambda: task.object.least_likeness(f) > _SMOOTH_LIKENESS, jnp.bool_(True))
     return limits._replace(unique=limits.unique & settled & ~too_sparse(limits, f))
 
 

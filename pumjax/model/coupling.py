@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from pumjax.arithmetic import abs2, ratio, scale
+from pumjax.arithmetic import abs2, modulus, ratio, scale
 from pumjax.optics.interface import Sampling
 from pumjax.runtime import when
 from pumjax.shapes import ALL, Frames, Masks, Object, OnMasks, OnObject, Scalar, Shape, Waves
@@ -81,6 +81,21 @@ class Coupling(abc.ABC):
         """Return the shape of one exit wave."""
         return mask_shape
 
+    @property
+    def frames_per_object(self) -> int:
+        """The number of frames that show one object."""
+        return self.frame_count
+
+    @property
+    def keeps_places(self) -> bool:
+        """Whether each pixel of the mask meets the same place of the object in every frame."""
+        return False
+
+    @property
+    def shows_mask_alone(self) -> bool:
+        """Whether some frames have no object. The object is then a transmission, and has no scale to choose."""
+        return False
+
     # The instrument.
 
     @property
@@ -129,7 +144,7 @@ class Coupling(abc.ABC):
 
     def back_to_mask(self, waves: Waves, f: Object) -> Masks:
         """Return the adjoint of `waves` in the mask."""
-        return _adjoint(lambda mask: self.waves(Estimate(f, mask)), (1, *self.mask_shape(f.shape)), waves)
+        return _adjoint(lambda mask: self.waves(Estimate(f, mask)), (self.mask_count, *self.mask_shape(f.shape)), waves)
 
     def light_on_object(self, mask: Masks) -> OnObject:
         """Return the light that all frames together put on each pixel of the object."""
@@ -151,17 +166,26 @@ class Coupling(abc.ABC):
     def nearest(self, waves: Waves, last: Estimate, allowed: Allowed) -> Estimate:
         """Return an allowed estimate whose waves are nearer to ``waves``: update the mask, and then the object."""
 
-        def damped(change: Array, light: Array) -> Array:
-            return scale(change, ratio(jnp.ones_like(light), light + _DAMPING * light.max()))
+        def object_behind(mask: Masks, f: Object) -> Object:
+            change = self.back_to_object(waves - self.waves(Estimate(f, mask)), mask)
+            return allowed.object.nearest(f + _damped(change, self.light_on_object(mask)))
 
-        def updated_mask() -> Masks:
-            light = self.light_on_mask(last.object)
-            wanted = last.mask + damped(self.back_to_mask(waves - self.waves(last), last.object), light)
+        def mask_before(x: Estimate) -> Masks:
+            light = self.light_on_mask(x.object)
+            wanted = x.mask + _damped(self.back_to_mask(waves - self.waves(x), x.object), light)
             return allowed.mask.likeliest(wanted, light, allowed.phase_rule, allowed.misfit)
 
+        def updated_mask() -> Masks:
+            rays = allowed.object.constraint.rays
+            if not self.keeps_places or len(rays) != 1 or allowed.mask.free_modulus:
+                return mask_before(last)
+            # All waves then have the mask's phase. Forgetting the last one frees pixels where it is half a turn off.
+            along = self.back_to_mask(scale(waves, modulus(waves)), jnp.full_like(last.object, rays[0]))
+            mask = allowed.mask.clipped(along)
+            return mask_before(Estimate(object_behind(mask, last.object), mask))
+
         mask = when(~allowed.mask.known, updated_mask, allowed.mask.nominal)
-        change = self.back_to_object(waves - self.waves(Estimate(last.object, mask)), mask)
-        return Estimate(allowed.object.nearest(last.object + damped(change, self.light_on_object(mask))), mask)
+        return Estimate(object_behind(mask, last.object), mask)
 
     def fix_gauge(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
         """Of the estimates that give the same frames, return the one whose mask is nearest to the nominal one."""
@@ -186,7 +210,7 @@ class Coupling(abc.ABC):
         shape = mask.nominal.shape[1:]
         most = self.frame_count * math.prod(self.wave_shape(shape))  # No more pixels than these are ever lit.
         on_object, on_mask = (min(math.prod(sides), most) for sides in (self.object_shape(shape), shape))
-        return object.constraint.unknowns * on_object + mask.unknowns_per_pixel * on_mask
+        return object.unknowns_per_pixel * on_object + mask.unknowns_per_pixel * on_mask
 
     def mask_pixels_in_use(self, seen: Bool[Array, "*object"]) -> Bool[Array, "*mask"]:
         """Mark the pixels of a mask that meet these pixels of the object in some frame."""
@@ -212,6 +236,10 @@ class Coupling(abc.ABC):
 def per_frame(values: Float[Array, " frame"], stack: Array) -> Array:
     """Make one value for each frame broadcast against a stack."""
     return values.reshape(-1, *[1] * (stack.ndim - 1))
+
+
+def _damped(change: Array, light: Array) -> Array:
+    return scale(change, ratio(jnp.ones_like(light), light + _DAMPING * light.max()))
 
 
 def _adjoint(linear: Callable[[Array], Waves], shape: Shape, waves: Waves) -> Array:

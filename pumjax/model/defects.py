@@ -74,6 +74,8 @@ class Situation(NamedTuple):
     free_mask: bool
     """Whether the mask is an unknown beam, which can be any mask at all, and can tilt as well."""
     uniform_masks: bool
+    fixed_modulus: bool
+    """Whether the object's modulus is 1."""
 
     @property
     def unanchored(self) -> bool:
@@ -261,6 +263,9 @@ class Exposure(DefectKind):
 
     def applies(self, situation: Situation) -> bool:
         return situation.coupling.frame_count > 1
+
+    def is_absorbed(self, situation: Situation) -> bool:
+        return situation.coupling.frames_per_object == 1 and not situation.fixed_modulus
 
     def to_fit(self, values: Numbers) -> Array:
         return jnp.log(values[self.name])

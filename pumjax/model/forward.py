@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.ndimage import map_coordinates
 
+from pumjax import checks
 from pumjax.arithmetic import abs2, angle, modulus, phasor, ratio, scale
 from pumjax.model.coupling import Coupling, Estimate
 from pumjax.model.defects import Alignment, Step, places_of
@@ -91,7 +92,10 @@ class Bench:
     def sampling(self) -> Sampling:
         """Tell what the geometry lets the data say."""
         sampling = self.optics.sampling(self.wave_shape, self.pattern_shape)
-        return sampling._replace(in_view=True) if self.wave_shape != self.object_shape else sampling
+        if self.wave_shape != self.object_shape[-len(self.wave_shape) :]:
+            return sampling._replace(in_view=True)
+        in_view = checks.namespace(sampling.in_view).broadcast_to(sampling.in_view, self.object_shape)
+        return sampling if sampling.in_view is True else sampling._replace(in_view=in_view)
 
     def with_numbers(self, numbers: dict[str, jax.Array]) -> "Bench":
         """Return the bench with some of the instrument's numbers replaced."""

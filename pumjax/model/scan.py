@@ -138,7 +138,7 @@ class Scan(Coupling):
             return x
         correction = scale(x.mask * mask.nominal.conj(), self.light_on_mask(x.object))[0]
         slope, total = _ramp(correction)
-        if mask.free_modulus:  # A beam that is unlike its guess says nothing of the ramp, so the object is levelled.
+        if mask.free_modulus or not mask.designed:  # One unlike its guess says nothing, so the object is levelled.
             own_slope, own_total = _ramp(scale(x.object, self.light_on_object(x.mask)))
             alike = modulus(total) > _LEAST_LIKENESS * jnp.sum(modulus(correction))
             slope, total = select(alike, (slope, total), (-own_slope, own_total.conj()))

@@ -43,6 +43,10 @@ class SeparateMasks(Coupling):
     def mask_count(self) -> int:
         return self.count
 
+    @property
+    def keeps_places(self) -> bool:
+        return True
+
     def exit_waves(self, x: Estimate, frames: Frames) -> Waves:
         """The object may also be the paper's iterate, which lies on the padded grid."""
         return extend(x.mask, x.object.shape)[frames] * x.object[None]
@@ -57,10 +61,10 @@ class SeparateMasks(Coupling):
         return waves * f.conj()[None]
 
     def light_on_object(self, mask: Masks) -> OnObject:
-        return abs2(mask).sum(axis=0)
+        return abs2(self._exposed(mask)).sum(axis=0)
 
     def light_on_mask(self, f: Object) -> OnMasks:
-        return abs2(f)[None]
+        return abs2(self._exposed(f[None]))
 
     def lit(self, mask: Masks) -> None:
         return None
@@ -86,8 +90,9 @@ class SeparateMasks(Coupling):
 
     def unknown_count(self, mask: MaskLaw, object: ObjectLaw, seen: Any) -> Any:
         delta = mask.phase.delta
-        on_masks = ((delta > 0) & seen[None]).sum(dtype=delta.dtype)
-        return object.constraint.unknowns * seen.sum(dtype=delta.dtype) + on_masks
+        seen = checks.namespace(seen).broadcast_to(seen, mask.nominal.shape[1:])
+        on_masks = ((delta > 0) & seen[None]).sum(dtype=delta.dtype) * (1 + mask.free_modulus)
+        return object.unknowns_per_pixel * seen.sum(dtype=delta.dtype) + on_masks
 
     def mask_pixels_in_use(self, seen: Bool[Array, "*object"]) -> Bool[Array, "*mask"]:
         return seen
@@ -109,6 +114,7 @@ class SeparateMasks(Coupling):
 
         first = xp.asarray(masks).reshape(len(masks), -1)[:, xp.argmax(seen)].reshape(-1, *[1] * seen.ndim)
         uniform = ((abs(masks - first) <= 1e-5 * abs(first)) | ~seen[None]).all()
+        looks_random = not mask.designed or likeness(masks / abs(masks).max()) <= _RANDOM_GRAIN
         return {
             f"delta must stay below {1 / max(rays, 1):g} for this constraint. Add a pattern with a known mask.": (
                 rays > 0 and mostly(least * rays >= 1)
@@ -119,9 +125,7 @@ class SeparateMasks(Coupling):
             ),
             "one pattern cannot tell this complex object from its twin. Add a pattern with another mask or distance, "
             "or for a smooth object behind a random mask use the prior Smooth().": (
-                self.count == 1
-                and not constraint.excludes_twin
-                and (not smooth or likeness(masks / abs(masks).max()) > _RANDOM_GRAIN)
+                self.count == 1 and not constraint.excludes_twin and (not smooth or xp.logical_not(looks_random))
             ),
             "with delta 1 a pattern says nothing of a complex object's phase, and the one other cannot tell it from "
             "its twin. Give a smaller delta, or 'auto'.": (
@@ -129,7 +133,9 @@ class SeparateMasks(Coupling):
             ),
             "uniform masks cannot tell the object from its twin or its shifts. Use a random mask, or several "
             "distances.": (
-                not (sampling.curved and constraint.excludes_twin) and uniform & xp.logical_not(sampling.varied)
+                mask.designed
+                and not (sampling.curved and constraint.excludes_twin)
+                and uniform & xp.logical_not(sampling.varied)
             ),
             TOO_FEW: measured * sampling.independent < self.unknown_count(mask, object, seen),
         }

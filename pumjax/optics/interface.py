@@ -75,6 +75,10 @@ class Sampling(NamedTuple):
     model_error: float = 0.0
     """The relative residual that a right object may leave, since the model does not hold all its detail."""
 
+    def of_one(self) -> "Sampling":
+        """Return the sampling of one object of a series."""
+        return self if self.in_view is True else self._replace(in_view=self.in_view[0])
+
 
 class Optics(abc.ABC):
     """A geometry. Subclasses are frozen dataclasses registered as pytrees, whose leaves are lengths in metres."""
@@ -93,6 +97,10 @@ class Optics(abc.ABC):
     @abc.abstractmethod
     def misaligned(self, stretch: Array, offset: Array, pattern_shape: Shape) -> "Optics":
         """Return these optics at ``stretch`` times the distance, and with the beam ``offset`` detector pixels off."""
+
+    def of_frames(self, frames: np.ndarray) -> "Optics":
+        """Return the optics of the frames with these indices."""
+        return self
 
     def for_many_patterns(self) -> "Optics":
         """Return optics whose transforms may be chosen for these very lengths: faster, but others may compile anew."""

@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from pumjax.arithmetic import norm, ratio, scale
+from pumjax.arithmetic import norm, phasor, ratio, scale
 from pumjax.fit import Fit
 from pumjax.model.coupling import Estimate
 from pumjax.runtime import on_host, program, static_program, when
@@ -83,7 +83,7 @@ def run_from(
 
 def _first_state(method: Method, task: Task, key: PRNGKeyArray, start: Start | None, index: Count) -> object:
     def drawn() -> Estimate:
-        return Estimate(random_object(task, key, index), task.mask.nominal)
+        return random_start(task, key, index)
 
     if start is None:
         return method.init(task, drawn(), np.False_)
@@ -92,16 +92,25 @@ def _first_state(method: Method, task: Task, key: PRNGKeyArray, start: Start | N
 
 
 @program
-def random_object(task: Task, key: PRNGKeyArray, index: Count) -> Object:
-    """Return an allowed random object that leans along the constraint's axis and carries the data's energy."""
+def random_start(task: Task, key: PRNGKeyArray, index: Count) -> Estimate:
+    """Return a random object and the nominal masks, or random ones if they have no design."""
+    key, mask = jax.random.fold_in(key, index + 1), task.mask.nominal
+    if task.needs_search and not task.mask.designed:
+        phases = jax.random.uniform(jax.random.fold_in(key, 0), mask.shape, task.norm.dtype, -np.pi, np.pi)
+        mask = when(~task.mask.known, lambda: task.mask.nominal * phasor(phases), mask)
+    return Estimate(_random_object(task, key), mask)
+
+
+def _random_object(task: Task, key: PRNGKeyArray) -> Object:
+    """Return an allowed object that leans along the constraint's axis and carries the data's energy."""
     constraint = task.object.constraint
     axis = constraint.axis
     parts = 1 if axis == 1 and constraint.rays else 2  # Random numbers are slow, and a real object needs half.
-    noise = jax.random.uniform(
-        jax.random.fold_in(key, index + 1), (parts, *task.bench.object_shape), task.norm.dtype, -1, 1
-    )
-    flat = task.bench.optics.images or task.mask.free_modulus
-    scatter = _IMAGE_SCATTER if flat else _AXIS_SCATTER if axis else 1
+    noise = jax.random.uniform(key, (parts, *task.bench.object_shape), task.norm.dtype, -1, 1)
+    # Frames that show no one object twice leave it a rough twin, which a flat start keeps away.
+    alone = task.object.series or task.coupling.shows_mask_alone
+    flat = task.bench.optics.images or task.mask.free_modulus or alone or not task.mask.designed
+    scatter = 0 if task.object.smooth else _IMAGE_SCATTER if flat else _AXIS_SCATTER if axis else 1
     f = task.object.nearest(lax.complex(noise[0], noise[-1]) * scatter + (axis or int(flat)))
     if constraint.fixes_modulus:
         return f
@@ -130,5 +139,6 @@ def _with_dim_pixels_filled(task: Task, found: Fit) -> Fit:
     x = found.answer.estimate
     # A magnitude shows half of a change of the field, and the fit has taken up part of the noise.
     variance = 2 * task.data.mean_square_misfit(task.data.field(x)) / task.determinacy.surplus**2
-    f = task.object.nearest(fill_dim(x.object, task.coupling.light_on_object(x.mask), variance))
+    light = task.coupling.light_on_object(x.mask)
+    f = task.object.nearest(task.object.each(functools.partial(fill_dim, variance=variance), x.object, light))
     return found._replace(answer=found.answer._replace(estimate=Estimate(f, x.mask)))

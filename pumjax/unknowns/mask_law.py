@@ -8,11 +8,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from pumjax.arithmetic import abs2, angle, clip_phase, dot, modulus, norm, phasor, ratio, scale, unit
-from pumjax.shapes import Flag, Masks, OnMasks, Scalar
+from pumjax.shapes import Flag, Masks, OnMasks, Scalar, Shape
 from pumjax.unknowns.phase_law import HardBound, PhaseRule
 
 _CENTRING = 1.5  # The pull of a Gaussian law with the variance of an even one.
 _INSIDE = 0.99999  # A parameter for a phase exactly on its bound would have no gradient, and would stay there.
+
+
+@dataclass(frozen=True)
+class UnknownMask:
+    """A mask with no design, such as a diffuser. Pass it in place of the mask. Its modulus is 1 unless ``free_modulus``.
+
+    Args:
+        shape: Its rows and columns. Under ``mask_shifts`` that is the whole plate. In the near field it may be left
+            out, and is then the detector's view with a margin.
+    """
+
+    shape: Shape | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -25,7 +37,13 @@ class MaskLaw:
     phase: HardBound
     cancelled_share: Scalar | None = field(default=None, kw_only=True)
     """See `Bench.cancelled_share`."""
+    designed: bool = field(default=True, kw_only=True, metadata={"static": True})
+    """False if nothing is known of the masks. The nominal ones then only stand in for them."""
     free_modulus: ClassVar[bool] = False
+
+    def as_known(self) -> "MaskLaw":
+        """Return the law that would hold if the nominal masks were exact."""
+        return MaskLaw(self.nominal, HardBound(0 * self.phase.delta), designed=self.designed)
 
     @property
     def known(self) -> Flag:

@@ -25,7 +25,9 @@ class Choice(NamedTuple):
 def choose(problem: Problem, fit: Sequence[str] | str | None) -> Choice:
     """Check the names that a caller wants fitted. None stands for all that apply and can be told apart."""
     design = problem.bench.design
-    if checks.concrete(design):
+    if not problem.designed:
+        uniform = np.False_
+    elif checks.concrete(design):
         uniform = checks.is_uniform(np.asarray(design))
     else:
         uniform = problem.uniform_masks or checks.is_uniform(design)
@@ -48,8 +50,9 @@ def _names(problem: Problem, fit: Sequence[str] | str | None, uniform: bool) -> 
         near_field=bench.optics.images,
         one_distance=bench.optics.patterns == 1,
         any_phase=not problem.constraint.excludes_twin,
-        free_mask=problem.free_modulus,
+        free_mask=problem.free_modulus or not problem.designed,
         uniform_masks=uniform,
+        fixed_modulus=problem.constraint.fixes_modulus,
     )
     kinds = {
         name: kind

@@ -25,7 +25,7 @@ from pumjax.solvers.calibration.search import keep_supported, none_of, take_roun
 from pumjax.solvers.calibration.tuning import TUNING
 from pumjax.solvers.descent.objective import Numbers, Point, point_of, realise
 from pumjax.solvers.descent.scaled import Descent, round_from
-from pumjax.solvers.fitting import Limits, Start, fit, fit_from, random_object
+from pumjax.solvers.fitting import Limits, Start, fit, fit_from, random_start
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.loop import Watch
 from pumjax.task import Prepared, Task, Units, prepare
@@ -63,7 +63,7 @@ def run_calibration(
 
     def selected() -> tuple[Candidate, Inference, Candidate]:
         best, found = keep_supported(work, rounds.best)
-        if not work.task.mask.free_modulus:
+        if work.task.needs_search:
             return best, found, first
         # An unknown beam's first fit was only a start, and is no fair rival.
         return best, found, work.descended(best.point._replace(numbers=work.given), none_of(work.given))
@@ -115,8 +115,8 @@ def _as_stated(task: Task, names: Collection[str]) -> Numbers:
 def _first_fit(work: Calibration, key: PRNGKeyArray, start: Estimate | None, watch: Watch) -> tuple[Candidate, Any]:
     """Return the fit without calibration, and whether that left only noise."""
     task = work.task
-    if task.mask.free_modulus:
-        start = start or Estimate(random_object(task, key, np.int32(0)), task.mask.nominal)
+    if not task.needs_search:
+        start = start or random_start(task, key, np.int32(0))
         first = work.descended(point_of(task, start, work.given), none_of(work.given), TUNING.first_beam_steps)
         return first, np.False_
     plain = fit(Joint(), task, key, start and Start(start), Limits(TUNING.first_steps), watch=watch)
@@ -129,7 +129,7 @@ def _last_fit(
 ) -> tuple[Task, Fit]:
     """Fit all pixels with the numbers held still. Returns the task on those numbers too."""
     task, x = realise(work.whole, point)
-    if task.mask.free_modulus:
+    if not task.needs_search:
         state = round_from(work.whole, point, none_of(work.given))
         return task, fit_from(Descent(), work.whole, state, Limits(Descent().budget), watch=watch)
     if checks.concrete(moved) and not moved:

@@ -30,7 +30,7 @@ class Rounds(NamedTuple):
 
 def take_rounds(work: Calibration, first: Candidate, sound: Flag, count: int | None, watch: Watch) -> Rounds:
     """Take so many rounds, or by default go on while they gain. ``sound`` says that the first fit left only noise."""
-    beam, instrument = work.task.mask.free_modulus, work.task.bench.instrument
+    beam, instrument = not work.task.needs_search, work.task.bench.instrument
     most, gain = (TUNING.most_beam_rounds, TUNING.beam_round_gain) if beam else (TUNING.most_rounds, TUNING.round_gain)
     usual = {name: kind.usual for name in work.given if (kind := instrument.kind(name)).usual is not None}
     automatic = np.bool_(count is None)
@@ -74,7 +74,7 @@ def keep_supported(work: Calibration, best: Candidate) -> tuple[Candidate, Infer
         again = better(best, work.descended(work.searched(best.point._replace(numbers=numbers)), work.fitted))
         return again, work.inferred(again.point, work.fitted)
 
-    if not work.task.mask.free_modulus:
+    if work.task.needs_search:
         best, found = when(sum(suspects.values()) > 0, with_suspects_reset, (best, found))
     best = work.descended(_with_numbers(work, best, found.numbers), found.active)
     return best, work.inferred(best.point, found.active)
@@ -83,7 +83,7 @@ def keep_supported(work: Calibration, best: Candidate) -> tuple[Candidate, Infer
 def _with_numbers(work: Calibration, best: Candidate, numbers: Numbers) -> Point:
     """Return a start for a descent on other numbers. If those fit far worse, the object must be searched for again."""
     point = best.point._replace(numbers=numbers)
-    if work.task.mask.free_modulus:
+    if not work.task.needs_search:
         return point
     far = work.scored(point).scores.residual > TUNING.descent_reach * best.scores.residual
     return when(far, lambda: work.searched(point), point)

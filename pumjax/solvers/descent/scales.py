@@ -116,7 +116,7 @@ def scales_at(parts: Parts, x: Estimate, misfit: Readings) -> Scales:
     stiffness = jnp.broadcast_to(ratio(noise * jnp.ones_like(spread), spread), light.shape)
     step = jnp.where(phase.delta > 0, ratio(jnp.ones_like(light), root(light / 2 + stiffness**2)), 0)
     # A pixel that a moved mask leaves dim may be bright again before the scales are renewed.
-    usual = jnp.where(on_object > 0, jnp.maximum(on_object, local_mean(on_object)), 0)
+    usual = jnp.where(on_object > 0, jnp.maximum(on_object, parts.object.each(local_mean, on_object)), 0)
     return Scales(noise, root(2 * parts.object.inverse_illumination(usual)), PhaseSteps(step, stiffness))
 
 

@@ -73,7 +73,7 @@ class Joint(Method):
     @program
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
         x, first = raar.first_iterate(task, start)
-        easy = (task.mask.known & ~task.needs_prior) | warm | task.mask.free_modulus
+        easy = (task.mask.known & ~task.needs_prior) | warm | task.has_unknown_beam
         attempt = search.new_attempt(jnp.where(easy, Phase.SETTLE.value, Phase.SEARCH.value), 0, task.norm.dtype)
         far, no = jnp.full_like(task.norm, jnp.inf), jnp.bool_(False)
         memory = Memory(start.object, start.object, far, far, far)
@@ -133,7 +133,7 @@ class Joint(Method):
     def _after_cooling(self, task: Task, state: _State, clock: Clock) -> _State:
         """Assess a cooled fit. Then resume the search, begin another attempt, or go on to the final fit."""
         last, best, memory, attempt = state.last, state.best, state.memory, on_host(state.search.attempt)
-        change = when(attempt > 0, lambda: restarts.object_change(memory, last), task.norm.dtype.type(np.inf))
+        change = when(attempt > 0, lambda: restarts.object_change(task, memory, last), task.norm.dtype.type(np.inf))
         found = restarts.assess(task, state.search, memory, best, last.residual, change, np.int32(self.attempts), clock)
         state = state._replace(assessment=found, memory=memory._replace(assessed_residual=best.residual))
 

@@ -169,7 +169,7 @@ def _guided(task: Task, x: Iterate, f: Object, settings: Settings) -> Object:
         rows = (..., slice(None, None, TUNING.misfit_stride), slice(None))
         data = settings.data.with_ideal_target(x.target)
         misfit = data._replace(target=data.target[rows]).mean_square_misfit(x.field[rows])
-        smoothing, shrinkage, threshold = guidance
-        return scale(f, guiding_factor(abs2(f), misfit * smoothing, misfit * shrinkage, root(misfit) * threshold))
+        strengths = misfit * guidance[0], misfit * guidance[1], root(misfit) * guidance[2]
+        return scale(f, task.object.each(lambda square: guiding_factor(square, *strengths), abs2(f)))
 
     return when(guidance[0] > 0, guided, f)

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from pumjax.arithmetic import aligned_distance, select
+from pumjax.arithmetic import select
 from pumjax.determinacy import slack_and_weakness
 from pumjax.fit import Status
 from pumjax.model.coupling import Estimate
@@ -18,7 +18,6 @@ from pumjax.solvers.joint.search import Phase, Search, is_direct, new_attempt
 from pumjax.solvers.joint.tuning import TUNING
 from pumjax.solvers.method import Clock, ending
 from pumjax.task import Task
-from pumjax.unknowns.smoothness import likeness
 
 _MOST_SURPLUS = 3  # However many the data, they bear at most this many times `Tuning.safe_noise`.
 
@@ -61,13 +60,13 @@ def keeps_first_fit(task: Task, search: Search, residual: Scalar) -> Flag:
     outside = task.object.on_support(~jnp.asarray(task.bench.sampling().in_view)).any()
     margin = outside & is_direct(task, search) & (search.stalled > 0) & (residual < TUNING.most_kept_residual)
     beam = (search.phase > Phase.SETTLE) & (residual < TUNING.most_kept_beam_residual) & ~task.mask.known
-    return plausible & (beam if task.mask.free_modulus else margin)
+    return plausible & (beam if task.has_unknown_beam else margin)
 
 
 @program
-def object_change(memory: Memory, last: Candidate) -> Scalar:
+def object_change(task: Task, memory: Memory, last: Candidate) -> Scalar:
     """Return how far the last object lies from the best of the earlier attempts."""
-    return aligned_distance(*lax.stop_gradient((memory.earlier_object, last.estimate.object)))
+    return task.object_distance(*lax.stop_gradient((memory.earlier_object, last.estimate.object)))
 
 
 @program
@@ -120,7 +119,7 @@ def _only_noise_is_left(task: Task, best: Candidate, memory: Memory) -> tuple[Fl
     strength = (1 - weakness) ** (1.5 if signed else 1) * surplus * task.contrast
     residual = task.noise.lit_residual(task.data, field)
     unique = facts.unique & when(
-        task.needs_prior, lambda: likeness(best.estimate.object) > TUNING.smooth_likeness, True
+        task.needs_prior, lambda: task.object.least_likeness(best.estimate.object) > TUNING.smooth_likeness, True
     )
     settled = task.mask.known & ~task.needs_prior
     safe = unique & (residual < TUNING.safe_noise * strength)
@@ -139,15 +138,19 @@ def restart(
     moved, origin = task.coupling.undo_shift_or_twin(*lax.stop_gradient((last.estimate, task.mask, task.object)))
     moved = moved & ~known
     # Under a loose bound, only a start that leans along the constraint's axis keeps the twin away.
-    leans = ~known & bool(task.object.constraint.axis)
-    first = memory.first_object
-    leaning = Estimate(jnp.roll(first, (search.attempt + 1) * (first.size // 7 + 1)), nominal)
+    leans = (~known & bool(task.object.constraint.axis)) | (task.object.series or not task.mask.designed)
+
+    def shuffled(x: Array) -> Array:
+        return jnp.roll(x, (search.attempt + 1) * (x.size // 7 + 1))
+
+    nominal = nominal if task.mask.designed else jnp.where(known, nominal, shuffled(nominal))
+    leaning = Estimate(shuffled(memory.first_object), nominal)
     # Phases from a third of the way across the detector are as good as random, and need no transform.
     elsewhere = data.with_ideal_target(x.target).impose(jnp.roll(x.field, x.field.shape[-1] // 3, axis=-1))
     fresh = select(leans | moved, lift(data, select(moved, origin, leaning)), move(data, x, elsewhere - x.field))
     # A shared mask is fitted from the last one, so a new attempt must forget that.
     last = last._replace(estimate=last.estimate._replace(mask=jnp.where(close, last.estimate.mask, nominal)))
-    phase = jnp.where(known | close | moved, Phase.SEARCH.value, Phase.NARROW.value)
+    phase = jnp.where(known | close | moved | (not task.mask.designed), Phase.SEARCH.value, Phase.NARROW.value)
     far = jnp.full_like(task.norm, jnp.inf)
     memory = memory._replace(
         earlier_object=best.estimate.object, earlier_residual=jnp.where(close, far, best.residual), probed_residual=far

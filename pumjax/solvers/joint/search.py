@@ -85,7 +85,7 @@ def step_settings(task: Task, search: Search, final_beta: Scalar) -> tuple[StepW
     cooling = jnp.minimum(jnp.where(probing, search.probe, search.age) // 10, len(TUNING.cooling_betas) - 1)
     betas = {
         Phase.SEARCH: 1 - TUNING.search_damping * TUNING.damping_per_cycle**cycles,
-        Phase.SETTLE: jnp.where(search.first_cycle & task.mask.free_modulus, TUNING.beam_beta, TUNING.settle_beta),
+        Phase.SETTLE: jnp.where(search.first_cycle & task.has_unknown_beam, TUNING.beam_beta, TUNING.settle_beta),
         Phase.COOL: jnp.array(TUNING.cooling_betas, real)[cooling],
         Phase.FINAL: final_beta,
     }

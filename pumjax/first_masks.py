@@ -1,0 +1,77 @@
+"""What stands in for a mask that the caller does not give."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from pumjax import checks
+from pumjax.arithmetic import inverse_root, scale
+from pumjax.checks import AnyArray
+from pumjax.optics.interface import Optics
+from pumjax.optics.near_field import NearField
+from pumjax.runtime import static_program
+from pumjax.shapes import Shape
+from pumjax.unknowns.mask_law import UnknownMask
+
+_STAND_IN_SEED = 0x6D61736B  # Any will do, except one that a user might draw a true mask from.
+
+
+def _view_with_margin(data: Shape, optics: Optics) -> Shape | None:
+    """Return the shape of all that lights the detector, if the optics set one."""
+    if not isinstance(optics, NearField) or len(data) not in (2, 3):
+        return None
+    return optics.checked((1, *data)[-3:], np.dtype(float)).lit_shape(data[-2:])
+
+
+def no_mask(data: Shape, optics: Optics, support: Any, beam: bool, shared: bool) -> np.ndarray:
+    """Return masks of ones, as large as the support or as all that lights the detector."""
+    if support is not None and not beam:
+        shape = checks.array("support", support).shape[-2 if shared else 0 :]
+    elif (shape := _view_with_margin(data, optics) or data[-2:] * beam) == ():
+        raise ValueError("With no mask, the object's size is unknown. Give a support, or a mask of ones.")
+    return np.ones(shape if shared else data[: -len(shape)] + shape, np.complex64)
+
+
+def unknown_shape(mask: UnknownMask, data: Shape, optics: Optics, span: Shape) -> Shape:
+    """Return the shape of a mask with no design, which a stage may have moved by ``span``."""
+    if mask.shape is None:
+        if (view := _view_with_margin(data, optics)) is None:
+            raise ValueError("A far field does not show the mask's size. Give it, as in UnknownMask((64, 64)).")
+        return tuple(side + more for side, more in zip(view, span, strict=True))
+    if not isinstance(mask.shape, tuple | list) or len(mask.shape) != 2:
+        raise ValueError(f"The UnknownMask's shape is {mask.shape!r}. Give its rows and columns, such as (64, 64).")
+    for side in mask.shape:
+        checks.count("a side of the UnknownMask", side)
+    return tuple(map(int, mask.shape))
+
+
+def stand_in(shape: Shape) -> np.ndarray:
+    """Return random phases, which scatter light as an unknown mask does, and owe nothing to it."""
+    return np.exp(2j * np.pi * np.random.default_rng(_STAND_IN_SEED).random(shape))
+
+
+def first_beam(y: AnyArray, valid: AnyArray, optics: Optics, shape: Shape) -> AnyArray:
+    """Guess a beam: the root of the mean pattern, taken back to the object."""
+    seen = np.ones(y.shape, bool) if valid is None else valid
+    top = y.max()
+    total, count = ((y / top) ** 2).sum(axis=0), seen.sum(axis=0).astype(y.dtype)
+    mean = checks.namespace(y, valid).where(count > 0, total / (count + (count == 0)), total.sum() / count.sum())
+    beam = _taken_back(optics, mean**0.5, shape)
+    return (np.asarray(beam) if checks.concrete(beam) else beam) * top
+
+
+@static_program(2)
+def _taken_back(optics: Optics, magnitudes: AnyArray, shape: Shape) -> AnyArray:
+    propagator = optics.propagator(shape, magnitudes.shape)
+    if optics.images:  # Correct a flat beam, so that its margin is as bright as the pattern's rim.
+        rim = jnp.concatenate([magnitudes[len(magnitudes) // 2], magnitudes[:, magnitudes.shape[1] // 2]])
+        flat = jnp.full((optics.patterns, *shape), rim.mean() + 0j)
+        field = propagator.forward(flat)
+        factor = propagator.arrange(magnitudes[None]) * inverse_root(propagator.power(field)) - 1
+        return (flat + propagator.pull_back(scale(field, propagator.per_sample(factor))))[:1]
+    # The field of a point in the middle has the phases that put the beam there.
+    point = jnp.zeros((1, *shape), jnp.result_type(magnitudes.dtype, 1j)).at[0, shape[0] // 2, shape[1] // 2].set(1)
+    field = propagator.forward(point)
+    factor = propagator.arrange(magnitudes[None]) * inverse_root(propagator.power(field))
+    return propagator.pull_back(scale(field, propagator.per_sample(factor)))
