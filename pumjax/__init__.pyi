@@ -3,6 +3,7 @@ from . import simulate as simulate
 from . import theory as theory
 from .calibrating import calibrate as calibrate
 from .evidence.metrics import mask_error as mask_error
+from .evidence.metrics import object_error as object_error
 from .evidence.metrics import relative_error as relative_error
 from .evidence.metrics import relative_residual as relative_residual
 from .evidence.resolution import ring_correlation as ring_correlation
@@ -10,6 +11,9 @@ from .evidence.result import Cause as Cause
 from .evidence.result import Result as Result
 from .evidence.result import Status as Status
 from .evidence.result import Verdict as Verdict
+from .maps import height as height
+from .maps import optical_path as optical_path
+from .maps import unwrapped_phase as unwrapped_phase
 from .model.coupling import Coupling as Coupling
 from .model.instrument import Defect as Defect
 from .model.instrument import Instrument as Instrument

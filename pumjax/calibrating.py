@@ -9,13 +9,15 @@ from jaxtyping import PRNGKeyArray
 from pumjax import checks
 from pumjax.evidence.judging import judge
 from pumjax.evidence.result import Result
+from pumjax.long_series import is_long, solve_in_batches
+from pumjax.model.coupling import Estimate
 from pumjax.model.instrument import Instrument
 from pumjax.problem import Problem
 from pumjax.runtime import on_host, static_program
 from pumjax.solvers.calibration.choice import choose
 from pumjax.solvers.calibration.procedure import Calibrated, run_calibration
 from pumjax.solvers.loop import Watch
-from pumjax.solving import as_start, with_bench
+from pumjax.solving import as_start, solve, with_bench
 
 
 def calibrate(
@@ -46,22 +48,31 @@ def calibrate(
         raise ValueError("calibrate needs the masks' modulus. Calibrate with Unconstrained(), then pass instrument=.")
     checks.between("holdout", holdout, 0, 0.5, "It is the share of pixels to withhold, such as 0.03.")
     checks.count("rounds", 1 if rounds is None else rounds)
-    choice, key, start = choose(problem, fit), checks.key(key), as_start(problem, start)
+    key, start = checks.key(key), as_start(problem, start)
     on_the_host = checks.concrete(problem, key, start)
     if callback is not None and not on_the_host:
         raise ValueError("callback runs on the host. Leave it out under jit or vmap.")
 
-    given = rounds, problem, choice.fitted, key, problem.magnitudes.dtype.type(holdout), start
-    found = run_calibration(*given, Watch(callback)) if on_the_host else _as_one_program(*given)
-    result = dataclasses.replace(
-        with_bench(judge(found.prepared, found.fit), problem),
-        instrument=found.instrument,
-        uncertainty=found.uncertainty,
-        residual_before=found.residual_before,
-        free_residual=found.free_residual if holdout else None,
-        held_fixed=choice.held_fixed,
-    )
-    return _without_unmoved(problem, result)
+    def calibrated(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
+        choice = choose(problem, fit)
+        given = rounds, problem, choice.fitted, key, problem.magnitudes.dtype.type(holdout), start
+        found = run_calibration(*given, watch) if on_the_host else _as_one_program(*given)
+        result = dataclasses.replace(
+            with_bench(judge(found.prepared, found.fit), problem),
+            instrument=found.instrument,
+            uncertainty=found.uncertainty,
+            residual_before=found.residual_before,
+            free_residual=found.free_residual if holdout else None,
+            held_fixed=choice.held_fixed,
+        )
+        return _without_unmoved(problem, result)
+
+    def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
+        return solve(problem, key=key, start=start, callback=watch.callback)
+
+    if is_long(problem):
+        return solve_in_batches(problem, start, calibrated, solved, Watch(callback), not on_the_host)
+    return calibrated(problem, start, Watch(callback))
 
 
 @static_program(0)

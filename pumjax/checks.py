@@ -28,6 +28,11 @@ def namespace(*values: object) -> Any:
     return np if concrete(*values) else jnp
 
 
+def take(stack: AnyArray | None, index: AnyArray) -> AnyArray:
+    """Return some entries of a stack, if there is one. Concrete ones stay in NumPy."""
+    return None if stack is None else namespace(stack, index).asarray(stack)[index]
+
+
 def array(name: str, value: Any) -> AnyArray:
     """Convert to a numeric array in native byte order."""
     if np.ma.is_masked(value):

@@ -61,6 +61,13 @@ def first_beam(y: AnyArray, valid: AnyArray, optics: Optics, shape: Shape) -> An
     return (np.asarray(beam) if checks.concrete(beam) else beam) * top
 
 
+def first_plate(y: AnyArray, valid: AnyArray, optics: Optics, shape: Shape, free_modulus: bool) -> AnyArray:
+    """Guess a mask of modulus 1, or of about 1, that gives these patterns in the near field."""
+    beam = first_beam(y / y.max(), valid, optics, shape)
+    size = abs(beam) + 1e-12
+    return beam / ((size**2).mean() ** 0.5 if free_modulus else size)
+
+
 @static_program(2)
 def _taken_back(optics: Optics, magnitudes: AnyArray, shape: Shape) -> AnyArray:
     propagator = optics.propagator(shape, magnitudes.shape)

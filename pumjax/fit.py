@@ -23,6 +23,15 @@ class Status(enum.IntEnum):
     NON_FINITE = 4
 
 
+class Smoothing(NamedTuple):
+    """What a fit has found of an object that it took as smooth."""
+
+    period: Scalar
+    """In pixels. Finer detail of the phase is smoothed away."""
+    error: Scalar
+    """The relative error that this and the noise leave."""
+
+
 class Answer(NamedTuple):
     """A method's allowed estimate, and what it found besides."""
 
@@ -34,6 +43,7 @@ class Answer(NamedTuple):
     prior_weight: Scalar | None = None
     unregularised: Estimate | None = None
     """The estimate before a prior was applied."""
+    smoothing: Smoothing | None = None
 
 
 class Fit(NamedTuple):

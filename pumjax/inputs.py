@@ -12,7 +12,7 @@ from pumjax.arithmetic import root
 from pumjax.checks import AnyArray
 from pumjax.model.coupling import Coupling
 from pumjax.model.empty import EmptyFrames
-from pumjax.first_masks import first_beam, no_mask, stand_in, unknown_shape
+from pumjax.first_masks import first_beam, first_plate, no_mask, stand_in, unknown_shape
 from pumjax.model.noise import counts_of
 from pumjax.model.positions import scan_of
 from pumjax.model.separate import SeparateMasks
@@ -113,8 +113,12 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     smooth = alone and optics.images and _too_few_data(y.size, object_shape, mask.size * unknown_mask, options)
     has_twin = alone and not smooth and not options.constraint.excludes_twin
     prior = Smooth() if options.prior is None and has_twin else options.prior
-    if unknown_mask and not smooth:
+    if unknown_mask:
         mask = stand_in(mask.shape)
+    if unknown_mask and smooth:
+        shown = slice(None) if empty is None else slice(frames, None)
+        seen = None if valid is None else valid[shown]
+        mask = first_plate(y[shown], seen, optics, wave_shape, options.free_modulus)
     uniform = checks.concrete(mask) and not (unknown_beam or unknown_mask) and bool(checks.is_uniform(mask))
     if shared is not None:
         optics = optics.for_many_patterns()

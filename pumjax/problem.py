@@ -27,7 +27,7 @@ from pumjax.model.series import Series
 from pumjax.optics.fft import FFT
 from pumjax.optics.interface import Optics, Propagator, Sampling
 from pumjax.parts import Parts, data_on
-from pumjax.runtime import on_host, program
+from pumjax.runtime import program
 from pumjax.shapes import Flag, Masks, Object, OnMasks, OnObject, Pixels, Readings, Scalar, Shape
 from pumjax.unknowns.constraints import Constraint, Unconstrained
 from pumjax.unknowns.mask_law import FreeModulus, MaskLaw
@@ -234,23 +234,19 @@ class Problem:
         """The number of frames that are not empty."""
         return len(self.magnitudes) - (0 if self.empty is None else self.empty.count)
 
-    def of_frames(self, frames: np.ndarray, with_empty: bool = True) -> "Problem":
+    def of_frames(self, frames: Any, with_empty: bool = True) -> "Problem":
         """Return the part of a series that has the objects with these indices, and by default the empty frame."""
         empty = self.empty if with_empty else None
-        rows = np.concatenate([frames, np.arange(self.frames_with_object, len(self.magnitudes))]) if empty else frames
-
-        def taken(stack: Any, index: np.ndarray = rows) -> Any:
-            return None if stack is None else on_host(stack)[index]
-
-        instrument = self.instrument and self.instrument.with_numbers({"exposure": taken(self.instrument.exposure)})
+        rows = frames if empty is None else np.append(frames, self.frames_with_object)
+        instrument, counts = self.instrument, self.counts
         return dataclasses.replace(
             self,
-            magnitudes=taken(self.magnitudes),
-            valid=taken(self.valid),
-            support=taken(self.support, frames),
-            counts=self.counts and self.counts._replace(below_zero=taken(self.counts.below_zero)),
-            optics=on_host(self.optics).of_frames(rows),
-            instrument=instrument,
+            magnitudes=checks.take(self.magnitudes, rows),
+            valid=checks.take(self.valid, rows),
+            support=checks.take(self.support, frames),
+            counts=counts and counts._replace(below_zero=checks.take(counts.below_zero, rows)),
+            optics=self.optics.of_frames(rows),
+            instrument=instrument and instrument.with_numbers({"exposure": checks.take(instrument.exposure, rows)}),
             empty=empty,
         )
 
@@ -373,7 +369,9 @@ def _warn(problem: Problem) -> None:
 
 def _for_unit_modulus(problem: Problem) -> Problem:
     """Put the data in the units of an object of modulus 1. An empty frame has one, and so has a phase object."""
-    sample = problem.of_frames(np.arange(min(problem.frames_with_object, _SAMPLED_FRAMES))) if problem.series else problem
+    sample = (
+        problem.of_frames(np.arange(min(problem.frames_with_object, _SAMPLED_FRAMES))) if problem.series else problem
+    )
     gain, empty = _gain(sample)
     return program(_divided)(dataclasses.replace(problem, empty=empty), gain)
 
@@ -384,7 +382,10 @@ def _gain(problem: Problem) -> tuple[Scalar, EmptyFrames | None]:
     data_unit, mask_unit = _typical(problem.magnitudes), peak(problem.mask)
     parts = _divided(problem, data_unit, mask_unit).parts()
     flat, model = parts.object.on_support(jnp.ones(problem.object_shape, problem.mask.dtype)), parts.model
-    dark, lit = model.intensity(Estimate(flat, 0 * parts.mask.nominal)), model.intensity(Estimate(flat, parts.mask.nominal))
+    dark, lit = (
+        model.intensity(Estimate(flat, 0 * parts.mask.nominal)),
+        model.intensity(Estimate(flat, parts.mask.nominal)),
+    )
 
     def gain(frames: slice) -> Scalar:
         target = parts.data.target[frames]

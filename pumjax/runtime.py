@@ -126,6 +126,13 @@ def repeat_while(going: Callable[[Tree], ArrayLike], work: Callable[[Tree], Tree
     return lax.while_loop(going, work, state)
 
 
+def one_by_one(work: Callable[[Any], Tree], stack: Any, traced: bool) -> Tree:
+    """Apply ``work`` to each entry of a stack in turn, and stack the results."""
+    if traced:
+        return lax.map(work, stack)
+    return jax.tree.map(lambda *parts: np.stack(parts), *(on_host(work(entry)) for entry in stack))
+
+
 @jax.custom_batching.custom_vmap
 def anywhere(flag: Flag) -> Flag:
     """Tell whether a flag is set in any lane of the enclosing ``vmap``s.

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from pumjax import checks
 from pumjax.evidence.judging import judge
 from pumjax.evidence.result import Result
+from pumjax.long_series import is_long, solve_in_batches
 from pumjax.memory import check_memory
 from pumjax.model.coupling import Estimate
 from pumjax.optics.fft import FFT, crop
@@ -62,6 +63,8 @@ def solve(
 ) -> Result:
     """Recover the object and the masks. This works under ``jit`` and ``vmap``, and with ``steps`` under ``grad``.
 
+    A series of more than 32 frames, or of fewer large ones, learns its mask from some and then goes in batches.
+
     Args:
         problem: The data, and what is known.
         method: "joint", "drer", "aer", "gradient", "descent", or a configured `Joint`, `DRER`, `AER` or `Gradient`.
@@ -74,26 +77,35 @@ def solve(
         update_mask: False takes the masks as exactly known.
         holdout: The share of detector pixels to withhold from the fit for a free residual, such as 0.03.
         callback: Called on the host with the step and the residual, a few times a second. Returning True ends
-            the solve with the state reached. It cannot be used under a transformation.
+            the solve with the state reached. It cannot be used under a transformation. In a long series it gets the
+            number of frames that are done in place of the step.
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem is a {type(problem).__name__}. Build one with Problem.from_magnitudes.")
     method = as_method(method).variant(reversible=steps is not None)
+    if isinstance(method, Joint) and problem.smooth:  # A search would have too few data, and a descent needs none.
+        method = _descent()
     method.check(problem)
     limits = _limits(method, max_steps, steps, tol)
     checks.count("starts", starts)
     checks.between("holdout", holdout, 0, 0.5, "It is the share of pixels to withhold, such as 0.03.")
     key, start = checks.key(key), as_start(problem, start)
     update_mask = checks.array("update_mask", update_mask).astype(bool)
-    if callback is not None and (limits.fixed or not checks.concrete(problem, method, key, start, tol, update_mask)):
+    traced = not checks.concrete(problem, method, key, start, tol, update_mask)
+    if callback is not None and (limits.fixed or traced):
         raise ValueError("callback runs on the host. Leave it out with steps=, and under jit, vmap or grad.")
-    if checks.concrete(problem):
-        check_memory(problem, starts)
 
-    prepared = prepare(problem, key, problem.magnitudes.dtype.type(holdout) if holdout else None, update_mask)
-    first = start and Start(program(Units.to_task)(prepared.units, start, prepared.task))
-    found = fit(method, prepared.task, key, first, limits, int(starts), Watch(callback))
-    return with_bench(judge(prepared, found), problem)
+    def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
+        if checks.concrete(problem):
+            check_memory(problem, starts)
+        prepared = prepare(problem, key, problem.magnitudes.dtype.type(holdout) if holdout else None, update_mask)
+        first = start and Start(program(Units.to_task)(prepared.units, start, prepared.task))
+        found = fit(method, prepared.task, key, first, limits, int(starts), watch)
+        return with_bench(judge(prepared, found), problem)
+
+    if is_long(problem):
+        return solve_in_batches(problem, start, solved, solved, Watch(callback), traced)
+    return solved(problem, start, Watch(callback))
 
 
 def with_bench(result: Result, problem: Problem) -> Result:

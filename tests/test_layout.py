@@ -20,7 +20,7 @@ LAYERS = [
     {"parts", "determinacy", "first_masks", "inputs", "problem", "projections", "simulate", "task", "fit", "memory"},
     {"solvers"},
     {"evidence"},
-    {"solving", "calibrating"},
+    {"long_series", "solving", "calibrating", "maps"},
     {"formats"},
     {"measurement", "montecarlo", "plotting", "io"},
     {"cli", "__init__", "__main__"},

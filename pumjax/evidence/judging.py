@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from pumjax.arithmetic import norm, ratio
 from pumjax.evidence import verdict as evidence
@@ -15,7 +15,7 @@ from pumjax.fit import Answer, Fit, Status
 from pumjax.model.misfit import fine_share, whiteness
 from pumjax.parts import data_on
 from pumjax.runtime import program
-from pumjax.shapes import Field, Scalar
+from pumjax.shapes import Field, Masks, Scalar
 from pumjax.task import Prepared, Task
 
 
@@ -55,11 +55,26 @@ def judge(prepared: Prepared, fit: Fit) -> Result:
         start_residuals=residuals,
         disagreement=disagreement,
         free_residual=free,
-        mask_spread=spread,
-        lit=task.coupling.lit(x.mask),
+        mask_spread=spread if task.mask.designed else None,
+        lit=_lit(task, x.mask),
+        frame_residuals=ratio(*_frame_norms(task, field)) if task.object.series else None,
+        half_turn=task.half_turn_is_open,
+        finest_period=fit.answer.smoothing and fit.answer.smoothing.period,
         prior_weight=None if task.object.prior is None else fit.answer.prior_weight,
         **_trust(*lax.stop_gradient((task, fit, field, ranked, free_weighted, disagreement, spread))),
     )
+
+
+def _lit(task: Task, mask: Masks) -> Bool[Array, "*object"] | None:
+    """Mark what light reached in a scan, or what the detector saw where a mask wider than its view had to be found."""
+    in_view = task.bench.sampling().in_view
+    return in_view if task.object.smooth and in_view is not True else task.coupling.lit(mask)
+
+
+def _frame_norms(task: Task, field: Field) -> tuple[Float[Array, " frame"], Float[Array, " frame"]]:
+    """Return the norms of the misfit and of the data, in the frame of each object of a series."""
+    count = task.bench.object_shape[0]
+    return jax.vmap(norm)(task.data.misfit(field)[:count]), jax.vmap(norm)(jnp.maximum(task.data.target[:count], 0))
 
 
 def _trust(
@@ -83,13 +98,18 @@ def _trust(
     weight = None if task.object.prior is None else answer.prior_weight
     hidden, pressed = evidence.hidden_error(task, x.object, spread), evidence.pressed(task, x)
     error = jnp.hypot(evidence.expected_error(limits, residuals[0], with_dark, white, weight), hidden)
+    rule = evidence.verdict_of
+    if answer.smoothing is not None:
+        error, rule = evidence.smooth_error(task, x.object, answer.smoothing), evidence.verdict_of_smooth
     found = evidence.Evidence(residuals, white, error, answer.repeated, free, disagreement, pressed)
-    verdict = jnp.where(fit.status == Status.NON_FINITE, Verdict.FAILED.value, evidence.verdict_of(limits, found))
+    bad_frame = task.object.series and evidence.has_bad_frame(*_frame_norms(task, judged))
+    verdict = jnp.minimum(rule(limits, found), jnp.where(bad_frame, Verdict.DOUBTFUL.value, Verdict.GOOD.value))
+    verdict = jnp.where(fit.status == Status.NON_FINITE, Verdict.FAILED.value, verdict)
     fine = fine_share(task.bench, restore(data.misfit(field)))
-    signs = Signs(fit.status, evidence.too_sparse(limits, x.object), with_dark, fine, hidden)
+    signs = Signs(fit.status, evidence.too_sparse(limits, x.object), with_dark, fine, hidden, bad_frame)
     return {
         "verdict": verdict,
-        "cause": likeliest_cause(limits, found, verdict, signs),
+        "cause": likeliest_cause(task, limits, found, verdict, signs),
         "error_estimate": error,
         "whiteness": white,
         "pressed": pressed,

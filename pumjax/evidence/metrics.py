@@ -42,6 +42,19 @@ def relative_error(estimate: Array, truth: Array) -> Scalar:
 
 
 @jax.jit
+def object_error(problem: Problem, estimate: Array, truth: Array) -> Scalar:
+    """Return `relative_error` after all that this problem's data leave open.
+
+    In a series each object has a phase of its own. With no design, a far field leaves the half turn open.
+    """
+    checks.shaped("estimate", estimate, problem.object_shape)
+    checks.shaped("truth", truth, problem.object_shape)
+    dtype = jnp.result_type(estimate.dtype, truth.dtype, 1j)
+    size = peak(truth.astype(dtype)).astype(dtype)
+    return problem.parts().object_distance(estimate.astype(dtype) / size, truth.astype(dtype) / size)
+
+
+@jax.jit
 def mask_error(estimate: Array, truth: Array, support: Array) -> Scalar:
     """Return the relative error of a mask where ``support`` is nonzero, up to one phase for each pattern.
 

@@ -1,17 +1,22 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
+import html
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from pumjax.evidence.wording import describe_calibration
 from pumjax.fit import Status as Status
+from pumjax.model.half_turn import half_turned
 from pumjax.model.instrument import Instrument
 from pumjax.optics.interface import Optics
-from pumjax.shapes import Count, Object, Scalar
+from pumjax.shapes import Count, Flag, Object, Scalar
 
 
 class Verdict(enum.IntEnum):
@@ -36,6 +41,9 @@ class Cause(enum.IntEnum):
     BENCH = 8
     SEARCH = 9
     MISPLACED_MASK = 10
+    MASK_NOT_FOUND = 11
+    NOT_SMOOTH = 12
+    BAD_FRAME = 13
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +52,7 @@ class Result:
     """A reconstruction and the evidence on it. Under ``vmap`` every field gains the batch axis."""
 
     object: Object
-    """Shape N. It meets the constraint."""
+    """Shape N, after a frame axis in a series. It meets the constraint."""
     mask: Complex[Array, "*mask"]
     """Shaped like the given mask, and within its bound if it has one."""
     residual: Scalar
@@ -79,7 +87,7 @@ class Result:
     residual_before: Scalar | None = None
     """The residual that was reached without calibration."""
     lit: Bool[Array, "*object"] | None = None
-    """In a scan, the pixels of the object that light reached. The others mean nothing."""
+    """The pixels of the object that light reached and the detector saw. The others mean nothing. None may be all."""
     error_estimate: Scalar | None = None
     """The object's expected relative error, without the truth. Unless the verdict is good, it may be far larger."""
     cause: Count | None = None
@@ -88,6 +96,24 @@ class Result:
     """With read noise, the residual that the verdict judges: without the dark pixels, and before any prior."""
     held_fixed: tuple[str, ...] = field(default=(), metadata={"static": True})
     """The numbers that `calibrate` left alone, since the object would absorb them."""
+    frame_residuals: Float[Array, " frame"] | None = None
+    """In a series, the residual of each object's frame."""
+    half_turn: Flag | None = None
+    """Whether `half_turned` fits as well, as in the far field of a mask with no design."""
+    finest_period: Scalar | None = None
+    """If the object was taken as smooth, the period in pixels below which its phase was smoothed away."""
+
+    def half_turned(self) -> "Result":
+        """Return the result with its objects and mask turned by half a turn, and conjugated."""
+        lit = None if self.lit is None else self.lit[..., ::-1, ::-1]
+        return dataclasses.replace(self, object=half_turned(self.object), mask=half_turned(self.mask), lit=lit)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """A notebook shows the summary."""
+        printer.text(f"A batch of {jnp.size(self.residual)} results" if jnp.ndim(self.residual) else self.summary())
+
+    def _repr_html_(self) -> str | None:
+        return None if jnp.ndim(self.residual) else f"<pre>{html.escape(self.summary())}</pre>"
 
     def summary(self) -> str:
         """Return the fit, the evidence and the verdict in plain words."""
@@ -120,8 +146,18 @@ class Result:
         if self.mask_spread is not None and self.mask_spread > 0:
             lines.append(f"Mask error: {float(self.mask_spread):.3f} pi rms")
         if self.lit is not None and not self.lit.all():
+            share = f"{1 - float(self.lit.mean()):.0%} of the object"
+            lines.append(f"No light reached the detector from {share}. The result's lit marks the rest")
+        if self.frame_residuals is not None and len(residuals := np.asarray(self.frame_residuals)) > 1:
             lines.append(
-                f"No light reached {1 - float(self.lit.mean()):.0%} of the object. The result's lit marks the rest"
+                f"Series: {len(residuals)} objects. The median residual is {np.median(residuals):.3g}, "
+                f"and the largest {residuals.max():.3g}, in frame {residuals.argmax()}"
+            )
+        if self.finest_period is not None:
+            lines.append(f"Taken as smooth: the phase has no detail finer than {float(self.finest_period):.0f} pixels")
+        if self.half_turn:
+            lines.append(
+                "With no design, the data cannot tell this from its conjugate turned by 180°: see half_turned()"
             )
         if self.pressed > 0.001:
             lines.append(f"Mask pixels on their bound: {float(self.pressed):.1%}")
@@ -182,6 +218,20 @@ _ADVICE = {
     Cause.MISPLACED_MASK: (
         "the mask's pixels lie between the object's, or blur into each other, and their edges show in the image",
         "try calibrate (--calibrate), or align the mask, or use larger superpixels",
+    ),
+    Cause.MASK_NOT_FOUND: (
+        "the search has not found the mask",
+        "check the mask's size, and try more starts (starts=4, or --starts 4), an empty frame or more objects. "
+        "If the light is uneven, add free_modulus=True (--free-modulus)",
+    ),
+    Cause.NOT_SMOOTH: (
+        "one frame in the near field gives only a smooth object, and this one has fine detail or steep slopes, or the "
+        "speckle is finer than two pixels",
+        "give an UnknownMask free_modulus=True, check that the mask has not moved, or shorten the distance",
+    ),
+    Cause.BAD_FRAME: (
+        "some frames fit far worse than the others",
+        "find them in frame_residuals, and leave them out or solve them again behind this result's mask",
     ),
     Cause.SEARCH: (
         "the search was lost, as it is when the bench differs from its drawing",

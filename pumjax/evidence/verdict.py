@@ -12,6 +12,7 @@ from jax import Array
 from pumjax.arithmetic import abs2, ratio, root
 from pumjax.determinacy import slack_and_weakness
 from pumjax.evidence.result import Verdict
+from pumjax.fit import Smoothing
 from pumjax.model.coupling import Estimate
 from pumjax.runtime import when
 from pumjax.shapes import Flag, Object, Scalar
@@ -46,6 +47,10 @@ _PRIOR_LEAVES = (0.4, 0.65)  # This share of the error, where the prior is neede
 _SMOOTH_LIKENESS = 0.7  # Of neighbours in an object. A twin or a mixture with one has less.
 _NOISE_GAIN = 2.0  # A magnitude shows half of a change of the field.
 _FREE_RESIDUAL = (4, 0.02)  # Withheld pixels may fit this many times worse than the others, plus this much.
+_DARK_EDGE = 0.01  # Of the mean light. If all objects have an edge this dark, they can shift with an unknown mask.
+_BAD_FRAME = (1.5, 0.005)  # A frame stands out if it fits this many times worse than the median, plus this much.
+_RAY_PLACE = 0.3  # Pixels. A near field shows only to within this where a ray has passed a mask with no design.
+_SMOOTH_FAILURE = 0.35  # A smooth fit that has lost the speckle's shift has its error estimated above this.
 
 
 class Limits(NamedTuple):
@@ -127,7 +132,33 @@ def limits_of(task: Task, f: Object, spread: Scalar) -> Limits:
     )
     # A prior settles an ambiguous problem only if the answer is smooth, and a sparse answer may have rivals.
     settled = when(task.needs_prior, lambda: task.object.least_likeness(f) > _SMOOTH_LIKENESS, jnp.bool_(True))
-    return limits._replace(unique=limits.unique & settled & ~too_sparse(limits, f))
+    return limits._replace(unique=limits.unique & settled & ~too_sparse(limits, f) & ~_may_shift(task, f))
+
+
+def _may_shift(task: Task, f: Object) -> Flag:
+    if (unanchored := task.half_turn_is_open) is None or task.coupling.shows_mask_alone:
+        return jnp.bool_(False)
+    light = abs2(f).sum(axis=0)
+    edges = jnp.stack([edge.mean() for edge in (light[0], light[-1], light[:, 0], light[:, -1])])
+    return unanchored & (task.object.support is None) & (edges.min() < _DARK_EDGE * light.mean())
+
+
+def has_bad_frame(misfits: Array, norms: Array) -> Flag:
+    """Tell from the norms of each frame's misfit and data whether one stands out, whichever the noise follows."""
+
+    def stands_out(values: Array) -> Array:
+        return values > _BAD_FRAME[0] * jnp.sort(values)[(len(values) - 1) // 2]
+
+    residuals = ratio(misfits, norms)
+    return jnp.any(stands_out(misfits) & stands_out(residuals) & (residuals > _BAD_FRAME[1]))
+
+
+def smooth_error(task: Task, f: Object, smoothing: Smoothing) -> Scalar:
+    """Return the error of an object that was taken as smooth. A ray that is put in the wrong place errs by the slope."""
+    if task.mask.designed:
+        return smoothing.error
+    slope = root(ratio(sum(jnp.mean(abs2(jnp.diff(f, axis=axis))) for axis in (-2, -1)), jnp.mean(abs2(f))))
+    return jnp.hypot(smoothing.error, _RAY_PLACE * slope)
 
 
 def _whiter(limits: Limits, white: Array, line: tuple[float, float]) -> Array:
@@ -205,6 +236,12 @@ class Evidence(NamedTuple):
         if self.free is None:
             return jnp.bool_(False)
         return ~(self.free < _FREE_RESIDUAL[0] * self.residuals[0] + _FREE_RESIDUAL[1])
+
+
+def verdict_of_smooth(limits: Limits, fit: Evidence) -> Array:
+    """Return the `Verdict` on an object that was taken as smooth. Its error estimate has weighed the misfit already."""
+    good = limits.unique & (fit.error < _MAX_ERROR) & ~fit.contested
+    return jnp.select([good, fit.error < _SMOOTH_FAILURE], [jnp.int32(Verdict.GOOD), jnp.int32(Verdict.DOUBTFUL)])
 
 
 def verdict_of(limits: Limits, fit: Evidence) -> Array:

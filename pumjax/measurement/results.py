@@ -15,14 +15,15 @@ from pumjax.formats.lazy import FileError
 from pumjax.formats.names import split_source
 from pumjax.formats.opening import arrays_of, explained
 from pumjax.formats.reading import MAX_BYTES, Source
+from pumjax.measurement.images import SUFFIXES, save_images
 from pumjax.model.records import describe_instrument, describe_optics, restore_instrument, restore_optics
 
-_FORMAT, _VERSION = "pumjax-result", 2
+_FORMAT, _VERSION = "pumjax-result", 3
 _CXI_IMAGE = "entry_1/image_1"
 _CXI_FIELDS = f"{_CXI_IMAGE}/process_1/pumjax"
 _PREFIXES = {".npz": "", ".cxi": f"{_CXI_FIELDS}/"}
 _FIELDS = [field.name for field in dataclasses.fields(Result)]
-_OPTIONAL = _FIELDS[_FIELDS.index("disagreement") :]  # Version 1 has only the first two of these.
+_OPTIONAL = _FIELDS[_FIELDS.index("disagreement") :]  # Version 1 has only two of these, and 2 lacks the last three.
 _RECORDS: dict[str, tuple[Callable[[Any], Any], Callable[[Any, np.dtype], Any]]] = {
     "optics": (describe_optics, restore_optics),
     "instrument": (describe_instrument, restore_instrument),
@@ -35,7 +36,7 @@ _RECORDS: dict[str, tuple[Callable[[Any], Any], Callable[[Any, np.dtype], Any]]]
 def check_output(path: Path, overwrite: bool) -> None:
     """Find out, before the solve, whether `save_result` will succeed."""
     if path.suffix.lower() not in (".npz", ".cxi"):
-        raise ValueError(f"{path} has the wrong extension for a result. Use .npz or .cxi.")
+        raise ValueError(f"{path} has the wrong extension for a result. Use .npz or .cxi, or for images .tif.")
     check_writable(path, overwrite)
 
 
@@ -47,8 +48,13 @@ def save_result(
     seed: int | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write a result to .npz or .cxi, whole or not at all. ``settings`` are stored as JSON, with the seed."""
+    """Write a result to .npz or .cxi, whole or not at all. ``settings`` are stored as JSON, with the seed.
+
+    A .tif holds only the images. See `save_images`.
+    """
     path = Path(path)
+    if path.suffix.lower() in SUFFIXES:
+        return save_images(path, result, overwrite=overwrite)
     check_output(path, overwrite)
     record = {**(settings or {}), **({} if seed is None else {"seed": int(seed)})}
     values = {name: value for name in _FIELDS if (value := getattr(result, name)) is not None}

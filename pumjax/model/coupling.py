@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from pumjax.arithmetic import abs2, modulus, ratio, scale
+from pumjax.arithmetic import abs2, modulus, ratio, scale, unit
 from pumjax.optics.interface import Sampling
 from pumjax.runtime import when
 from pumjax.shapes import ALL, Frames, Masks, Object, OnMasks, OnObject, Scalar, Shape, Waves
@@ -177,11 +177,12 @@ class Coupling(abc.ABC):
 
         def updated_mask() -> Masks:
             rays = allowed.object.constraint.rays
-            if not self.keeps_places or len(rays) != 1 or allowed.mask.free_modulus:
+            if not self.keeps_places or len(rays) != 1:
                 return mask_before(last)
             # All waves then have the mask's phase. Forgetting the last one frees pixels where it is half a turn off.
             along = self.back_to_mask(scale(waves, modulus(waves)), jnp.full_like(last.object, rays[0]))
-            mask = allowed.mask.clipped(along)
+            size = modulus(mask_before(last)) if allowed.mask.free_modulus else 1.0
+            mask = allowed.mask.clipped(scale(unit(along), size))
             return mask_before(Estimate(object_behind(mask, last.object), mask))
 
         mask = when(~allowed.mask.known, updated_mask, allowed.mask.nominal)
@@ -230,6 +231,8 @@ class Coupling(abc.ABC):
 
         ``measured`` counts detector pixels, and ``smooth`` says whether to count on a smooth object.
         """
+        if object.smooth:  # Many masks then fit, but they all give nearly the same object.
+            return {TOO_FEW: np.False_}
         return {TOO_FEW: measured * sampling.independent < self.unknown_count(mask, object, True)}
 
 

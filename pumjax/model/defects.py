@@ -72,10 +72,12 @@ class Situation(NamedTuple):
     any_phase: bool
     """Whether the object may have any phase, so that it can take up a ramp or a curvature."""
     free_mask: bool
-    """Whether the mask is an unknown beam, which can be any mask at all, and can tilt as well."""
+    """Whether the mask is an unknown beam or has no design, so that it can be any mask at all, and can tilt as well."""
     uniform_masks: bool
     fixed_modulus: bool
     """Whether the object's modulus is 1."""
+    free_modulus: bool
+    """Whether the mask's is fitted."""
 
     @property
     def unanchored(self) -> bool:
@@ -272,6 +274,19 @@ class Exposure(DefectKind):
 
     def from_fit(self, fit: Numbers) -> Array:
         return jnp.clip(jnp.exp(fit[self.name]), *self.limits)
+
+
+class Brightness(Exposure):
+    """Without empty frames the object takes it up, as it does the units of the data."""
+
+    name = "brightness"
+    per_frame = False
+
+    def applies(self, situation: Situation) -> bool:
+        return situation.coupling.shows_mask_alone
+
+    def is_absorbed(self, situation: Situation) -> bool:
+        return situation.free_modulus
 
 
 class _Curvature(DefectKind):
@@ -477,7 +492,7 @@ KINDS: dict[str, DefectKind] = {
     for kind in (
         *(Background(), Blur(), BlurShape(), Exposure(), Distance(), Center(), Defocus(), Astigmatism()),
         *(DetectorRotation(), MaskShift(), MaskRotation(), MaskMagnification(), PhaseDepth(), Crosstalk()),
-        *(Unmodulated(), Positions(), Jitter()),
+        *(Unmodulated(), Positions(), Jitter(), Brightness()),
     )
 }
 """The instrument's own. Defects of one `Step` act in this order."""

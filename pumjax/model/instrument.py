@@ -75,6 +75,8 @@ class Instrument:
     """What to add to each of a scan's shifts, in pixels."""
     jitter: Any = None
     """How much more than usual a scanned object moved during each exposure: a variance on each axis, in pixels²."""
+    brightness: Any = None
+    """A factor on the light of all frames, where empty ones give a first guess of it."""
     defects: Mapping[str, Defect] = field(default_factory=dict)
     """Your own, by name."""
 

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pumjax.evidence.metrics import mask_error, relative_error
+from pumjax.evidence.metrics import mask_error, object_error
+from pumjax.model.half_turn import half_turned
 from pumjax.optics.interface import Optics
 from pumjax.runtime import static_program
 from pumjax.shapes import Shape
@@ -38,6 +39,8 @@ class Program(NamedTuple):
     pattern_shape: Shape
     mask_shifts: tuple[tuple[float, ...], ...] | None
     object_shifts: tuple[tuple[float, ...], ...] | None
+    series: bool
+    empty: bool
 
 
 class Shared(NamedTuple):
@@ -109,6 +112,8 @@ def _trial(program: Program, shared: Shared, job: Jobs) -> Array:
         prior=shared.prior,
         mask_shifts=program.mask_shifts,
         object_shifts=program.object_shifts,
+        series=program.series,
+        empty=program.empty,
     )
     result = solve(
         problem,
@@ -119,11 +124,16 @@ def _trial(program: Program, shared: Shared, job: Jobs) -> Array:
         max_steps=program.max_steps,
         update_mask=job.update_mask,
     )
-    masks = (x[0] if problem.stacked else x for x in (result.mask, truth.mask))
-    error = relative_error(result.object, truth.object)
+    found, true = (x[0] if problem.stacked else x for x in (result.mask, truth.mask))
+    error, light = object_error(problem, result.object, truth.object), problem.light_on_masks(truth.object)[0]
+    on_mask = mask_error(found, true, light)
+    if result.half_turn is not None:
+        on_mask = jnp.where(
+            result.half_turn, jnp.minimum(on_mask, mask_error(half_turned(found), true, light)), on_mask
+        )
     row = (
         error,
-        mask_error(*masks, problem.light_on_masks(truth.object)[0]),
+        on_mask,
         result.residual,
         result.iterations,
         result.status,

@@ -17,7 +17,14 @@ from pumjax.unknowns.smoothness import Denoiser, Prior
 
 _FORMAT, _VERSION = "pumjax-sweep", 1
 # Settings that the first files lack, and what those files meant.
-_LATER_SETTINGS = {"errors": ["even"], "bound": ["true"], "prior": ["none"], "priors": ["None"], "dead": [0.0]}
+_LATER_SETTINGS: dict[str, Any] = {
+    "errors": ["even"],
+    "bound": ["true"],
+    "prior": ["none"],
+    "priors": ["None"],
+    "dead": [0.0],
+}
+_LATER_SETTINGS |= {"series": False, "empty": False}
 _SAME_STEP = 1e-3  # Steps whose lengths differ by less than this share are the same.
 _PROBE_NOISE = 0.3  # Beside a modulus of about 1, this makes any denoiser act, and none erase the object.
 

@@ -49,7 +49,7 @@ def read_grid(grid: Mapping[str, Any]) -> tuple[dict[str, list[Any]], list[Metho
         checks.count("a method's steps", method.budget)
     for value in axes["bound"]:
         if isinstance(value, str):
-            checks.choice("the grid's bound", value, ("true", "auto"))
+            checks.choice("the grid's bound", value, ("true", "auto", "unknown"))
         else:
             checks.between("the grid's bound", value, 0, 1)
     priors = grid["prior"] if isinstance(grid.get("prior"), Mapping) else _PRIORS

@@ -54,16 +54,19 @@ def sweep(
     pattern_shape: Shape | None = None,
     mask_shifts: Any = None,
     object_shifts: Any = None,
+    series: bool = False,
+    empty: bool = False,
 ) -> pd.DataFrame:
     """Simulate and solve ``draws`` measurements at every point of a grid, on all devices.
 
     Draw ``i`` depends on ``key`` and ``i`` alone, so all grid points share their random numbers.
 
     Args:
-        picture, constraint, noise_kind, optics, pattern_shape, mask_shifts, object_shifts: See `simulate.measure`.
+        picture, constraint, noise_kind, optics, pattern_shape, mask_shifts, object_shifts, series, empty: See
+            `simulate.measure`.
         grid: Values for any of "delta", "gamma", "noise", "mask", "errors", "dead", "bound", "prior", "method"
-            and "update_mask". "bound" is what the solver is told: "true", "auto" or a number. Methods and priors
-            ("none", "smooth") are names, or a dict from labels to configured ones.
+            and "update_mask". "bound" is what the solver is told: "true", "auto", "unknown" or a number. Methods
+            and priors ("none", "smooth") are names, or a dict from labels to configured ones.
         starts, tol, max_steps: See `solve`.
         success: A run succeeds if its error is below this.
         file: Finished runs are stored here, and the same call resumes from it.
@@ -80,7 +83,8 @@ def sweep(
     axes, methods, priors = read_grid(grid)
     picture, key = checks.picture(picture), checks.key(key)
     check_constraint(constraint)
-    _, bench, detector, _ = arrange_bench(picture.shape, constraint, optics, pattern_shape, mask_shifts, object_shifts)
+    geometry = optics, pattern_shape, mask_shifts, object_shifts
+    _, bench, detector, _ = arrange_bench(picture.shape, constraint, *geometry, series=series, empty=empty)
     plate, stage = (
         None if x is None else tuple(map(tuple, np.asarray(x, float).tolist())) for x in (mask_shifts, object_shifts)
     )
@@ -112,7 +116,7 @@ def sweep(
         settings = axes | {
             "methods": [checkpoint.describe(method) for method in methods],
             "schedules": [checkpoint.step_lengths(method, max_steps) for method in methods],
-            "priors": [checkpoint.describe_prior(prior, picture.shape) for prior in priors],
+            "priors": [checkpoint.describe_prior(prior, picture.shape[series:]) for prior in priors],
             "picture": [picture.shape, hashlib.sha256(picture.astype("<c16").tobytes()).hexdigest()],
             "key": key_data.tolist(),
             "constraint": repr(constraint),
@@ -125,6 +129,8 @@ def sweep(
             "pattern_shape": pattern_shape and list(map(int, detector)),
             "mask_shifts": plate,
             "object_shifts": stage,
+            "series": series,
+            "empty": empty,
             "x64": jax.config.read("jax_enable_x64"),
         }
         path = Path(file) if leads else None
@@ -142,9 +148,8 @@ def sweep(
                     np.array(labels)[index] for labels, index in zip(list(axes.values())[COMPILED:], cell, strict=True)
                 )
                 jobs = Jobs(*values, draw.astype(np.int32), np.full(len(draw), float(tol)))  # type: ignore[call-arg]
-                program = Program(
-                    constraint, mask, errors, bound, noise_kind, starts, max_steps, lanes, detector, plate, stage
-                )
+                layout = detector, plate, stage, series, empty
+                program = Program(constraint, mask, errors, bound, noise_kind, starts, max_steps, lanes, *layout)
                 rows[done:end] = run_chunk(program, mesh, Shared(method, prior, bench, picture, key_data), jobs, each)
                 done = end
                 if path and time.monotonic() - saved > 1:

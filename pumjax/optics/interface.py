@@ -98,7 +98,7 @@ class Optics(abc.ABC):
     def misaligned(self, stretch: Array, offset: Array, pattern_shape: Shape) -> "Optics":
         """Return these optics at ``stretch`` times the distance, and with the beam ``offset`` detector pixels off."""
 
-    def of_frames(self, frames: np.ndarray) -> "Optics":
+    def of_frames(self, frames: AnyArray) -> "Optics":
         """Return the optics of the frames with these indices."""
         return self
 

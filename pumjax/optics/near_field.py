@@ -127,8 +127,8 @@ class NearField(physical.PhysicalOptics):
             raise ValueError("The pitches are traced, so they cannot set the detector's size. Give pattern_shape.")
         return tuple(round(2 * n / float(ratio)) for n, ratio in zip(object_shape, self._ratio, strict=True))
 
-    def of_frames(self, frames: np.ndarray) -> "NearField":
-        return self if self.patterns == 1 else dataclasses.replace(self, distance=self.distance[frames])
+    def of_frames(self, frames: AnyArray) -> "NearField":
+        return self if self.patterns == 1 else dataclasses.replace(self, distance=checks.take(self.distance, frames))
 
     def for_many_patterns(self) -> "NearField":
         if not checks.concrete(self):

@@ -35,8 +35,8 @@ def check_own_masks(bench: Bench) -> None:
     """Refuse a bench whose patterns share one mask."""
     if not isinstance(bench.coupling, SeparateMasks):
         raise ValueError(
-            "The paper's methods and projectors give each pattern a mask of its own, so they cannot take shifts or "
-            "another coupling. Use solve with the default method."
+            "The paper's methods and projectors give each pattern a mask of its own, so they cannot take a "
+            "series, empty frames, shifts or another coupling. Use solve with the default method."
         )
 
 

@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 
 from pumjax import checks
 from pumjax.arithmetic import root
-from pumjax.inputs import as_optics, shared_coupling
+from pumjax.inputs import as_optics, series_of, shared_coupling
 from pumjax.model.coupling import Coupling, Estimate
+from pumjax.model.empty import EmptyFrames, WithEmpty
 from pumjax.model.forward import Bench
 from pumjax.model.instrument import Instrument, as_instrument
 from pumjax.model.separate import SeparateMasks
@@ -25,6 +26,7 @@ from pumjax.simulate.masks import draw_mask
 from pumjax.simulate.noise import add_noise
 from pumjax.simulate.objects import draw_object
 from pumjax.unknowns.constraints import Constraint, NonNegative, check_constraint
+from pumjax.unknowns.mask_law import UnknownMask
 
 _DEFAULT_CLASS = NonNegative()
 
@@ -56,6 +58,8 @@ def measure(
     mask_shifts: Any = None,
     object_shifts: Any = None,
     coupling: Coupling | None = None,
+    series: bool = False,
+    empty: bool = False,
 ) -> tuple[Problem, Truth]:
     """Simulate the paper's experiment, and return the problem and its truth.
 
@@ -71,10 +75,12 @@ def measure(
         pattern_shape: By default twice the object's sides, or one period of a `FarField`.
         optics: A `FarField` or `NearField`. By default a plain FFT.
         bound: The delta that the problem is told, or "auto". By default the true one for even errors, and otherwise
-            "auto". Dead pixels break any bound, so they want "auto" too.
+            "auto". Dead pixels break any bound, so they want "auto" too. "unknown" tells it nothing of the mask.
         mask_shifts, object_shifts: One mask at several positions, and no other pattern. The mask is larger than the
             picture by their span, or smaller. See `Problem.from_magnitudes`.
         coupling: Another way in which all patterns share one mask. See `Coupling`.
+        series: The picture is a stack of objects, each with one frame through the same mask.
+        empty: Also take a frame with no object through each mask. A complex object then gets no uniform one.
         instrument: Defects that go into the data. The problem is not told of them.
         prior: See `Problem.from_magnitudes`.
     """
@@ -83,17 +89,23 @@ def measure(
     checks.between("delta", delta, 0, 1)
     checks.between("gamma", gamma, 0, 1)
     checks.between("noise", noise, 0, np.inf)
-    layout = arrange_bench(picture.shape, constraint, optics, pattern_shape, mask_shifts, object_shifts, coupling)
+    sharing = {"mask_shifts": mask_shifts, "object_shifts": object_shifts, "coupling": coupling, "series": series}
+    layout = arrange_bench(picture.shape, constraint, optics, pattern_shape, **sharing, empty=empty)
     checks.between("dead", dead, 0, 1, "It is the share of dead pixels, such as 0.03.")
     stack, real = (layout.coupling.frame_count, *layout.pattern_shape), jax.dtypes.canonicalize_dtype(float)
     instrument = as_instrument(instrument, stack, real) or Instrument()
     levels = _Levels(*(checks.array("a level", x) * 1.0 for x in (delta, gamma, noise, dead)))
     scene = _Scene(constraint, mask, errors, noise_kind, layout.pattern_shape, layout.random_masks)
-    y, estimate, truth = _draw(scene, key, picture, levels, layout.coupling, layout.optics, instrument)
+    count, ndim = layout.coupling.frame_count - layout.coupling.mask_count * empty, picture.ndim - series
+    all_optics = layout.optics.of_frames(np.arange(stack[0]) % count)
+    y, estimate, truth = _draw(scene, key, picture, levels, layout.coupling, all_optics, instrument)
+    y, blank = y[:count] if count > 1 or series else y[0], y[count:] if empty else None
+    if isinstance(bound, str) and bound == "unknown":
+        bound, estimate = 0.0, UnknownMask(estimate.shape[-ndim:])
     if bound is None:
         bound = levels.delta if errors == "even" else "auto"
     if not isinstance(bound, str) and np.ndim(bound):
-        bound = checks.namespace(bound).broadcast_to(bound, estimate.shape[-picture.ndim :])
+        bound = checks.namespace(bound).broadcast_to(bound, estimate.shape[-ndim:])
     exact = 0.0 if isinstance(bound, str) else 0.0 * bound
     bounds = [bound] * layout.random_masks + [exact] * (layout.coupling.mask_count - layout.random_masks)
     problem = Problem.from_magnitudes(
@@ -102,12 +114,11 @@ def measure(
         origin="corner",
         delta=bounds,
         constraint=constraint,
-        ndim=picture.ndim,
+        ndim=ndim,
         optics=layout.optics,
         prior=prior,
-        mask_shifts=mask_shifts,
-        object_shifts=object_shifts,
-        coupling=coupling,
+        empty=blank,
+        **sharing,
     )
     return problem, truth
 
@@ -130,21 +141,32 @@ def arrange_bench(
     mask_shifts: Any,
     object_shifts: Any,
     coupling: Coupling | None = None,
+    series: bool = False,
+    empty: bool = False,
 ) -> Layout:
     """Check a simulation's geometry."""
     optics, real = as_optics(optics), jax.dtypes.canonicalize_dtype(float)
     shared = shared_coupling(coupling, mask_shifts, object_shifts, real)
-    if shared is not None and (len(object_shape) != 2 or min(shared.mask_shape(object_shape)) < 1):
+    checks.choice("series", series, (True, False))
+    checks.choice("empty", empty, (True, False))
+    if series:
+        if len(object_shape) != 3:
+            raise ValueError(f"picture has shape {object_shape}, but a series needs a stack of flat pictures.")
+        shared = series_of(object_shape[0], shared)
+    elif shared is not None and (len(object_shape) != 2 or min(shared.mask_shape(object_shape)) < 1):
         raise ValueError(f"picture has shape {object_shape}. Give a flat one that is larger than the shifts' span.")
-    coupling = shared or SeparateMasks(max(optics.patterns, 1 if constraint.rays else 2))
+    uniform = shared is None and not constraint.rays and not empty
+    coupling = shared or SeparateMasks(max(optics.patterns, 1 + uniform))
     wave_shape = coupling.wave_shape(coupling.mask_shape(object_shape))
     optics = optics.checked((coupling.frame_count, *wave_shape), real)
     shape = optics.natural_shape(wave_shape) if pattern_shape is None else tuple(pattern_shape)
     checks.stack_shapes("pattern_shape", shape, wave_shape, len(wave_shape))
     optics.check_shapes("pattern_shape", wave_shape, shape)
-    if shared is not None:
-        return Layout(shared, optics.for_many_patterns(), shape, 1)
-    return Layout(coupling, optics, shape, coupling.mask_count - (not constraint.rays))
+    if empty:
+        coupling = WithEmpty(coupling, EmptyFrames(coupling.mask_count, np.ones((), real)))
+    return Layout(
+        coupling, optics if shared is None else optics.for_many_patterns(), shape, coupling.mask_count - uniform
+    )
 
 
 class _Scene(NamedTuple):
@@ -191,7 +213,7 @@ def _draw(
     level = levels.noise * (math.prod(bench.wave_shape) if scene.noise_kind == "photons" else 1)
     detect = functools.partial(add_noise, kind=scene.noise_kind, level=level)
     if len(clean) == 1:
-        y = detect(noise_key, clean[0])
+        y = detect(noise_key, clean[0])[None]
     else:
         y = jax.vmap(detect)(jax.random.split(noise_key, len(clean)), clean)
     keep = 0 if len(design) == 1 else slice(None)

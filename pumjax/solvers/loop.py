@@ -45,6 +45,17 @@ class Watch:
         if self.callback is not None and not self.stopped:
             self.stopped = self.callback(np.asarray(count).item(), np.asarray(residual).item()) is True
 
+    def counting(self, count: Any) -> "Watch":
+        """Return the watch of an inner solve, which reports this count and not its own steps."""
+
+        def callback(_: int, residual: float) -> bool:
+            self.report(count, residual)
+            return self.stopped
+
+        inner = Watch(self.callback and callback)
+        inner.stopped = self.stopped
+        return inner
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

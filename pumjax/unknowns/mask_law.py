@@ -96,6 +96,10 @@ class MaskLaw:
         """Return what of fitted masks stays the same when the instrument changes: their phase errors."""
         return jnp.where(self.phase.delta > 0, angle(mask * self.nominal.conj()), 0)
 
+    def excess(self, errors: OnMasks) -> OnMasks:
+        """Return how far phase errors pass their bound."""
+        return jnp.maximum(jnp.abs(errors) - jnp.pi * self.phase.limit, 0)
+
     def with_errors(self, errors: Array) -> Masks:
         """Undo `errors_of`."""
         return self.nominal * phasor(errors)

@@ -86,7 +86,7 @@ class Calibration(NamedTuple):
         state = round_from(self.task, point, active)
         if self.task.mask.phase.learns and not self.task.mask.free_modulus:
             state = round_from(self.task, explain_errors(self.task, point, state.number_steps), active)
-        run = run_from(Descent(), self.task, state, Limits(steps or state.scales.mask.round_steps))
+        run = run_from(Descent(), self.task, state, Limits(steps or state.scales.round_steps))
         return self.scored(best_point(self.task, run.state))
 
     def inferred(self, point: Point, active: Numbers) -> inference.Inference:

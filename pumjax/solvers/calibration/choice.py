@@ -53,6 +53,7 @@ def _names(problem: Problem, fit: Sequence[str] | str | None, uniform: bool) -> 
         free_mask=problem.free_modulus or not problem.designed,
         uniform_masks=uniform,
         fixed_modulus=problem.constraint.fixes_modulus,
+        free_modulus=problem.free_modulus,
     )
     kinds = {
         name: kind

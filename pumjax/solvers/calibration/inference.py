@@ -56,7 +56,7 @@ def infer(
     in_fit = jnp.concatenate([fitted.ravel(), jnp.ones(point.errors.size, bool)])
     in_test = jnp.concatenate([withheld.ravel(), jnp.zeros(point.errors.size, bool)])
 
-    origin, unravel = ravel_pytree(objective.no_change(scales))
+    origin, unravel = ravel_pytree(objective.no_change(point, scales))
 
     def terms(change: Array) -> Array:
         """Return the misfit and the errors under their law, after a change of object and masks."""

@@ -57,7 +57,7 @@ def run_calibration(
     prepared = prepare(problem, key, holdout, np.True_)
     work, units = _calibration(prepared, flags), prepared.units
     start = None if given_start is None else program(Units.to_task)(units, given_start, work.task)
-    first, sound = _first_fit(work, key, start, _within_round(watch, 0))
+    first, sound = _first_fit(work, key, start, watch.counting(0))
     watch.report(0, first.scores.residual)
     rounds = take_rounds(work, first, sound, count, watch)
 
@@ -77,21 +77,9 @@ def run_calibration(
     point, instrument, uncertainty = _conclude(work, units, problem.instrument, best.point, found, moved)
 
     anything_moved = functools.reduce(operator.or_, moved.values())
-    task, last = _last_fit(work, point, anything_moved, key, start, _within_round(watch, rounds.count))
+    task, last = _last_fit(work, point, anything_moved, key, start, watch.counting(rounds.count))
     residuals = rival.scores.plain_residual, best.scores.free_residual
     return Calibrated(Prepared(task, units, None), last, instrument, uncertainty, *residuals)
-
-
-def _within_round(watch: Watch, number: Any) -> Watch:
-    """Return the watch of a solve, which reports the round and not its own steps."""
-
-    def callback(_: int, residual: float) -> bool:
-        watch.report(number, residual)
-        return watch.stopped
-
-    inner = Watch(watch.callback and callback)
-    inner.stopped = watch.stopped
-    return inner
 
 
 @program
@@ -119,7 +107,8 @@ def _first_fit(work: Calibration, key: PRNGKeyArray, start: Estimate | None, wat
         start = start or random_start(task, key, np.int32(0))
         first = work.descended(point_of(task, start, work.given), none_of(work.given), TUNING.first_beam_steps)
         return first, np.False_
-    plain = fit(Joint(), task, key, start and Start(start), Limits(TUNING.first_steps), watch=watch)
+    limits = Limits(TUNING.first_steps if task.mask.designed else TUNING.first_steps_without_design)
+    plain = fit(Joint(), task, key, start and Start(start), limits, watch=watch)
     sound = on_host(plain.status) == np.int32(Status.CONVERGED)
     return work.scored(point_of(task, plain.answer.estimate, work.given)), sound
 

@@ -12,6 +12,8 @@ class Tuning:
     # The rounds.
     first_steps: int = 400
     """Of the solve without calibration. It only has to tell a sound bench, and give a start."""
+    first_steps_without_design: int = 3000
+    """The mask must then be found first, which may take several attempts."""
     first_beam_steps: int = 5
     """Of an unknown beam's descent before any number may move: a flat object says nothing of them."""
     search: tuple[Stage, ...] = (Stage(120, 0.99), Stage(20, 0.9), Stage(10, 0.6))

@@ -8,7 +8,6 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from pumjax.arithmetic import scale
 from pumjax.model.coupling import Estimate
 from pumjax.model.instrument import Instrument
 from pumjax.parts import Parts
@@ -53,14 +52,14 @@ def weighted_misfit(parts: Parts, x: Estimate, frames: Frames = ALL) -> Readings
     return parts.noise.weighted(parts.data).misfit_of(x, frames)
 
 
-def no_change(scales: Scales) -> tuple[Array, Any]:
+def no_change(point: Point, scales: Scales) -> tuple[Array, Any]:
     """Return a change of zero for the object and the masks."""
-    return jnp.zeros((2, *scales.object_step.shape), scales.noise.dtype), scales.mask.no_change()
+    return scales.object.no_change(point.object), scales.mask.no_change()
 
 
 def moved(parts: Parts, point: Point, scales: Scales, change: tuple[Array, Any]) -> Point:
     """Return a point after a change of the object and the masks, in their `Scales`."""
-    f = parts.object.mirrored(point.object + scale(lax.complex(*change[0]), scales.object_step))
+    f = scales.object.moved(parts.object, point.object, change[0])
     return point._replace(object=f, errors=scales.mask.moved(point.errors, change[1]))
 
 
@@ -75,7 +74,8 @@ def loss(parts: Parts, point: Point, scales: Scales) -> tuple[Scalar, Scalar]:
     """Return half the sum of the squared misfit and penalties, and the squared misfit alone."""
     parts, x = realise(parts, point)
     misfit = parts.noise.weighted(parts.data).square_misfit(x)
-    return (misfit + sum(jnp.sum(one**2) for one in scales.mask.penalties(parts.mask, point.errors))) / 2, misfit
+    on_mask = sum(jnp.sum(one**2) for one in scales.mask.penalties(parts.mask, point.errors))
+    return (misfit + on_mask + scales.object.penalty(point.object)) / 2, misfit
 
 
 def shared_and_per_frame(instrument: Instrument, numbers: Numbers) -> tuple[Numbers, Numbers]:

@@ -31,6 +31,8 @@ class Round(NamedTuple):
     active: Numbers
     """1 for each of the centre's numbers that may move, and 0 for the others."""
     minimiser: lbfgs.Minimiser
+    may_rest: Flag
+    """False while each round lets a smooth object have finer detail."""
 
 
 def round_from(task: Task, centre: Point, active: Numbers) -> Round:
@@ -46,16 +48,18 @@ def round_from(task: Task, centre: Point, active: Numbers) -> Round:
         )
 
     steps = when(sum(flags.sum() for flags in on_host(active).values()) > 0, number_steps, active)
-    return Round(centre, scales, steps, active, _first_minimiser(scales, steps))
+    return Round(
+        centre, scales, steps, active, _first_minimiser(centre, scales, steps), np.bool_(not task.object.smooth)
+    )
 
 
 @program
-def _first_minimiser(scales: Scales, number_steps: Numbers) -> lbfgs.Minimiser:
-    return lbfgs.begin(jnp.zeros_like(ravel_pytree((objective.no_change(scales), number_steps))[0]))
+def _first_minimiser(centre: Point, scales: Scales, number_steps: Numbers) -> lbfgs.Minimiser:
+    return lbfgs.begin(jnp.zeros_like(ravel_pytree((objective.no_change(centre, scales), number_steps))[0]))
 
 
 def _point_at(task: Task, state: Round, vector: lbfgs.Vector) -> Point:
-    change, moves = ravel_pytree((objective.no_change(state.scales), state.number_steps))[1](vector)
+    change, moves = ravel_pytree((objective.no_change(state.centre, state.scales), state.number_steps))[1](vector)
     point = objective.moved(task, state.centre, state.scales, change)
     return objective.with_changes(task.bench.instrument, point, jax.tree.map(jnp.multiply, moves, state.number_steps))
 
@@ -85,17 +89,22 @@ class Descent(Method):
         def loss(vector: lbfgs.Vector) -> tuple[Scalar, Scalar]:
             return objective.loss(task, _point_at(task, state, vector), state.scales)
 
-        minimiser = lbfgs.step(loss, state.minimiser, state.scales.mask.is_rough)
+        minimiser = lbfgs.step(loss, state.minimiser, state.scales.is_rough)
         residual = root(minimiser.figure) / task.norm
         at_rest = jnp.where(residual < TUNING.stall_residual, np.int32(Status.CONVERGED), np.int32(Status.STALLED))
-        return state._replace(minimiser=minimiser), residual, ending((minimiser.at_rest, at_rest))
+        return state._replace(minimiser=minimiser), residual, ending((minimiser.at_rest & state.may_rest, at_rest))
 
     def stage_is_over(self, state: Round) -> Flag:
-        return state.minimiser.steps >= state.scales.mask.round_steps
+        return state.minimiser.steps >= state.scales.round_steps
 
     def between_stages(self, task: Task, state: Round, clock: Clock) -> Round:
-        return round_from(task, best_point(task, state), state.active)
+        following = round_from(task, best_point(task, state), state.active)
+        before, now = on_host((state.scales.object.smoothing, following.scales.object.smoothing))
+        if before is None or now is None:
+            return following
+        return following._replace(may_rest=now.period > TUNING.settled_period * before.period)
 
     def answer(self, task: Task, state: Round) -> Answer:
         actual, x = objective.realise(task, best_point(task, state))
-        return denoised_once(actual, x._replace(mask=actual.mask.clipped(x.mask)))
+        answer = denoised_once(actual, x._replace(mask=actual.mask.clipped(x.mask)))
+        return answer._replace(smoothing=state.scales.object.smoothing)

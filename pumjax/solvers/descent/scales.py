@@ -13,13 +13,35 @@ from pumjax.model.coupling import Estimate
 from pumjax.optics.interface import Propagator
 from pumjax.parts import Parts
 from pumjax.runtime import program
-from pumjax.shapes import Masks, OnMasks, OnObject, Readings, Scalar
+from pumjax.shapes import Masks, Object, OnMasks, OnObject, Readings, Scalar
+from pumjax.solvers.descent.smooth import SmoothSteps, smooth_steps
 from pumjax.solvers.descent.tuning import TUNING
+from pumjax.task import Task
 from pumjax.unknowns.mask_law import MaskLaw
+from pumjax.unknowns.object_law import ObjectLaw
 from pumjax.unknowns.smoothness import local_mean
 
 Penalties = tuple[Array, Array]
 """Two terms whose squares are minimised with the misfit's: the errors under their law, and their excess of a bound."""
+
+
+class PixelSteps(NamedTuple):
+    """For an object whose pixels change one by one."""
+
+    step: OnObject
+    smoothing: None = None
+
+    def no_change(self, f: Object) -> Float[Array, "2 *object"]:
+        """Return a change of zero."""
+        return jnp.zeros((2, *f.shape), self.step.dtype)
+
+    def moved(self, law: ObjectLaw, f: Object, change: Float[Array, "2 *object"]) -> Object:
+        """Return the allowed object after a change."""
+        return law.mirrored(f + scale(lax.complex(*change), self.step))
+
+    def penalty(self, f: Object) -> Scalar | float:
+        """Return what is minimised beside the squared misfit."""
+        return 0.0
 
 
 class PhaseSteps(NamedTuple):
@@ -28,16 +50,6 @@ class PhaseSteps(NamedTuple):
     step: OnMasks
     stiffness: OnMasks
     """The noise over the errors' spread: the weight of a Gaussian law on them."""
-
-    @property
-    def round_steps(self) -> int:
-        """How long these scales serve."""
-        return TUNING.round_steps
-
-    @property
-    def is_rough(self) -> bool:
-        """Whether they give the curvature only roughly."""
-        return False
 
     def no_change(self) -> OnMasks:
         """Return a change of zero."""
@@ -49,24 +61,18 @@ class PhaseSteps(NamedTuple):
 
     def penalties(self, law: MaskLaw, errors: OnMasks) -> Penalties:
         """Return the penalties of these errors."""
-        return self.stiffness * errors, ratio(_excess(law, errors), self.step)
+        return self.stiffness * errors, ratio(law.excess(errors), self.step)
 
 
 class BeamSteps(NamedTuple):
     """For a mask whose complex values change. `PhaseSteps` describes the methods."""
 
     step: OnMasks
-    optics: Propagator | None
-    far_step: Readings | None
+    pull: Scalar | float = 0.0
+    """The weight that holds it near the nominal one, beside that of the data."""
+    optics: Propagator | None = None
+    far_step: Readings | None = None
     """Of the beam's phase on the detector, if the beam stays put. That adds no freedom, but longer steps."""
-
-    @property
-    def round_steps(self) -> int:
-        return TUNING.beam_round_steps
-
-    @property
-    def is_rough(self) -> bool:
-        return True
 
     def no_change(self) -> tuple[Array, Array | None]:
         values = jnp.zeros((2, *self.step.shape), self.step.dtype)
@@ -81,8 +87,8 @@ class BeamSteps(NamedTuple):
         return beam + self.optics.pull_back(self.optics.forward(beam) * (turn - 1))
 
     def penalties(self, law: MaskLaw, beam: Masks) -> Penalties:
-        excess = _excess(law, angle(beam * law.nominal.conj())) * modulus(beam)
-        return jnp.zeros_like(self.step), ratio(excess, self.step)
+        excess = law.excess(angle(beam * law.nominal.conj())) * modulus(beam)
+        return ratio(root(self.pull * abs2(beam - law.nominal)), self.step), ratio(excess, self.step)
 
 
 class Scales(NamedTuple):
@@ -90,8 +96,18 @@ class Scales(NamedTuple):
 
     noise: Scalar
     """The root mean square misfit there."""
-    object_step: OnObject
+    object: PixelSteps | SmoothSteps
     mask: PhaseSteps | BeamSteps
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether they give the curvature only roughly."""
+        return isinstance(self.mask, BeamSteps) or isinstance(self.object, SmoothSteps)
+
+    @property
+    def round_steps(self) -> int:
+        """How long they serve."""
+        return TUNING.rough_round_steps if self.is_rough else TUNING.round_steps
 
 
 def found_spread(parts: Parts, x: Estimate) -> Scalar:
@@ -101,23 +117,39 @@ def found_spread(parts: Parts, x: Estimate) -> Scalar:
 
 
 @program
-def scales_at(parts: Parts, x: Estimate, misfit: Readings) -> Scales:
-    """Return the units around an estimate with this misfit."""
-    noise = root(jnp.mean(misfit**2, where=parts.data.measured))
-    on_object, on_mask = parts.coupling.light_on_object(x.mask), parts.coupling.light_on_mask(x.object)
-    # Half of a change of the field shows in its magnitude, hence the halves and doubles.
+def scales_at(task: Task, x: Estimate, misfit: Readings) -> Scales:
+    """Return the units around an estimate with this misfit.
+
+    Half of a change of the field shows in its magnitude, hence the halves and doubles in what follows.
+    """
+    noise = root(jnp.mean(misfit**2, where=task.data.measured))
+    on_object = smooth_steps(task, x, noise) if task.object.smooth else _pixel_steps(task, x)
+    if not task.mask.free_modulus:
+        return Scales(noise, on_object, _phase_steps(task, x, noise))
+    step = jnp.where(task.mask.known, 0, _damped_step(task.coupling.light_on_mask(x.object)))
+    return Scales(noise, on_object, _beam_steps(task, x.mask, jnp.broadcast_to(step, x.mask.shape)))
+
+
+def _damped_step(light: Array) -> Array:
+    return lax.rsqrt((light + TUNING.beam_damping * light.max()) / 2)
+
+
+def _pixel_steps(parts: Parts, x: Estimate) -> PixelSteps:
+    light = parts.coupling.light_on_object(x.mask)
     if parts.mask.free_modulus:
-        object_step, step = (
-            lax.rsqrt((light + TUNING.beam_damping * light.max()) / 2) for light in (on_object, on_mask)
-        )
-        return Scales(noise, object_step, _beam_steps(parts, x.mask, jnp.where(parts.mask.known, 0, step)))
-    phase, light = parts.mask.phase, abs2(x.mask) * on_mask
+        return PixelSteps(_damped_step(light))
+    # A pixel that a moved mask leaves dim may be bright again before the scales are renewed.
+    usual = jnp.where(light > 0, jnp.maximum(light, parts.object.each(local_mean, light)), 0)
+    return PixelSteps(root(2 * parts.object.inverse_illumination(usual)))
+
+
+def _phase_steps(parts: Parts, x: Estimate, noise: Scalar) -> PhaseSteps:
+    phase, light = parts.mask.phase, abs2(x.mask) * parts.coupling.light_on_mask(x.object)
     spread = jnp.where(phase.unbounded, found_spread(parts, x), math.pi * phase.delta / math.sqrt(3))
     stiffness = jnp.broadcast_to(ratio(noise * jnp.ones_like(spread), spread), light.shape)
-    step = jnp.where(phase.delta > 0, ratio(jnp.ones_like(light), root(light / 2 + stiffness**2)), 0)
-    # A pixel that a moved mask leaves dim may be bright again before the scales are renewed.
-    usual = jnp.where(on_object > 0, jnp.maximum(on_object, parts.object.each(local_mean, on_object)), 0)
-    return Scales(noise, root(2 * parts.object.inverse_illumination(usual)), PhaseSteps(step, stiffness))
+    return PhaseSteps(
+        jnp.where(phase.delta > 0, ratio(jnp.ones_like(light), root(light / 2 + stiffness**2)), 0), stiffness
+    )
 
 
 def _beam_steps(parts: Parts, beam: Masks, step: OnMasks) -> BeamSteps:
@@ -125,17 +157,15 @@ def _beam_steps(parts: Parts, beam: Masks, step: OnMasks) -> BeamSteps:
     their contrast is low."""
     bench = parts.bench
     if not bench.coupling.shifts_object or bench.optics.patterns > 1:
-        return BeamSteps(step, None, None)
+        return BeamSteps(step, TUNING.mask_pull * (parts.object.smooth and not parts.mask.designed))
     optics, measured = bench.optics.propagator(bench.wave_shape, bench.pattern_shape), parts.readings >= 0
     y = jnp.maximum(parts.readings, 0)
     mean = ratio(y.sum(axis=0, keepdims=True), measured.sum(axis=0, keepdims=True, dtype=y.dtype))
     contrast = jnp.maximum(norm(jnp.where(measured, y - mean, 0)) / norm(y), TUNING.least_contrast)
     light = optics.power(optics.forward(beam))
-    return BeamSteps(step, optics, step.min() / contrast * lax.rsqrt(light + TUNING.far_beam_damping * light.max()))
-
-
-def _excess(law: MaskLaw, errors: OnMasks) -> OnMasks:
-    return jnp.maximum(jnp.abs(errors) - math.pi * law.phase.limit, 0)
+    return BeamSteps(
+        step, 0.0, optics, step.min() / contrast * lax.rsqrt(light + TUNING.far_beam_damping * light.max())
+    )
 
 
 def _smooth_first(spectrum: Float[Array, "1 y x"]) -> Float[Array, "1 y x"]:

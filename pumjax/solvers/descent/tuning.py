@@ -22,8 +22,8 @@ class Tuning:
     # The scales of the unknowns.
     round_steps: int = 100
     """They are set afresh after this many steps,"""
-    beam_round_steps: int = 20
-    """and sooner under an unknown beam, whose light moves as the object takes shape."""
+    rough_round_steps: int = 20
+    """and sooner under an unknown beam or for a smooth object, where they change as the object takes shape."""
     least_spread: float = 0.03
     """Radians, of phase errors without a bound. Less would freeze them at a poor start."""
     beam_damping: float = 0.003
@@ -39,6 +39,21 @@ class Tuning:
     many_frames: int = 32
     """From this many on, a sample of the frames sizes the steps of the instrument's numbers."""
     sampled_frames: int = 10
+
+    # A smooth object.
+    tried_periods: tuple[float, ...] = (128, 32, 16, 8, 4)
+    """In pixels. The data's response to cosines of other periods is interpolated."""
+    longest_period: float = 0.5
+    """Of the object's side. The first round smooths away all that is finer, so that slow parts lead."""
+    evidence_steps: int = 6
+    """Of the rule for the penalty's weight. Each leaves about half of its error."""
+    mask_pull: float = 0.05
+    """Holds a free mask near its first guess, with this share of the data's weight. Two frames leave half of such a
+    mask open. With less it imitates the object, and with more it cannot follow a phase of many turns."""
+    least_spare: float = 0.1
+    """At least this share of the data counts as left over to show the noise, however much is fitted."""
+    settled_period: float = 0.9
+    """A round may end the fit only if its finest period is at least this share of the last round's."""
 
     # The gradient baseline.
     baseline_gain: float = 0.99

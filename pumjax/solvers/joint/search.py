@@ -95,9 +95,10 @@ def step_settings(task: Task, search: Search, final_beta: Scalar) -> tuple[StepW
 
     widening = jnp.maximum(1 - search.age.astype(real) / TUNING.widen_steps, 0)
     narrowness = jnp.where(phase == Phase.NARROW, 1, jnp.where(phase == Phase.WIDEN, widening, 0))
+    guidance = TUNING.search_guidance if task.mask.designed else TUNING.search_guidance_without_design
     neutral, guided, plain, searching = (
         np.array([one.opening, one.gain, *one.guidance], real)
-        for one in (Continuation(1, 1), *_continuations(task), Continuation(1, 1, TUNING.search_guidance))
+        for one in (Continuation(1, 1), *_continuations(task), Continuation(1, 1, guidance))
     )
     guiding = (phase == Phase.SEARCH) & (search.attempt % 4 != 2)  # The third attempt suits rough objects.
     narrow = jnp.where(search.attempt % 2 == 1, guided, plain)

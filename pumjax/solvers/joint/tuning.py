@@ -57,6 +57,8 @@ class Tuning:
     over_relaxation: float = 1.5
     """Of plain projections. Nearer 2 is faster on exact data, and rings on noisy data."""
     search_guidance: Guidance = Guidance(0.6, 0.2, 0.1)
+    search_guidance_without_design: Guidance = Guidance(0.6)
+    """The misfit is then large for long, and shrinking would leave nothing of the objects."""
     search_prior: float = 1.0
     """The prior's weight where the search needs it, in units of the iterate's misfit."""
     search_pull: float = 0.7

@@ -1,0 +1,117 @@
+"""A series too long to fit at once: learn the mask from some frames, and then go through all of them in batches."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from pumjax import checks
+from pumjax.evidence.result import Result, Status, Verdict
+from pumjax.model.coupling import Estimate
+from pumjax.problem import Problem
+from pumjax.runtime import on_host, one_by_one, when
+from pumjax.shapes import Count, Object, Scalar
+from pumjax.solvers.loop import Watch
+
+_BATCH_PIXELS = 2**22  # On the detector. A fit of so many takes one to three gigabytes.
+_FEWEST, _MOST = 4, 16  # Frames in a batch. Fewer do not determine a mask, and more barely improve it.
+
+Solver = Callable[[Problem, Estimate | None, Watch], Result]
+"""Fits a problem, from a start or afresh."""
+
+
+class _Batch(NamedTuple):
+    """What is kept of a batch's result."""
+
+    object: Object
+    frame_residuals: Float[Array, " frame"]
+    error_estimate: Scalar
+    status: Count
+    verdict: Count
+    cause: Count
+
+
+def _batch_size(problem: Problem) -> int:
+    return min(max(_BATCH_PIXELS // math.prod(problem.pattern_shape), _FEWEST), _MOST)
+
+
+def is_long(problem: Problem) -> bool:
+    """Tell whether a problem is a series that goes in batches."""
+    return problem.series and problem.frames_with_object > 2 * _batch_size(problem)
+
+
+def solve_in_batches(
+    problem: Problem, start: Estimate | None, learn: Solver, solve: Solver, watch: Watch, traced: bool
+) -> Result:
+    """Return the result of ``learn`` on evenly spaced frames, with the objects that ``solve`` finds behind its mask.
+
+    The watch hears how many frames are done. Those left out, after an interruption or a failed mask, stay zero.
+    """
+    count, size = problem.frames_with_object, _batch_size(problem)
+    spaced = np.linspace(0, count - 1, size).round().astype(int)
+    learned = on_host(learn(problem.of_frames(spaced), _part_of(start, spaced), watch.counting(0)))
+    known, real = _with_known_mask(problem, learned), learned.residual.dtype
+    unsolved = _Batch(
+        0 * learned.object, np.ones(size, real), real.type(1), np.int32(Status.UNFINISHED), *np.zeros(2, np.int32)
+    )
+
+    def batch(frames: Any) -> _Batch:
+        def solved() -> _Batch:
+            first = _part_of(start and start._replace(mask=known.mask), frames)
+            result = solve(known.of_frames(frames, with_empty=False), first, watch.counting(frames[0]))
+            return _Batch(*(getattr(result, name) for name in _Batch._fields))
+
+        return when((learned.verdict != np.int32(Verdict.FAILED)) & (not watch.stopped), solved, unsolved)
+
+    # The last batch is filled up with its last frame, so that all share one program.
+    order = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    return _joined(learned, one_by_one(batch, order, traced), count, problem)
+
+
+def _part_of(start: Estimate | None, frames: Any) -> Estimate | None:
+    """Frames that an earlier run left out start afresh."""
+    if start is None:
+        return None
+    f = checks.take(start.object, frames)
+    return None if checks.concrete(f) and not f.any(axis=(1, 2)).all() else start._replace(object=f)
+
+
+def _with_known_mask(problem: Problem, learned: Result) -> Problem:
+    """The fitted mask has the instrument's defects of the mask in it already, but not the frames' exposures."""
+    instrument = learned.instrument
+    if instrument is not None:
+        stated = problem.instrument and problem.instrument.exposure
+        instrument = instrument.without("mask").with_numbers({"exposure": stated, "brightness": instrument.brightness})
+    exact = {"delta": 0 * problem.delta, "soft": None, "free_modulus": False}
+    return dataclasses.replace(problem, mask=learned.mask[None], design=None, instrument=instrument, **exact)
+
+
+def _joined(learned: Result, batches: _Batch, count: int, problem: Problem) -> Result:
+    """Return one result, whose verdict is the worst of all."""
+    xp = checks.namespace(learned, batches)
+    f, residuals = (x.reshape(-1, *x.shape[2:])[:count] for x in (batches.object, batches.frame_residuals))
+    worst = xp.argmin(batches.verdict)
+    worse = batches.verdict[worst] < learned.verdict
+    status = learned.status
+    for ending in (Status.UNFINISHED, Status.NON_FINITE):
+        ended = (batches.status == ending.value).any() & (learned.verdict != Verdict.FAILED.value)
+        status = xp.where(ended, np.int32(ending), status)
+    # An object takes up part of the mask's error, which its own misfit then cannot show.
+    error = xp.maximum(xp.sqrt(xp.mean(batches.error_estimate**2)), learned.error_estimate)
+    exposure = problem.instrument and problem.instrument.exposure
+    return dataclasses.replace(
+        learned,
+        object=f,
+        frame_residuals=residuals,
+        residual=xp.sqrt(xp.mean(residuals**2)),
+        lit=None if learned.lit is None else xp.broadcast_to(learned.lit[:1], f.shape),
+        status=status,
+        verdict=xp.where(worse, batches.verdict[worst], learned.verdict),
+        cause=xp.where(worse, batches.cause[worst], learned.cause),
+        error_estimate=error,
+        instrument=learned.instrument and learned.instrument.with_numbers({"exposure": exposure}),
+        uncertainty=learned.uncertainty and learned.uncertainty.with_numbers({"exposure": None}),
+    )
