@@ -10,9 +10,9 @@ import numpy as np
 from pumjax import checks
 from pumjax.arithmetic import root
 from pumjax.checks import AnyArray
+from pumjax.first_masks import first_beam, first_plate, no_mask, stand_in, unknown_shape
 from pumjax.model.coupling import Coupling
 from pumjax.model.empty import EmptyFrames
-from pumjax.first_masks import first_beam, first_plate, no_mask, stand_in, unknown_shape
 from pumjax.model.noise import counts_of
 from pumjax.model.positions import scan_of
 from pumjax.model.separate import SeparateMasks

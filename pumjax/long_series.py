@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pumjax import checks
-from pumjax.evidence.result import Result, Status, Verdict
+from pumjax.evidence.result import Cause, Result, Status, Verdict
 from pumjax.model.coupling import Estimate
 from pumjax.problem import Problem
 from pumjax.runtime import on_host, one_by_one, when
@@ -54,9 +54,9 @@ def solve_in_batches(
     spaced = np.linspace(0, count - 1, size).round().astype(int)
     learned = on_host(learn(problem.of_frames(spaced), _part_of(start, spaced), watch.counting(0)))
     known, real = _with_known_mask(problem, learned), learned.residual.dtype
-    unsolved = _Batch(
-        0 * learned.object, np.ones(size, real), real.type(1), np.int32(Status.UNFINISHED), *np.zeros(2, np.int32)
-    )
+    left_out = np.array([Status.UNFINISHED, Verdict.FAILED, Cause.STEPS], np.int32)
+    whole: Any = np.ones(size, real)  # The residual and the error of an object that is zero.
+    unsolved = _Batch(0 * learned.object, whole, whole[0], *left_out)
 
     def batch(frames: Any) -> _Batch:
         def solved() -> _Batch:
@@ -85,7 +85,7 @@ def _with_known_mask(problem: Problem, learned: Result) -> Problem:
     if instrument is not None:
         stated = problem.instrument and problem.instrument.exposure
         instrument = instrument.without("mask").with_numbers({"exposure": stated, "brightness": instrument.brightness})
-    exact = {"delta": 0 * problem.delta, "soft": None, "free_modulus": False}
+    exact: dict[str, Any] = {"delta": 0 * problem.delta, "soft": None, "free_modulus": False}
     return dataclasses.replace(problem, mask=learned.mask[None], design=None, instrument=instrument, **exact)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from pumjax import checks
 from pumjax.evidence.result import Result
+from pumjax.optics.interface import Optics
 
 DARK = 0.01  # Phases mean nothing where the modulus is below this share of its peak.
 
@@ -19,7 +20,7 @@ def seen_part(result: Result) -> np.ndarray:
         return np.asarray(result.object)
     lit = np.asarray(result.lit)
     flat = lit.reshape(-1, *lit.shape[-2:]).any(axis=0)
-    window = (..., *(slice(index.min(), index.max() + 1) for index in np.nonzero(flat)))
+    window: Any = (..., *(slice(index.min(), index.max() + 1) for index in np.nonzero(flat)))
     return np.where(lit[window], np.asarray(result.object)[window], 0)
 
 
@@ -61,7 +62,7 @@ def optical_path(result: Result, *, wavelength: Any = None, level: bool = True) 
 
     The ``wavelength`` is by default that of the result's optics.
     """
-    return unwrapped_phase(result, level=level) * path_per_radian(result, wavelength)
+    return unwrapped_phase(result, level=level) * path_per_radian(result.optics, wavelength)
 
 
 def height(result: Result, index: Any, *, medium: Any = 1.0, wavelength: Any = None, level: bool = True) -> np.ndarray:
@@ -72,11 +73,11 @@ def height(result: Result, index: Any, *, medium: Any = 1.0, wavelength: Any = N
     return optical_path(result, wavelength=wavelength, level=level) / index_step(index, medium)
 
 
-def path_per_radian(result: Result, wavelength: Any = None) -> float:
+def path_per_radian(optics: Optics | None, wavelength: Any = None) -> float:
     """Return the optical path of one radian."""
-    wavelength = getattr(result.optics, "wavelength", None) if wavelength is None else wavelength
+    wavelength = getattr(optics, "wavelength", None) if wavelength is None else wavelength
     if wavelength is None:
-        raise ValueError("A plain FFT has no wavelength, so the phase is no length. Give wavelength, or the optics.")
+        raise ValueError("A plain FFT has no wavelength, so the phase is no length. State the optics, or a wavelength.")
     checks.between("wavelength", wavelength, 1e-13, 0.05, "Lengths are in metres.")
     return float(wavelength) / math.tau
 

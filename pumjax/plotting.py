@@ -1,5 +1,6 @@
 """Pictures of results."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,8 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpec
 from matplotlib.ticker import LogFormatter
 
+from pumjax import checks
 from pumjax.evidence.metrics import fitted_magnitudes
-from pumjax.evidence.result import Result
+from pumjax.evidence.result import Result, Verdict
+from pumjax.maps import DARK, unwrapped
 from pumjax.optics.physical import PhysicalOptics
 from pumjax.problem import Problem, stack_mask
 from pumjax.runtime import program
@@ -21,41 +24,52 @@ from pumjax.units import unit_for
 
 _PANEL_INCHES = (3.7, 3.2)
 # Room for labels within a panel. A layout engine would find it too, but takes longer than a small solve.
-_LEFT, _RIGHT, _BELOW, _ABOVE = 0.7, 0.2, 0.5, 0.35
-_DARK = 0.01  # Phases mean nothing where the modulus is below this share of its peak.
+_LEFT, _RIGHT, _BELOW, _ABOVE, _TITLE = 0.7, 0.2, 0.5, 0.35, 0.35
+_SHOWN_OBJECTS = 4
 _BRIGHTEST = 99.5  # The percentile that ends a colour scale, so that a few pixels do not set it.
+_Panel = Callable[["_View", Axes], None]
 
 
 def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figure:
     """Draw the object, the mask's correction, a measured beside a fitted pattern, and the residual curve.
 
-    Panels with nothing to say are left out. A dict of results gives one labelled row each. Volumes show their middle
-    slice, stacks their least-known mask, and an object with a margin the detector's view. Returns the figure.
+    Its title states the verdict and the estimated error. Panels with nothing to say are left out. A dict of results
+    gives one labelled row each. A series shows up to four objects, volumes their middle slice, stacks their
+    least-known mask, and an object with a margin the detector's view. Returns the figure.
     """
-    results = result if isinstance(result, Mapping) else {"": result}
-    views = [_View(problem, one) for one in jax.device_get(list(results.values()))]
-    panels: list[Callable[[_View, Axes], None]] = [
+    given = result if isinstance(result, Mapping) else {"": result}
+    results = {str(label): jax.device_get(one) for label, one in given.items()}
+    views = [_View(problem, one) for one in results.values()]
+    of_object: list[_Panel] = [
         *[_View.modulus] * (not problem.constraint.fixes_modulus),
         *[_View.phase] * (len(problem.constraint.rays) != 1),
     ]
-    if problem.free_modulus:
-        panels += [_View.beam_modulus, _View.beam_phase]
+    of_mask: list[_Panel] = []
+    if problem.free_modulus or not problem.designed:
+        of_mask = [*[_View.beam_modulus] * problem.free_modulus, _View.beam_phase]
     elif any(np.any(np.abs(view.turn) > 1e-5) for view in views):
-        panels += [_View.correction, *[_View.histogram] * (problem.soft is not None)]
+        of_mask = [_View.correction, *[_View.histogram] * (problem.soft is not None)]
     fit = [*[_View.positions] * (problem.scan is not None), _View.measured, _View.fitted]
     fit += [_View.curve] * any(view.result.iterations > 1 for view in views)
-    if len(views) == 1:
-        rows = [[(views[0], panel) for panel in row] for row in (panels, fit)]
-        rows = rows if len(panels) > 1 else [rows[0] + rows[1]]
+    if len(views) > 1:
+        rows = [[(view, panel) for panel in (*of_object, *of_mask, *fit)] for view in views]
+    elif problem.series and (count := problem.frames_with_object) > 1:
+        spaced = np.linspace(0, count - 1, min(count, _SHOWN_OBJECTS)).round().astype(int)
+        shown = [_View(problem, next(iter(results.values())), int(frame)) for frame in spaced]
+        rows = [[(view, panel) for view in shown] for panel in of_object]
+        rows.append([(views[0], panel) for panel in (*of_mask, *fit)])
     else:
-        rows = [[(view, panel) for panel in (*panels, *fit)] for view in views]
+        rows = [[(views[0], panel) for panel in row] for row in (of_object + of_mask, fit)]
+        rows = rows if len(rows[0]) > 1 else [rows[0] + rows[1]]
     figure, grid = _panels(len(rows), max(map(len, rows)))
+    verdicts = [f"Row {row}. " * (len(views) > 1) + _verdict(one) for row, one in enumerate(results.values(), 1)]
+    figure.suptitle(".   ".join(verdicts), y=1 - _TITLE / 4 / figure.get_figheight(), fontweight="bold")
     curves = list[Axes]()
     for index, row in enumerate(rows):
         axes = [figure.add_subplot(grid[index, column]) for column in range(len(row))]
         for axis, (view, panel) in zip(axes, row, strict=True):
             panel(view, axis)
-        if index < len(views) and (label := str(list(results)[index])):
+        if index < len(views) and (label := list(results)[index]):
             axes[0].set_ylabel(label, fontsize="large")
         curves += axes[-1:] * (len(views) > 1 and _View.curve in fit)
     for axis in curves[1:]:
@@ -64,10 +78,18 @@ def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figu
     return figure
 
 
+def _verdict(result: Result) -> str:
+    """Return the last lines of the summary, in short."""
+    verdict = Verdict(int(result.verdict))
+    estimate = result.stated_error()
+    return f"Verdict: {verdict.name.lower()}" + f", estimated error {estimate}" * bool(estimate)
+
+
 def _panels(rows: int, columns: int) -> tuple[Figure, GridSpec]:
-    width, height = columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1]
+    width, height = columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] + _TITLE
     figure = plt.figure(figsize=(width, height), layout="none")
-    edges = {"left": _LEFT / width, "right": 1 - _RIGHT / width, "bottom": _BELOW / height, "top": 1 - _ABOVE / height}
+    top = 1 - (_ABOVE + _TITLE) / height
+    edges = {"left": _LEFT / width, "right": 1 - _RIGHT / width, "bottom": _BELOW / height, "top": top}
     across, down = (
         gap / (side - gap) for gap, side in zip((_LEFT + _RIGHT, _BELOW + _ABOVE), _PANEL_INCHES, strict=True)
     )
@@ -75,14 +97,20 @@ def _panels(rows: int, columns: int) -> tuple[Figure, GridSpec]:
 
 
 class _View:
-    """One result, and a method for each panel."""
+    """One result, or one frame of a series, and a method for each panel."""
 
-    def __init__(self, problem: Problem, result: Result) -> None:
+    def __init__(self, problem: Problem, result: Result, frame: int = 0) -> None:
         if result.object.shape != problem.object_shape:
             raise ValueError(
                 f"result has shape {result.object.shape}, not {problem.object_shape}. Pass one result of this problem."
             )
-        problem = problem.with_instrument(result.instrument or problem.instrument)
+        self.of_frame = f", frame {frame}" * (problem.series and len(result.object) > 1)
+        if result.instrument is not None:
+            problem = problem.with_instrument(result.instrument)
+        on_masks = np.asarray(program(Problem.light_on_masks)(problem, result.object))[0]
+        if problem.series:
+            problem, lit = problem.of_frames(np.array([frame]), with_empty=False), checks.take(result.lit, [frame])
+            result = dataclasses.replace(result, object=result.object[frame][None], lit=lit)
         self.problem, self.result = problem, result
         optics = jax.device_get(problem.optics)
         self.pixel = self.detector_pixel = None
@@ -92,22 +120,22 @@ class _View:
         lit = np.broadcast_to(problem.sampling().in_view if result.lit is None else result.lit, result.object.shape)
         window = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(lit))
         self.f, self.unlit = np.asarray(result.object)[window], ~np.asarray(lit)[window]
-        self.dark = self.unlit | (np.abs(self.f) <= _DARK * np.abs(self.f).max())
+        if problem.series:
+            self.f, self.unlit = self.f[0], self.unlit[0]
+        self.dark = self.unlit | (np.abs(self.f) <= DARK * np.abs(self.f).max())
         self.pattern = int(np.asarray(problem.delta).reshape(len(problem.delta), -1).max(axis=1).argmax())
-        on_mask = window if result.lit is None else (slice(None),) * 2
+        on_mask = window[-problem.ndim :] if problem.bench.coupling.keeps_places else ...
         self.mask, estimate = (
             np.asarray(x)[self.pattern][on_mask] for x in (stack_mask(problem, result.mask), problem.mask)
         )
-        self.light = (
-            np.asarray(program(Problem.light_on_masks)(problem, result.object))[0][on_mask] * np.abs(self.mask) ** 2
-        )
-        self.turn = np.ma.array(np.angle(self.mask * estimate.conj()), mask=self.light <= _DARK**2 * self.light.max())
+        self.light = on_masks[on_mask] * np.abs(self.mask) ** 2
+        self.turn = np.ma.array(np.angle(self.mask * estimate.conj()), mask=self.light <= DARK**2 * self.light.max())
         self.magnitudes = np.asarray(problem.magnitudes)[self.pattern]
 
     def modulus(self, axis: Axes) -> None:
         size = np.ma.array(np.abs(self.f), mask=self.unlit)
         low, high = (0, size.max()) if self.result.lit is None else _range(size)
-        title = "modulus" + " (blue: no light)" * bool(self.unlit.any())
+        title = f"modulus{self.of_frame}" + " (blue: no light)" * bool(self.unlit.any())
         _show(
             axis, size, title, self.pixel, cmap=plt.get_cmap("gray").with_extremes(bad="lightblue"), vmin=low, vmax=high
         )
@@ -135,9 +163,13 @@ class _View:
 
     def phase(self, axis: Axes) -> None:
         constraint = self.problem.constraint
+        if self.problem.smooth:
+            phase = np.ma.array(unwrapped(self.f, level=True), mask=self.dark)
+            low, high = _range(phase)
+            return _show(axis, phase, f"levelled phase (rad){self.of_frame}", self.pixel, vmin=low, vmax=high)
         anchored = constraint.rays or constraint.axis
         f = self.f if anchored else self.f * np.exp(-1j * np.angle(self.f[~self.dark].sum()))
-        _phase(axis, f, self.dark, "phase (rad)", self.pixel)
+        _phase(axis, f, self.dark, f"phase (rad){self.of_frame}", self.pixel)
 
     def correction(self, axis: Axes) -> None:
         bound = np.pi * (np.asarray(self.problem.delta).max() or 1)
@@ -163,7 +195,9 @@ class _View:
         """Show magnitudes, on a scale that is compressed further if a few pixels hold most of the light."""
         top = np.percentile(self.magnitudes, _BRIGHTEST) or self.magnitudes.max()
         norm = PowerNorm(1 if np.mean(self.magnitudes) > 0.1 * top else 0.5, 0, top)
-        title = f"{title} magnitude" + f", pattern {self.pattern}" * (len(self.problem.magnitudes) > 1)
+        title = (
+            f"{title} magnitude" + f", pattern {self.pattern}" * (self.problem.frames_with_object > 1) + self.of_frame
+        )
         _show(axis, np.fft.fftshift(magnitudes), title, self.detector_pixel, cmap="magma", norm=norm)
 
     def curve(self, axis: Axes) -> None:

@@ -16,9 +16,11 @@ _OBJECTS_PER_COLLECTION = 200_000  # Imports and tracing make many that stay, an
 
 def _may_scan(args: argparse.Namespace) -> bool:
     """Tell whether the patterns may share a mask. With none, that shows only once the files are read."""
-    return args.command in ("reconstruct", "diagnose") and (
-        "mask" not in args or "mask_shifts" in args or "object_shifts" in args
+    shifted, unstated = (
+        "mask_shifts" in args or "object_shifts" in args,
+        {"mask", "series", "empty"}.isdisjoint(vars(args)),
     )
+    return args.command in ("reconstruct", "diagnose") and (shifted or unstated)
 
 
 def program() -> int:

@@ -90,9 +90,14 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         "--output",
         type=Path,
         default=Path("result.npz"),
-        help=".npz or .cxi (default result.npz); the picture is the .png beside it",
+        help=".npz or .cxi (default result.npz), or .tif for ImageJ beside the .npz; the picture is the .png",
     )
     group.add_argument("--no-picture", action="store_true", help="write no picture")
+
+    group = reconstruct.add_argument_group("the stack for ImageJ, which each of these asks for")
+    group.add_argument("--index", type=float, metavar="N", help="the sample's refractive index, for its height")
+    group.add_argument("--medium", type=float, metavar="N", help="that of what surrounds it (default 1)")
+    group.add_argument("--magnification", type=float, metavar="M", help="from the sample to the mask (default 1)")
 
     _measurement(command("diagnose", "try the usual mistakes on data that fit poorly"))
 
@@ -106,6 +111,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         "--errors", default="even", choices=("even", "gaussian", "heavy", "smooth"), help="their law (default even)"
     )
     simulate.add_argument("--dead", type=float, default=0.0, metavar="SHARE", help="of mask pixels with any phase")
+    simulate.add_argument("--series", action="store_true", help="four objects and an empty frame, behind one mask")
     _scene(simulate, size=128, mask="high")
     _optics(
         simulate.add_argument_group("optics (default: a plain FFT)", argument_default=argparse.SUPPRESS).add_argument
@@ -148,7 +154,7 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
         "--mask",
         action="append",
         metavar="FILE",
-        help="one for each pattern, or one stack; 'uniform' stands for no mask (the default)",
+        help="one for each pattern, or one stack; 'uniform' stands for no mask (the default), 'unknown' for no design",
     )
     add(
         "--mask-unit",
@@ -192,6 +198,11 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     add("--focus-distance", type=values.length, metavar="LENGTH", help="from a cone beam's focus to the object")
 
     add("--instrument", metavar="RESULT", help="take the defects that an earlier --calibrate found")
+
+    add = section("one mask for several objects, or for none; the mask is then 'unknown' unless it is given")
+    add("--series", action=_SWITCH, help="each frame shows an object of its own")
+    add("--empty", action="append", metavar="FILE", help="frames with no object: one for each mask, or repeats")
+    add("--empty-exposure", type=float, metavar="T", help="theirs, in the units of --exposure (default: the same)")
 
     add = section("one mask at several positions; without a mask, the files' positions are the object's")
     add("--mask-shifts", metavar="FILE", help="the mask moved: a table of row and column, or 'auto' for the files'")

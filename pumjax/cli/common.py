@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 from pumjax.evidence.result import Result
 from pumjax.formats.atomic import writing
+from pumjax.long_series import is_long
 from pumjax.measurement.setup import Setup
 from pumjax.problem import Problem
 from pumjax.solvers.method import Method
@@ -63,6 +64,8 @@ def setup_from(args: argparse.Namespace) -> Setup:
     given = {field.name: getattr(args, field.name) for field in dataclasses.fields(Setup) if field.name in args}
     given["constraint"] = constraint_named(given.get("constraint", "unconstrained"))
     given["prior"] = prior_named(given.get("prior", "none"))
+    if given.get("near_field") and "empty" in given and "mask" not in given:
+        given.setdefault("free_modulus", True)  # No real beam is even across a camera.
     return Setup(**given)
 
 
@@ -86,7 +89,7 @@ def solve_with_bar(
     label: str, stop: threading.Event, problem: Problem, method: Method | str, draws: bool = True, **options: Any
 ) -> Result:
     """Solve under a progress bar, until done or until ``stop`` is set."""
-    with progress_bar(label, "step", stop, draws) as show:
+    with progress_bar(label, "frame" if is_long(problem) else "step", stop, draws) as show:
         result = solve(problem, method, callback=show, **options)
     return jax.device_get(result)  # On JAX's arrays, each comparison in the report would be a program to compile.
 

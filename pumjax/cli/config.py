@@ -17,6 +17,7 @@ FILES = {
     "distance",
     "support",
     "dark",
+    "empty",
     "good_pixels",
     "bad_pixels",
     "resume",
@@ -25,8 +26,8 @@ FILES = {
     "object_shifts",
     "output",
 }
-_NOT_FILES = {"uniform", "auto"}
-_REPEATED = {"patterns", "dark", "mask", "delta"}
+_NOT_FILES = {"uniform", "unknown", "auto"}
+_REPEATED = {"patterns", "dark", "empty", "mask", "delta"}
 _NOT_SETTINGS = {"help", "config"}
 _MAX_BYTES = 2**20
 

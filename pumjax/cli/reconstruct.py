@@ -16,7 +16,9 @@ from pumjax.evidence.metrics import fitted_magnitudes, relative_residual
 from pumjax.evidence.result import Cause, Result, Status, Verdict
 from pumjax.formats.atomic import check_writable
 from pumjax.formats.names import expanded, pasteable, same_file, split_source
+from pumjax.long_series import is_long
 from pumjax.measurement.flags import outliers
+from pumjax.measurement.images import SUFFIXES, check_scales, save_images
 from pumjax.measurement.results import check_output, load_result, save_result
 from pumjax.measurement.stacks import listed
 from pumjax.problem import Problem
@@ -24,7 +26,9 @@ from pumjax.problem import Problem
 _FIGURES = (
     *("residual", "iterations", "pressed", "whiteness", "start_residuals", "disagreement", "free_residual"),
     *("mask_spread", "prior_weight", "residual_before", "held_fixed", "error_estimate", "lit_residual"),
+    *("frame_residuals", "half_turn", "finest_period"),
 )
+_SCALES = ("index", "medium", "magnification")
 _CALIBRATION = ("uncertainty", "residual_before", "held_fixed")
 _OUTLIER_ROUNDS = 3  # Two find nearly all, and one more may take a sound pixel back.
 _NO_OUTLIER_RESIDUAL = 1e-4  # A fit this close has none.
@@ -33,16 +37,20 @@ _SOLVE_ONLY = {"method": "joint", "starts": 1, "tol": 0.0, "max_steps": None, "n
 
 def run(args: argparse.Namespace, report: Report) -> Exit:
     """Read, solve, save, and say how it went."""
-    files = [args.output] + [args.output.with_suffix(".png")] * (not args.no_picture and bool(args.output.name))
+    scales = {name: value for name in _SCALES if (value := getattr(args, name)) is not None}
+    saved, images, picture = outputs = _outputs(args, bool(scales))
+    files = [path for path in outputs if path is not None]
     _spare_inputs(args, files)
-    check_output(args.output, args.overwrite)
-    check_writable(files[-1], args.overwrite)
+    check_output(saved, args.overwrite)
+    for path in files[1:]:
+        check_writable(path, args.overwrite)
     setup = setup_from(args)
     start = args.resume and load_result(args.resume, max_bytes=setup.max_bytes)
     problem, assumptions = setup.load()
     if start and start.instrument and problem.instrument is None:
         problem = problem.with_instrument(start.instrument)
         assumptions.append(f"Instrument: from {args.resume}")
+    check_scales(problem.optics, **scales)
     report.add(*assumptions, assumptions=assumptions)
 
     with deferred_interrupt() as stop:
@@ -57,17 +65,30 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
             report.add("The iteration left the range of numbers, so nothing was written.")
             return Exit.FAILED_FIT
         settings = vars(args) | {"assumptions": assumptions, "pumjax": importlib.metadata.version("pumjax")}
-        save_result(args.output, result, settings=settings, seed=args.seed, overwrite=args.overwrite)
-        if not args.no_picture:
-            save_picture(files[-1], args.overwrite, problem, result)
+        save_result(saved, result, settings=settings, seed=args.seed, overwrite=args.overwrite)
+        if images:
+            save_images(images, result, overwrite=args.overwrite, **scales)
+        if picture:
+            save_picture(picture, args.overwrite, problem, result)
     report.add(f"Wrote {' and '.join(map(str, files))}", files=list(map(str, files)))
 
     if status == Status.UNFINISHED:
-        report.add(f"Interrupted. To go on, add: --resume {pasteable(str(args.output))} --overwrite")
+        report.add(f"Interrupted. To go on, add: --resume {pasteable(str(saved))} --overwrite")
         return Exit.INTERRUPTED
-    if verdict != Verdict.GOOD:
+    if verdict != Verdict.GOOD and problem.designed:
         report.add("To check the conventions, run pumjax diagnose with the same files and reading flags.")
     return Exit.FAILED_FIT if verdict == Verdict.FAILED else Exit.OK
+
+
+def _outputs(args: argparse.Namespace, scaled: bool) -> tuple[Path, Path | None, Path | None]:
+    """Return the names of the result, the stack of images and the picture. Images alone would lose the mask."""
+    path = args.output
+    if not path.name:
+        return path, None, None
+    picture = None if args.no_picture else path.with_suffix(".png")
+    if path.suffix.lower() in SUFFIXES:
+        return path.with_suffix(".npz"), path, picture
+    return path, path.with_suffix(".tif") if scaled else None, picture
 
 
 def _solved(args: argparse.Namespace, problem: Problem, start: Result | None, stop: threading.Event) -> Result:
@@ -83,12 +104,15 @@ def _without_outliers(
 
     The brightest hide the others, and bend the fit until sound pixels stand out. So each fit judges all pixels anew.
     """
+    # A free mask or a smooth object barely follows an outlier, and in a long series a refit would not pay.
+    if args.keep_outliers or problem.free_modulus or problem.smooth or is_long(problem):
+        report.add(outliers=0)
+        return problem, result
     problem = problem.with_instrument(result.instrument)
     measured = np.asarray(problem.magnitudes)
     valid = np.ones(measured.shape, bool) if problem.valid is None else np.asarray(problem.valid)
     left_out = np.zeros_like(valid)
-    # Under an unknown beam each pixel is seen by so many patterns that a few outliers do not pay for another fit.
-    for _ in range(_OUTLIER_ROUNDS * (not args.keep_outliers and not problem.free_modulus)):
+    for _ in range(_OUTLIER_ROUNDS):
         if stop.is_set() or result.status == Status.NON_FINITE or result.residual < _NO_OUTLIER_RESIDUAL:
             break
         found = outliers(measured, np.asarray(fitted_magnitudes(problem, result.object, result.mask)), valid)
@@ -118,7 +142,7 @@ def _calibrated(args: argparse.Namespace, problem: Problem, start: Result | None
     if flags := [f"--{name.replace('_', '-')}" for name, usual in _SOLVE_ONLY.items() if getattr(args, name) != usual]:
         raise ValueError(f"--calibrate cannot take {flags[0]}. Calibrate first, then run again with --instrument.")
     options = {"holdout": args.holdout} if args.holdout else {}
-    with progress_bar("calibrate", "round", stop, not args.no_picture) as show:
+    with progress_bar("calibrate", "frame" if is_long(problem) else "round", stop, not args.no_picture) as show:
         return calibrate(problem, fit=args.fit, key=jax.random.key(args.seed), start=start, callback=show, **options)
 
 

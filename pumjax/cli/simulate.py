@@ -2,6 +2,7 @@
 
 import argparse
 import shlex
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,17 +16,18 @@ from pumjax.formats.atomic import check_writable, writing
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.geometry import OPTICAL_SETTINGS, settle_optics
 
-_NAMES = ("pattern.tif", "mask.npy", "truth.npz", "setup.toml")
-
 
 def run(args: argparse.Namespace, report: Report) -> Exit:
     """Write centred intensities, the mask's estimate, the truth and a set-up, and print the command to solve them."""
     geometry = {name: getattr(args, name) for name in OPTICAL_SETTINGS if name in args}
     distances = np.ones(np.size(geometry.get("distance", 0)), bool)
     optics = settle_optics(Conventions((), **geometry), [], distances, (2 * args.size,) * 2, [])
+    picture = simulate.image(args.image, args.size)
     problem, truth = simulate.measure(
         jax.random.key(args.seed),
-        simulate.image(args.image, args.size),
+        np.stack([np.rot90(picture, turns) for turns in range(4)]) if args.series else picture,
+        series=args.series,
+        empty=args.series,
         constraint=constraint_named(args.constraint),
         mask=args.mask_kind,
         delta=args.delta,
@@ -35,27 +37,38 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
         errors=args.errors,
         dead=args.dead,
     )
-    paths = pattern, mask, answer, config = [args.output / name for name in _NAMES]
+    names = "pattern.tif", "empty.tif" if args.series else "mask.npy", "truth.npz", "setup.toml"
+    paths = pattern, second, answer, config = [args.output / name for name in names]
     args.output.mkdir(parents=True, exist_ok=True)
     for path in paths:
         check_writable(path, args.overwrite)
-    uniform = not problem.constraint.rays  # A complex object's last pattern has no mask.
     intensities = np.fft.fftshift(np.asarray(problem.magnitudes) ** 2, (1, 2))
-    with writing(pattern, args.overwrite) as draft:
-        tifffile.imwrite(draft, intensities.squeeze(), photometric="minisblack")
-    with writing(mask, args.overwrite) as draft, draft.open("wb") as file:
-        np.save(file, problem.mask[: len(problem.mask) - uniform].squeeze())
+    _write_frames(pattern, intensities[: problem.frames_with_object], args.overwrite)
     with writing(answer, args.overwrite) as draft, draft.open("wb") as file:
         np.savez(file, object=truth.object, mask=truth.mask, format="pumjax-truth", version=1)
-    bound = args.delta if args.errors == "even" and not args.dead else "auto"
-    files = {"patterns": pattern.name, "mask": [mask.name] + ["uniform"] * uniform}
-    with writing(config, args.overwrite) as draft:
-        draft.write_text(config_text(files | {"delta": bound, "constraint": args.constraint} | geometry), "utf-8")
 
-    masks = ["--mask", str(mask)] + ["--mask", "uniform"] * uniform
-    flags = ["--delta", bound if bound == "auto" else f"{bound:g}", "--constraint", args.constraint]
-    command = shlex.join(
-        ["pumjax", "reconstruct", *(["--config", str(config)] if geometry else [str(pattern), *masks, *flags])]
-    )
+    if args.series:  # The design is left out, since it is not needed.
+        _write_frames(second, intensities[-1], args.overwrite)
+        settings = {"series": True, "empty": second.name, "object_size": args.size}
+        flags = ["--series", "--empty", str(second), "--object-size", str(args.size)]
+    else:
+        uniform = not problem.constraint.rays  # A complex object's last pattern has no mask.
+        with writing(second, args.overwrite) as draft, draft.open("wb") as file:
+            np.save(file, problem.mask[: len(problem.mask) - uniform].squeeze())
+        bound = args.delta if args.errors == "even" and not args.dead else "auto"
+        settings = {"mask": [second.name] + ["uniform"] * uniform, "delta": bound}
+        flags = ["--mask", str(second), *["--mask", "uniform"] * uniform]
+        flags += ["--delta", bound if bound == "auto" else f"{bound:g}"]
+    with writing(config, args.overwrite) as draft:
+        settings = {"patterns": pattern.name} | settings | {"constraint": args.constraint} | geometry
+        draft.write_text(config_text(settings), "utf-8")
+
+    words = ["--config", str(config)] if geometry else [str(pattern), *flags, "--constraint", args.constraint]
+    command = shlex.join(["pumjax", "reconstruct", *words])
     report.add(f"Wrote {', '.join(map(str, paths))}", f"Try: {command}", files=list(map(str, paths)), command=command)
     return Exit.OK
+
+
+def _write_frames(path: Path, frames: np.ndarray, overwrite: bool) -> None:
+    with writing(path, overwrite) as draft:
+        tifffile.imwrite(draft, frames.squeeze(), photometric="minisblack")

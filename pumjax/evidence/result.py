@@ -163,11 +163,15 @@ class Result:
             lines.append(f"Mask pixels on their bound: {float(self.pressed):.1%}")
         return "\n".join(lines + self._conclusion())
 
+    def stated_error(self) -> str:
+        """Return the estimated error in words, or nothing if the verdict leaves it no meaning."""
+        if self.error_estimate is None or int(self.verdict) == Verdict.FAILED:
+            return ""
+        return f"{100 * float(self.error_estimate):.2g}%" + " or more" * (int(self.verdict) != Verdict.GOOD)
+
     def _conclusion(self) -> list[str]:
-        verdict, lines = Verdict(int(self.verdict)), []
-        if self.error_estimate is not None and verdict != Verdict.FAILED:
-            more = " or more" * (verdict != Verdict.GOOD)
-            lines.append(f"Estimated error of the object: {100 * float(self.error_estimate):.2g}%{more}")
+        verdict, error = Verdict(int(self.verdict)), self.stated_error()
+        lines = [f"Estimated error of the object: {error}"] * bool(error)
         lines.append(f"Verdict: {verdict.name.lower()}. {_MEANING[verdict]}")
         if cause := Cause(int(self.cause or 0)):
             reason, remedy = _ADVICE[cause]

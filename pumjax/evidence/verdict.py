@@ -154,10 +154,11 @@ def has_bad_frame(misfits: Array, norms: Array) -> Flag:
 
 
 def smooth_error(task: Task, f: Object, smoothing: Smoothing) -> Scalar:
-    """Return the error of an object that was taken as smooth. A ray that is put in the wrong place errs by the slope."""
+    """Return the error of an object that was taken as smooth. A ray in the wrong place errs by the slope there."""
     if task.mask.designed:
         return smoothing.error
-    slope = root(ratio(sum(jnp.mean(abs2(jnp.diff(f, axis=axis))) for axis in (-2, -1)), jnp.mean(abs2(f))))
+    down, across = (jnp.mean(abs2(jnp.diff(f, axis=axis))) for axis in (-2, -1))
+    slope = root(ratio(down + across, jnp.mean(abs2(f))))
     return jnp.hypot(smoothing.error, _RAY_PLACE * slope)
 
 

@@ -8,27 +8,22 @@ from pumjax import checks
 from pumjax.measurement import detector
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.geometry import is_near_field
-from pumjax.measurement.loading import Files
-from pumjax.measurement.masks import AUTO, orient
+from pumjax.measurement.loading import Files, Frames
+from pumjax.measurement.masks import AUTO, is_unknown, orient
 from pumjax.measurement.positions import oriented
 from pumjax.measurement.stacks import listed, per_pattern, sides
 from pumjax.optics.near_field import NearField
 from pumjax.problem import Problem
 from pumjax.shapes import Shape
+from pumjax.unknowns.mask_law import UnknownMask
 
 
 def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
     """Apply the settled conventions."""
     notes = list(files.notes)
-    checks.between("offset", setup.offset, -np.inf, np.inf)
-    power = 2 if setup.quantity == "magnitude" else 1
-    counts = np.where(files.valid, files.counts, 0).astype(np.float64)
-    if power == 2 and counts.min() < 0:
-        raise ValueError("The patterns have negative values, which no magnitude can be. Use --quantity intensity.")
-    intensities = counts**power - (files.dark + setup.offset) ** power
+    intensities, valid = _intensities(setup, files, files.patterns)
     if setup.offset:
         notes.append(f"Offset: {setup.offset:g} subtracted")
-    intensities, valid = _centred(setup, files, intensities)
     if setup.crop is not None:
         notes.append(f"Cropped to {sides(intensities.shape[1:])} around the beam")
     if not is_near_field(setup):
@@ -36,13 +31,14 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
 
     checks.between("mask_flip", setup.mask_flip, 0, setup.ndim - 1, "It lists axes, where 0 flips the rows.")
     masks, delta = ([orient(frame, setup) for frame in frames] for frames in (files.masks, files.delta))
-    scanned = files.positions is not None
-    unknown_beam = scanned and setup.mask is None and setup.mask_shifts is None
+    shared = files.positions is not None or setup.series
+    unknown_beam = files.positions is not None and setup.mask is None and setup.mask_shifts is None
+    unknown_mask = is_unknown(setup) and not unknown_beam
     shape = () if unknown_beam else _object_shape(setup, files, [*masks, *delta], intensities.shape)
     mask = np.stack([np.broadcast_to(frame.conj() if setup.mask_conjugate else frame, shape) for frame in masks])
     by_pixel = any(frame.ndim for frame in delta)
     bound = [AUTO if frame.dtype.kind == "U" else np.broadcast_to(frame, shape * by_pixel) for frame in delta]
-    gain, read_noise = setup.gain, setup.read_noise
+    gain, read_noise, exposure = setup.gain, setup.read_noise, np.ones(1)
     if setup.exposure is not None or setup.average > 1:
         exposure = _exposure(setup, intensities, valid, mask, files)
         intensities, valid = detector.merged(intensities, valid, exposure, setup.average)
@@ -51,46 +47,80 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
     if setup.exposure is not None:
         notes.append(f"Divided by the exposures {', '.join(f'{x:.4g}' for x in exposure)}")
 
-    keep = slice(None) if len(intensities) > 1 else 0
-    scan: dict[str, Any] = {"free_modulus": setup.free_modulus}
+    keep = slice(None) if len(intensities) > 1 or setup.series else 0
+    sharing: dict[str, Any] = {"free_modulus": setup.free_modulus, "series": setup.series}
     if files.positions is not None:
-        scan["object_shifts" if setup.mask_shifts is None else "mask_shifts"] = oriented(files.positions, setup)
+        sharing["object_shifts" if setup.mask_shifts is None else "mask_shifts"] = oriented(files.positions, setup)
+    if files.empty is not None:
+        empty, seen = _empty(setup, files, files.empty, len(masks), len(intensities))
+        sharing["empty"], valid = empty / np.mean(exposure), np.concatenate([valid, seen])
+    if setup.empty_exposure is not None:
+        sharing["empty_exposure"] = setup.empty_exposure / np.mean(exposure)
     problem = Problem.from_intensities(
         intensities[keep],
-        None if unknown_beam else mask[0 if scanned else keep],
+        None if unknown_beam else UnknownMask(shape or None) if unknown_mask else mask[0 if shared else keep],
         origin="corner",
-        delta=bound[0] if scanned else bound,
+        delta=bound[0] if shared or unknown_mask else bound,
         constraint=setup.constraint,
         support=files.support,
-        valid=None if valid.all() else valid[keep],
+        valid=None if valid.all() else valid,
         ndim=setup.ndim,
         optics=files.optics,
         prior=setup.prior,
         instrument=setup.instrument,  # type: ignore[arg-type]
         gain=gain,
         read_noise=read_noise,
-        **scan,
+        **sharing,
     )
-    bounds = dict.fromkeys(
-        f"up to {frame.max():g}" if frame.ndim else AUTO if frame.dtype.kind == "U" else f"{frame:g}" for frame in delta
-    )
+    return problem, notes + _described(setup, problem, delta, unknown_beam)
+
+
+def _described(setup: Conventions, problem: Problem, delta: list[np.ndarray], unknown_beam: bool) -> list[str]:
+    """Say what was assumed of noise, masks and object."""
+    notes, shape = [], sides(problem.mask.shape[1:])
     if problem.counts is not None:
         source = "from the negative pixels" if setup.read_noise is None else "as asked"
-        notes.append(f"Read noise: {float(problem.counts.read_noise) ** 2:.3g} ({source}), so dark pixels count less")
-    unit = f", real values as {setup.mask_unit}" if setup.mask_unit else ""
-    described = f"Masks: {sides(shape)}{unit}, delta {' and '.join(bounds)}"
+        read_noise = float(problem.counts.read_noise * (1 if problem.data_unit is None else problem.data_unit)) ** 2
+        notes.append(f"Read noise: {read_noise:.3g} ({source}), so dark pixels count less")
     if unknown_beam:
-        notes.append(f"Mask: an unknown beam of {sides(problem.wave_shape)}, first guessed from the mean pattern")
+        notes.append(f"Mask: an unknown beam of {shape}, first guessed from the mean pattern")
+    elif not problem.designed:
+        notes.append(f"Mask: unknown, of {shape}, with {'a free modulus' if problem.free_modulus else 'modulus 1'}")
+    elif setup.mask is None:
+        notes.append(f"Masks: none, on an object of {shape}")
     else:
-        notes.append(f"Masks: none, on an object of {sides(shape)}" if setup.mask is None else described)
-    notes.append(
-        f"Object: {setup.constraint}"
-        + ("" if files.support is None else f" in a support of {files.support.sum()} pixels")
-    )
-    return problem, notes
+        bounds = dict.fromkeys(
+            f"up to {one.max():g}" if one.ndim else AUTO if one.dtype.kind == "U" else f"{one:g}" for one in delta
+        )
+        unit = f", real values as {setup.mask_unit}" if setup.mask_unit else ""
+        notes.append(f"Masks: {shape}{unit}, delta {' and '.join(bounds)}")
+    support = "" if problem.support is None else f" in a support of {np.sum(np.asarray(problem.support))} pixels"
+    return [*notes, f"Object{'s, one for each frame' * problem.series}: {setup.constraint}{support}"]
 
 
-def _centred(setup: Conventions, files: Files, intensities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _intensities(setup: Conventions, files: Files, frames: Frames) -> tuple[np.ndarray, np.ndarray]:
+    """Return the light and the measured pixels, cropped and with the beam at the corner."""
+    checks.between("offset", setup.offset, -np.inf, np.inf)
+    power = 2 if setup.quantity == "magnitude" else 1
+    counts = np.where(frames.valid, frames.counts, 0).astype(np.float64)
+    if power == 2 and counts.min() < 0:
+        raise ValueError("The patterns have negative values, which no magnitude can be. Use --quantity intensity.")
+    return _centred(setup, files, counts**power - (frames.dark + setup.offset) ** power, frames.valid)
+
+
+def _empty(
+    setup: Conventions, files: Files, frames: Frames, masks: int, patterns: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `_intensities`, with repeated frames of one mask averaged."""
+    light, valid = _intensities(setup, files, frames)
+    if len(light) % masks or (setup.mask_shifts is not None and len(light) == patterns):
+        return light, valid
+    return detector.merged(light, valid, np.ones(len(light)), len(light) // masks)
+
+
+def _centred(
+    setup: Conventions, files: Files, intensities: np.ndarray, valid: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Crop the patterns, and bring the beam to the corner."""
     shape = intensities.shape[1:]
     kept = detector.cropped_shape(shape, setup.crop)
@@ -100,22 +130,24 @@ def _centred(setup: Conventions, files: Files, intensities: np.ndarray) -> tuple
             "Make the crop one pixel longer or shorter."
         )
     if setup.origin == "corner":
-        return detector.window(intensities, files.valid, (0,) * setup.ndim, kept, wrap=True)
+        return detector.window(intensities, valid, (0,) * setup.ndim, kept, wrap=True)
     center = setup.center or tuple(n // 2 for n in shape)
     if setup.crop is None and files.optics is not None:  # Only the plain FFT is periodic across the detector.
         kept = tuple(n + 2 * abs(middle - n // 2) for n, middle in zip(shape, center, strict=True))
-    return detector.window(intensities, files.valid, center, kept, wrap=setup.crop is None and files.optics is None)
+    return detector.window(intensities, valid, center, kept, wrap=setup.crop is None and files.optics is None)
 
 
 def _object_shape(setup: Conventions, files: Files, frames: list[np.ndarray], stack: Shape) -> Shape:
     support = files.support if files.positions is None else None  # In a scan, mask and object differ in size.
-    shapes = {frame.shape for frame in (*frames, support) if frame is not None and frame.ndim}
+    shapes = {frame.shape[-setup.ndim :] for frame in (*frames, support) if frame is not None and frame.ndim}
     if setup.object_size is not None:
         given = listed(setup.object_size)
         for side in given:
             checks.count("object_size", side)
         shapes.add(tuple(given * setup.ndim if len(given) == 1 else given))
     if not shapes and isinstance(files.optics, NearField):
+        if is_unknown(setup):  # The problem then sizes it, with room for any shifts.
+            return ()
         return files.optics.checked(stack, np.dtype(float)).lit_shape(stack[1:])
     if not shapes:
         raise ValueError("The object's size is unknown. Give a mask, --support or --object-size.")
@@ -134,9 +166,12 @@ def _exposure(
     given, count = 1.0 if setup.exposure is None else setup.exposure, setup.average
     if isinstance(given, str):
         checks.choice("exposure", given, ("auto",))
+        if setup.series:
+            raise ValueError("Each object of a series passes its own share of the light. Give --exposure as numbers.")
         # By Parseval's theorem, phase masks pass equal light whatever the object.
         axes, inside = tuple(range(1, intensities.ndim)), 1 if files.support is None else files.support
-        passed = 1 if files.positions is not None else np.sum(np.abs(mask) ** 2 * inside, axis=axes).repeat(count)
+        shared = files.positions is not None or is_unknown(setup)
+        passed = 1 if shared else np.sum(np.abs(mask) ** 2 * inside, axis=axes).repeat(count)
         common = valid.reshape(-1, count, *valid.shape[1:]).all(axis=1).repeat(count, axis=0)
         exposure = np.mean(intensities, axis=axes, where=common) / passed
         exposure = exposure / exposure[0]

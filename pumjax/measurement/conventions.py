@@ -16,7 +16,8 @@ class Conventions:
 
     patterns: Source | Sequence[Source]
     mask: Source | Sequence[Source] | None = None
-    """One file or "uniform" for each pattern, in the order given, or one stack. None stands for no mask."""
+    """One file or "uniform" for each pattern, in the order given, or one stack. None stands for no mask,
+    but with ``series`` or ``empty`` for an "unknown" one."""
     _: dataclasses.KW_ONLY
     delta: float | Source | Sequence[float | Source] = 0.0
     constraint: Constraint = Unconstrained()  # noqa: RUF009
@@ -63,5 +64,8 @@ class Conventions:
     shift_transpose: bool = False
     shift_flip: tuple[int, ...] = ()
     free_modulus: bool = False
+    series: bool = False
+    empty: Source | Sequence[Source] | None = None
+    empty_exposure: float | None = None
     instrument: Instrument | Source | None = None
     """Or a result file that holds one."""

@@ -15,6 +15,7 @@ from pumjax.evidence.result import Result, Verdict
 from pumjax.measurement.assembly import assemble
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.loading import Files, read_files
+from pumjax.measurement.masks import is_unknown
 from pumjax.problem import Problem
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.joint.stages import Stage
@@ -63,6 +64,11 @@ def diagnose(setup: Conventions, *, key: Array | None = None, progress: bool = F
     It ends by calibrating the best reading. If the first finding has no changes, no reading was better.
     """
     given, (setup, files) = setup, read_files(setup)
+    if is_unknown(setup) and not (setup.mask is None and files.positions is not None):
+        raise ValueError(
+            "An unknown mask absorbs a flip, a wrong origin and a wrong beam centre, so there is nothing to diagnose. "
+            "Check the mask's size, the dark level and --quantity."
+        )
     readings = list(_readings(setup, files, given.center is not None))
     findings: dict[str, Finding] = {}
     unknown_beam = files.positions is not None and setup.mask is None
@@ -83,7 +89,7 @@ def diagnose(setup: Conventions, *, key: Array | None = None, progress: bool = F
         except ValueError as error:  # Such as a transposed mask that does not fit the pattern.
             refusals.append(error)
             return np.inf
-        if problem.free_modulus:
+        if problem.free_modulus and problem.scan is not None:
             method, limit = _BEAM_SCREEN, None
         result = solve(problem, method, key=key, tol=_EXACT / 2, max_steps=limit)
         if name not in findings or result.residual < findings[name].residual:

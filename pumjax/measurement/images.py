@@ -9,17 +9,19 @@ from pumjax import checks, maps
 from pumjax.evidence.result import Result
 from pumjax.formats.atomic import writing
 from pumjax.formats.reading import Source
+from pumjax.optics.interface import Optics
 
 SUFFIXES = (".tif", ".tiff")
 _FORMAT, _VERSION = "pumjax-images", 1
 _NANOMETRE, _MICRON = 1e-9, 1e-6
 
 
-def check_scales(index: Any, medium: Any, magnification: Any) -> None:
+def check_scales(optics: Optics | None, index: Any = None, medium: Any = 1.0, magnification: Any = 1.0) -> None:
     """Find out, before the solve, whether `save_images` will take these."""
     checks.between("magnification", magnification, 1e-6, 1e9, "It is the mask's size over the sample's, such as 20.")
     if index is not None:
         maps.index_step(index, medium)
+        maps.path_per_radian(optics)
 
 
 def save_images(
@@ -41,11 +43,11 @@ def save_images(
 
     if Path(path).suffix.lower() not in SUFFIXES:
         raise ValueError(f"{path} has the wrong extension for a stack of images. Use .tif.")
-    check_scales(index, medium, magnification)
+    check_scales(result.optics, index, medium, magnification)
     phase = maps.unwrapped_phase(result)
     channels = {"modulus": np.abs(maps.seen_part(result)), "phase (rad)": phase}
-    if result.optics is not None or index is not None:
-        channels["optical path (nm)"] = phase * (maps.path_per_radian(result) / _NANOMETRE)
+    if result.optics is not None:
+        channels["optical path (nm)"] = phase * (maps.path_per_radian(result.optics) / _NANOMETRE)
     if index is not None:
         channels["height (nm)"] = channels["optical path (nm)"] / maps.index_step(index, medium)
     stack = np.stack(list(channels.values()), axis=-3, dtype=np.float32)

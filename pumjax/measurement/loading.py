@@ -21,12 +21,19 @@ from pumjax.model.instrument import Instrument
 from pumjax.optics.interface import Optics
 
 
-class Files(NamedTuple):
-    """The arrays behind a `Setup`, before the conventions that `diagnose` varies."""
+class Frames(NamedTuple):
+    """What a detector recorded."""
 
     counts: np.ndarray
     valid: np.ndarray
     dark: np.ndarray
+
+
+class Files(NamedTuple):
+    """The arrays behind a `Setup`, before the conventions that `diagnose` varies."""
+
+    patterns: Frames
+    empty: Frames | None
     masks: list[np.ndarray]
     delta: list[np.ndarray]
     support: np.ndarray | None
@@ -60,8 +67,25 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     optics = settle_optics(setup, readings, chosen, detector.cropped_shape(counts.shape[1:], setup.crop), notes)
     setup = dataclasses.replace(setup, instrument=_instrument(setup, int(chosen.sum()), notes))
     positions = read_positions(setup, readings, chosen, optics, notes)
-    masks = read_masks(setup, chosen if positions is None else np.ones(1, bool), notes)
-    return setup, Files(counts, valid, dark, *masks, support, frames, optics, positions, notes)
+    masks = read_masks(setup, chosen if positions is None and not setup.series else np.ones(1, bool), notes)
+    empty = _empty(setup, counts.shape[1:], notes)
+    return setup, Files(Frames(counts, valid, dark), empty, *masks, support, frames, optics, positions, notes)
+
+
+def _empty(setup: Conventions, shape: tuple[int, ...], notes: list[str]) -> Frames | None:
+    """Read the frames with no object, with the patterns' dark frame and pixel masks."""
+    if setup.empty is None:
+        return None
+    readings, chosen = read_files_of(setup.empty, None, setup)
+    counts, names = np.concatenate([reading.values for reading in readings]), ", ".join(in_order(setup.empty))
+    if counts.shape[1:] != shape or counts.dtype.kind == "c":
+        raise ValueError(
+            f"The empty frame {names} is {counts.dtype} of {sides(counts.shape[1:])}. "
+            f"Give real values in the patterns' shape, {sides(shape)}."
+        )
+    valid, dark = _dark_and_valid(setup, readings, counts.shape, chosen, [])
+    notes.append(f"Empty frames: {len(counts)} from {names}, with {(~valid).sum()} unmeasured pixels")
+    return Frames(counts, valid, dark)
 
 
 def _first_of_each(
@@ -91,7 +115,9 @@ def _instrument(setup: Conventions, patterns: int, notes: list[str]) -> Instrume
     if setup.mask is not None and any(result_mask(source) != source for source in listed(setup.mask)):
         instrument = instrument.without("mask")
         notes.append("The mask comes from a result, so it has the instrument's mask defects in it already")
-    if instrument.exposure is not None and len(instrument.exposure) != patterns:
+    if setup.empty is None:
+        instrument = instrument.with_numbers({"brightness": None})
+    if instrument.exposure is not None and (setup.series or len(instrument.exposure) != patterns):
         notes.append(
             f"The instrument's {len(instrument.exposure)} exposures belong to other patterns, and are left out"
         )

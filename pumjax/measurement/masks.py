@@ -13,16 +13,23 @@ from pumjax.measurement.results import result_mask
 from pumjax.measurement.stacks import listed, per_pattern, read_frames, sides
 
 MASK_UNITS = ("radians", "degrees", "waves", "grey", "transmission")
-UNIFORM, AUTO = "uniform", "auto"
+UNIFORM, UNKNOWN, AUTO = "uniform", "unknown", "auto"
 _MOST_TURNS = 2  # No SLM shows more phase than this, so the grey levels must be others.
 _FLAT_SUPERPIXELS = 0.98  # Binning that keeps less of the light has cut across superpixels.
+
+
+def is_unknown(setup: Conventions) -> bool:
+    """Tell whether the mask has no design."""
+    if setup.mask is None:
+        return setup.series or setup.empty is not None
+    return listed(setup.mask) == [UNKNOWN]
 
 
 def read_masks(setup: Conventions, chosen: np.ndarray, notes: list[str]) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Return each pattern's mask and delta. Those that are the same in every pixel have no axes."""
     masks: list[np.ndarray] = []
     delta: list[np.ndarray] = []
-    for source in [UNIFORM] * int(chosen.sum()) if setup.mask is None else _sources(setup):
+    for source in [UNIFORM] * int(chosen.sum()) if setup.mask is None or is_unknown(setup) else _sources(setup):
         if source == UNIFORM:
             masks.append(np.ones((), complex))
             continue
@@ -37,7 +44,7 @@ def read_masks(setup: Conventions, chosen: np.ndarray, notes: list[str]) -> tupl
             _superpixels(value, read_frames(value, setup), setup).max(axis=-1) if is_file else [np.array(value)]
         )
     masks = per_pattern("mask", masks, chosen)
-    if len(delta) == 1:  # It describes the fabricated masks. A pattern taken without one has no error to bound.
+    if len(delta) == 1 and not is_unknown(setup):  # A pattern taken without a mask has no error to bound.
         delta = [delta[0] if mask.ndim else np.zeros(()) for mask in masks]
     return masks, per_pattern("delta", delta, chosen)
 

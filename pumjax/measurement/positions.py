@@ -24,7 +24,8 @@ def read_positions(
         raise ValueError("--mask-shifts and --object-shifts are both given. Give the one that moved.")
     source = setup.object_shifts if setup.mask_shifts is None else setup.mask_shifts
     stated = _stated(readings)
-    if source is None and (setup.mask is not None or optics is None or stated is None or not np.ptp(stated, 0).any()):
+    may_scan = setup.mask is None and optics is not None and not setup.series
+    if source is None and not (may_scan and stated is not None and np.ptp(stated, 0).any()):
         return None
     if source is None or (isinstance(source, str) and source == FROM_FILE):
         if stated is None:

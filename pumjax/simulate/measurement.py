@@ -100,8 +100,8 @@ def measure(
     all_optics = layout.optics.of_frames(np.arange(stack[0]) % count)
     y, estimate, truth = _draw(scene, key, picture, levels, layout.coupling, all_optics, instrument)
     y, blank = y[:count] if count > 1 or series else y[0], y[count:] if empty else None
-    if isinstance(bound, str) and bound == "unknown":
-        bound, estimate = 0.0, UnknownMask(estimate.shape[-ndim:])
+    unknown = isinstance(bound, str) and bound == "unknown"
+    bound = 0.0 if unknown else bound
     if bound is None:
         bound = levels.delta if errors == "even" else "auto"
     if not isinstance(bound, str) and np.ndim(bound):
@@ -110,7 +110,7 @@ def measure(
     bounds = [bound] * layout.random_masks + [exact] * (layout.coupling.mask_count - layout.random_masks)
     problem = Problem.from_magnitudes(
         y,
-        estimate,
+        UnknownMask(estimate.shape[-ndim:]) if unknown else estimate,
         origin="corner",
         delta=bounds,
         constraint=constraint,
@@ -163,7 +163,7 @@ def arrange_bench(
     checks.stack_shapes("pattern_shape", shape, wave_shape, len(wave_shape))
     optics.check_shapes("pattern_shape", wave_shape, shape)
     if empty:
-        coupling = WithEmpty(coupling, EmptyFrames(coupling.mask_count, np.ones((), real)))
+        coupling = WithEmpty(coupling, EmptyFrames(coupling.mask_count, jnp.asarray(1, real)))
     return Layout(
         coupling, optics if shared is None else optics.for_many_patterns(), shape, coupling.mask_count - uniform
     )

@@ -17,7 +17,9 @@ _INSIDE = 0.99999  # A parameter for a phase exactly on its bound would have no 
 
 @dataclass(frozen=True)
 class UnknownMask:
-    """A mask with no design, such as a diffuser. Pass it in place of the mask. Its modulus is 1 unless ``free_modulus``.
+    """A mask with no design, such as a diffuser. Pass it in place of the mask.
+
+    Its modulus is 1 unless ``free_modulus``. It needs a series, an empty frame or shifts.
 
     Args:
         shape: Its rows and columns. Under ``mask_shifts`` that is the whole plate. In the near field it may be left

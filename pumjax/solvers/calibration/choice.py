@@ -26,7 +26,7 @@ def choose(problem: Problem, fit: Sequence[str] | str | None) -> Choice:
     """Check the names that a caller wants fitted. None stands for all that apply and can be told apart."""
     design = problem.bench.design
     if not problem.designed:
-        uniform = np.False_
+        uniform: Any = False
     elif checks.concrete(design):
         uniform = checks.is_uniform(np.asarray(design))
     else:

@@ -119,7 +119,9 @@ def _only_noise_is_left(task: Task, best: Candidate, memory: Memory) -> tuple[Fl
     strength = (1 - weakness) ** (1.5 if signed else 1) * surplus * task.contrast
     residual = task.noise.lit_residual(task.data, field)
     unique = facts.unique & when(
-        task.needs_prior, lambda: task.object.least_likeness(best.estimate.object) > TUNING.smooth_likeness, True
+        task.needs_prior,
+        lambda: task.object.least_likeness(best.estimate.object) > TUNING.smooth_likeness,
+        jnp.bool_(True),
     )
     settled = task.mask.known & ~task.needs_prior
     safe = unique & (residual < TUNING.safe_noise * strength)
