@@ -4,7 +4,18 @@ The data are by Congli Wang, Qiang Fu, Xiong Dun and Wolfgang Heidrich (Scientif
 4.0). PUMJAX_DATA names the folder that holds them in measured/plate.
 """
 
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
 import numpy as np
+import tifffile
+from common import header, main, row
 from scipy import fft, ndimage
 
 WAVELENGTH, DISTANCE, PIXEL, MAGNIFICATION, INDEX = 591e-9, 1.43e-3, 6.45e-6, 20, 1.46
@@ -45,3 +56,88 @@ def paraboloid(height: np.ndarray, pixel: float, middle: np.ndarray) -> tuple[fl
     terms = np.stack([y**2 + x**2, y * LENS_RADIUS, x * LENS_RADIUS, np.full_like(y, LENS_RADIUS**2)])[:, inside]
     curve, *slope, _ = np.linalg.lstsq(terms.T, height[inside])[0]
     return -0.5 / curve, middle - np.array(slope) * LENS_RADIUS / (2 * curve * pixel)
+
+
+def _folder() -> Path:
+    return Path(os.environ["PUMJAX_DATA"]) / "measured/plate"
+
+
+def _frames(name: str) -> list[np.ndarray]:
+    return [tifffile.imread(_folder() / f"{name}{part}.tif") for part in ("", "-empty")]
+
+
+def _reconstruct(name: str) -> np.ndarray:
+    """Run the command with an empty cache, print what it cost, and return the channels of its stack."""
+    lengths = f"--near-field --wavelength {WAVELENGTH} --distance {DISTANCE} --pixel {PIXEL}"
+    options = f"{lengths} --index {INDEX} --magnification {MAGNIFICATION} -o result.tif --json --no-cache"
+    files = [_folder() / f"{name}.tif", "--empty", _folder() / f"{name}-empty.tif"]
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        command = [sys.executable, "-m", "pumjax", "reconstruct", *files, *options.split()]
+        facts = json.loads(subprocess.run(command, cwd=folder, check=True, capture_output=True).stdout)
+        header("s", "peak memory (GB)", "steps", "residual", "finest period", "estimated error", "verdict")
+        cost = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
+        row(*cost, *(facts[key] for key in ("iterations", "residual", "finest_period", "error_estimate", "verdict")))
+        return tifffile.imread(Path(folder, "result.tif"))
+
+
+def whole_lenses(height: np.ndarray, pixel: float) -> list[tuple[float, np.ndarray]]:
+    """Return the `paraboloid` of each lens whose fitted part lies inside the map."""
+    reach, found = LENS_RADIUS / pixel, []
+    stride = max(int(reach / 15), 1)
+    coarse = ndimage.median_filter(np.nan_to_num(height[::stride, ::stride], nan=np.nanmedian(height)), 3)
+    bulge = -ndimage.gaussian_laplace(coarse - coarse.mean(), reach / stride / 1.5, mode="nearest")
+    for middle in stride * np.argwhere((bulge == ndimage.maximum_filter(bulge, int(2 * reach / stride))) & (bulge > 0)):
+        for _ in range(4):
+            radius, middle = paraboloid(height, pixel, middle)
+        if radius > 0 and (middle > reach).all() and (middle < np.array(height.shape) - reach).all():
+            found.append((radius, middle))
+    return found
+
+
+def profile(height: np.ndarray, pixel: float, middle: np.ndarray) -> np.ndarray:
+    """Return a lens's height in rings 1 µm apart, about its mean. The two instruments saw the array at other angles."""
+    radii, angles = np.arange(0, LENS_RADIUS, 1e-6), np.linspace(0, 2 * np.pi, 180, endpoint=False)
+    places = middle[:, None, None] + np.array([np.outer(radii, f(angles)) for f in (np.cos, np.sin)]) / pixel
+    rings = np.nanmean(ndimage.map_coordinates(height, places, order=1), axis=1)
+    return rings - np.average(rings, weights=radii)
+
+
+def interferometer() -> tuple[np.ndarray, np.ndarray]:
+    """Return the radius of each lens in the interferometer's map, and their median `profile`."""
+    with np.load(_folder() / "interferometer.npz") as file:
+        height, pixel = file["height"].astype(float), float(file["pixel"])
+    found = whole_lenses(height, pixel)
+    return np.array([one[0] for one in found]), np.median([profile(height, pixel, one[1]) for one in found], axis=0)
+
+
+def lenses() -> None:
+    """each whole microlens: its radius of curvature, and the rms difference of its profile from the interferometer's"""
+    ours, pixel = _reconstruct("lenses")[3] * 1e-9, PIXEL / MAGNIFICATION
+    began = time.perf_counter()
+    tracked = tracked_phase(*_frames("lenses")) * WAVELENGTH / (2 * np.pi * (INDEX - 1))
+    print(f"\nSpeckle tracking took {time.perf_counter() - began:.2g} s.")
+    radii, reference = interferometer()
+    print(
+        f"The interferometer's {len(radii)} lenses: median {1e3 * np.median(radii):.2f} mm, sag {1e9 * np.ptp(reference):.0f} nm."
+    )
+    header("lens at", "radius (mm)", "height (nm)", "tracking: radius (mm)", "tracking: height (nm)")
+    for _, middle in whole_lenses(ours, pixel):
+        cells = []
+        for height in (ours, tracked):
+            difference = profile(height, pixel, middle) - reference
+            rms = np.sqrt(np.average(difference**2, weights=np.arange(len(difference))))
+            cells += [1e3 * paraboloid(height, pixel, middle)[0], 1e9 * rms]
+        row(tuple(middle.round().astype(int).tolist()), *cells)
+
+
+def cells() -> None:
+    """the correlation of the speckle's predicted shift with the tracked one"""
+    inner = (slice(None), *[slice(3 * WINDOW, -3 * WINDOW)] * 2)
+    predicted, tracked = predicted_shift(_reconstruct("cells")[1])[inner], tracked_shift(*_frames("cells"))[inner]
+    header("along rows", "along columns")
+    row(*(np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in zip(predicted, tracked, strict=True)))
+
+
+if __name__ == "__main__":
+    main(__doc__, (lenses, cells))

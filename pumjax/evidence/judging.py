@@ -100,7 +100,7 @@ def _trust(
     error = jnp.hypot(evidence.expected_error(limits, residuals[0], with_dark, white, weight), hidden)
     rule = evidence.verdict_of
     if answer.smoothing is not None:
-        error, rule = evidence.smooth_error(task, x.object, answer.smoothing), evidence.verdict_of_smooth
+        error, rule = evidence.smooth_error(task, x.object, residuals[0], answer.smoothing), evidence.verdict_of_smooth
     found = evidence.Evidence(residuals, white, error, answer.repeated, free, disagreement, pressed)
     bad_frame = task.object.series and evidence.has_bad_frame(*_frame_norms(task, judged))
     verdict = jnp.minimum(rule(limits, found), jnp.where(bad_frame, Verdict.DOUBTFUL.value, Verdict.GOOD.value))

@@ -50,7 +50,7 @@ _FREE_RESIDUAL = (4, 0.02)  # Withheld pixels may fit this many times worse than
 _DARK_EDGE = 0.01  # Of the mean light. If all objects have an edge this dark, they can shift with an unknown mask.
 _BAD_FRAME = (1.5, 0.005)  # A frame stands out if it fits this many times worse than the median, plus this much.
 _RAY_PLACE = 0.3  # Pixels. A near field shows only to within this where a ray has passed a mask with no design.
-_SMOOTH_FAILURE = 0.35  # A smooth fit that has lost the speckle's shift has its error estimated above this.
+_SMOOTH_FAILURE = 0.3  # A smooth fit that has lost the speckle's shift has its error estimated above this.
 
 
 class Limits(NamedTuple):
@@ -153,13 +153,17 @@ def has_bad_frame(misfits: Array, norms: Array) -> Flag:
     return jnp.any(stands_out(misfits) & stands_out(residuals) & (residuals > _BAD_FRAME[1]))
 
 
-def smooth_error(task: Task, f: Object, smoothing: Smoothing) -> Scalar:
-    """Return the error of an object that was taken as smooth. A ray in the wrong place errs by the slope there."""
-    if task.mask.designed:
-        return smoothing.error
+def smooth_error(task: Task, f: Object, residual: Scalar, smoothing: Smoothing) -> Scalar:
+    """Return the error of an object that was taken as smooth.
+
+    Beside the fit's own, there is the share of the speckle that it leaves unexplained, which shows a mask that has
+    moved. And where a mask has no design, a ray that is put in the wrong place errs by the object's slope.
+    """
+    y, measured = task.data.target, task.data.measured
+    unexplained = ratio(residual * jnp.mean(y, where=measured), jnp.std(y, where=measured))
     down, across = (jnp.mean(abs2(jnp.diff(f, axis=axis))) for axis in (-2, -1))
-    slope = root(ratio(down + across, jnp.mean(abs2(f))))
-    return jnp.hypot(smoothing.error, _RAY_PLACE * slope)
+    misplaced = _RAY_PLACE**2 * ratio(down + across, jnp.mean(abs2(f))) * (not task.mask.designed)
+    return root(smoothing.error**2 + unexplained**2 + misplaced)
 
 
 def _whiter(limits: Limits, white: Array, line: tuple[float, float]) -> Array:

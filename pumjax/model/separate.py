@@ -114,7 +114,7 @@ class SeparateMasks(Coupling):
 
         first = xp.asarray(masks).reshape(len(masks), -1)[:, xp.argmax(seen)].reshape(-1, *[1] * seen.ndim)
         uniform = ((abs(masks - first) <= 1e-5 * abs(first)) | ~seen[None]).all()
-        looks_random = not mask.designed or likeness(masks / abs(masks).max()) <= _RANDOM_GRAIN
+        twin_is_rough = object.smooth or not mask.designed or likeness(masks / abs(masks).max()) <= _RANDOM_GRAIN
         return {
             f"delta must stay below {1 / max(rays, 1):g} for this constraint. Add a pattern with a known mask.": (
                 rays > 0 and mostly(least * rays >= 1)
@@ -125,7 +125,7 @@ class SeparateMasks(Coupling):
             ),
             "one pattern cannot tell this complex object from its twin. Add a pattern with another mask or distance, "
             "or for a smooth object behind a random mask use the prior Smooth().": (
-                self.count == 1 and not constraint.excludes_twin and (not smooth or xp.logical_not(looks_random))
+                self.count == 1 and not constraint.excludes_twin and (not smooth or xp.logical_not(twin_is_rough))
             ),
             "with delta 1 a pattern says nothing of a complex object's phase, and the one other cannot tell it from "
             "its twin. Give a smaller delta, or 'auto'.": (

@@ -92,10 +92,12 @@ class Descent(Method):
         minimiser = lbfgs.step(loss, state.minimiser, state.scales.is_rough)
         residual = root(minimiser.figure) / task.norm
         at_rest = jnp.where(residual < TUNING.stall_residual, np.int32(Status.CONVERGED), np.int32(Status.STALLED))
-        return state._replace(minimiser=minimiser), residual, ending((minimiser.at_rest & state.may_rest, at_rest))
+        state = state._replace(minimiser=minimiser)
+        return state, residual, ending((minimiser.at_rest & state.may_rest, at_rest))
 
     def stage_is_over(self, state: Round) -> Flag:
-        return state.minimiser.steps >= state.scales.round_steps
+        slowed = ~state.may_rest & (state.minimiser.idle_steps >= TUNING.unsettled_patience)
+        return slowed | (state.minimiser.steps >= state.scales.round_steps)
 
     def between_stages(self, task: Task, state: Round, clock: Clock) -> Round:
         following = round_from(task, best_point(task, state), state.active)

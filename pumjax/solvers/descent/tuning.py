@@ -54,6 +54,8 @@ class Tuning:
     """At least this share of the data counts as left over to show the noise, however much is fitted."""
     settled_period: float = 0.9
     """A round may end the fit only if its finest period is at least this share of the last round's."""
+    unsettled_patience: int = 3
+    """Until then a round ends after this many steps without a gain, since a lighter penalty will gain more."""
 
     # The gradient baseline.
     baseline_gain: float = 0.99
