@@ -4,6 +4,7 @@ The data are by Congli Wang, Qiang Fu, Xiong Dun and Wolfgang Heidrich (Scientif
 4.0). PUMJAX_DATA names the folder that holds them in measured/plate.
 """
 
+import itertools
 import json
 import os
 import resource
@@ -16,11 +17,17 @@ from pathlib import Path
 import numpy as np
 import tifffile
 from common import header, main, row
+from numpy_bench import finer, near_field, phases, smooth_object
 from scipy import fft, ndimage
+from series_bench import gentle_plate
+from skimage.restoration import unwrap_phase
+
+import pumjax as pj
 
 WAVELENGTH, DISTANCE, PIXEL, MAGNIFICATION, INDEX = 591e-9, 1.43e-3, 6.45e-6, 20, 1.46
 SPREAD = WAVELENGTH * DISTANCE / PIXEL**2
 LENS_RADIUS = 60e-6  # A paraboloid is fitted within this distance of a lens's middle.
+SEED = 2020  # No default was tuned on draws from this seed.
 WINDOW = 6  # Pixels, of the Gaussian over which a speckle's shift is found.
 
 
@@ -139,5 +146,39 @@ def cells() -> None:
     row(*(np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in zip(predicted, tracked, strict=True)))
 
 
+def _hill(rng: np.random.Generator, side: int, turns: float) -> np.ndarray:
+    y, x = (np.indices((side, side)) - side / 2 + rng.uniform(-10, 10, (2, 1, 1))) / 50
+    return np.exp(2j * np.pi * turns * np.exp(-(y**2) - x**2))
+
+
+def simulated() -> None:
+    """one frame and an empty one of 128x128 pixels and 1e4 photons each, behind a wider plate: medians of 5 draws"""
+    plates = {"gentle": gentle_plate, "independent cells of 2x2": lambda rng, shape: finer(phases(rng, (96, 96)), 2)}
+    objects = {
+        "a hill of 1 turn": lambda rng: _hill(rng, 192, 1),
+        "a hill of 3 turns": lambda rng: _hill(rng, 192, 3),
+        "a hill of 8 turns": lambda rng: _hill(rng, 192, 8),
+        "absorbing, grain of 12 pixels": lambda rng: smooth_object(rng, 192, grain=12),
+        "absorbing, grain of 4 pixels": lambda rng: smooth_object(rng, 192, grain=4),
+    }
+    header("plate", "object", "error", "estimate", "good", "over 20% and good", "tracking: phase error (rad)", "ours")
+    for (plate, draw_plate), (name, draw_object) in itertools.product(plates.items(), objects.items()):
+        runs = []
+        for rng in np.random.default_rng(SEED).spawn(5):
+            f, mask = draw_object(rng), draw_plate(rng, (192, 192))
+            light = near_field(np.array([mask * f, mask]), WAVELENGTH, DISTANCE, PIXEL, PIXEL, (128, 128), fine=1)
+            (frame, empty), truth = rng.poisson(1e4 * light), f[32:-32, 32:-32]
+            options = {"origin": "center", "free_modulus": True, "optics": pj.NearField(WAVELENGTH, DISTANCE, PIXEL)}
+            result = pj.solve(pj.Problem.from_intensities(frame, pj.UnknownMask(), empty=empty, **options))
+            found = np.asarray(result.object)[np.asarray(result.lit)].reshape(truth.shape)
+            phases_found = tracked_phase(frame, empty), pj.unwrapped_phase(result, level=False)
+            missed = [np.std(one - unwrap_phase(np.angle(truth))) for one in phases_found]
+            runs.append(
+                (pj.relative_error(found, truth), result.error_estimate, *missed, result.verdict == pj.Verdict.GOOD)
+            )
+        (error, estimate, *missed, _), (errors, *_, good) = np.median(runs, axis=0), np.transpose(runs)
+        row(plate, name, f"{error:.1%}", f"{estimate:.1%}", int(good.sum()), int(good[errors > 0.2].sum()), *missed)
+
+
 if __name__ == "__main__":
-    main(__doc__, (lenses, cells))
+    main(__doc__, (lenses, cells, simulated))

@@ -25,13 +25,15 @@ CASES = {  # The kind of object, how many, whether there is an empty frame, and 
 }
 
 
-def _table(cases: list[str], side: int, draws: int, near: bool = False) -> None:
+def _table(cases: list[str], side: int, draws: int, distance: float | None = None, gentle: bool = False) -> None:
     header("frames", "side", "median error", "under 2%", "good", "over 10% and good", "median steps", "median s")
     for name in cases:
         (kind, count, empty, uneven), runs = CASES[name], []
         for draw in range(draws):
             rng = np.random.default_rng([SEED, side, list(CASES).index(name), draw])
-            frames, blank, objects, _ = bench.series(rng, kind, count, side, uneven=uneven, near=near)
+            frames, blank, objects, _ = bench.series(
+                rng, kind, count, side, uneven=uneven, distance=distance, gentle=gentle
+            )
             problem = pj.Problem.from_intensities(
                 frames,
                 pj.UnknownMask((side, side)),
@@ -40,10 +42,10 @@ def _table(cases: list[str], side: int, draws: int, near: bool = False) -> None:
                 empty=blank if empty else None,
                 free_modulus=uneven,
                 constraint=pj.Unconstrained() if kind == "complex" else pj.NonNegative(),
-                optics=pj.NearField(**bench.NEAR_FIELD) if near else None,
+                optics=pj.NearField(bench.WAVELENGTH, distance, bench.PIXEL) if distance else None,
             )
             began, result = time.perf_counter(), pj.solve(problem)
-            error, good = bench.error(result.object, objects, may_turn=not near), result.verdict == pj.Verdict.GOOD
+            error, good = bench.error(result.object, objects, may_turn=not distance), result.verdict == pj.Verdict.GOOD
             runs.append((error, good, result.iterations, time.perf_counter() - began))
         errors, good, steps, seconds = np.array(runs).T
         counts = (f"{int(x.sum())} of {draws}" for x in (errors < 0.02, good))
@@ -57,8 +59,11 @@ def unknown() -> None:
 
 
 def near() -> None:
-    """the same in the near field, on a detector of twice the side"""
-    _table(list(CASES)[:3], 64, 5, near=True)
+    """the near field of a mask that the detector sees whole"""
+    names = list(CASES)
+    for cases, distance, gentle in ((names[:1], 4e-3, False), (names[:2], 13e-3, False), (names[1:3], 4e-3, True)):
+        print(f"\n{'A gentle plate' if gentle else 'Independent phases'} at {1e3 * distance:g} mm:")
+        _table(cases, 64, 3, distance, gentle)
 
 
 def large() -> None:

@@ -7,7 +7,7 @@ from numpy_bench import near_field, phases, smooth_object
 from scipy import ndimage
 from skimage import color, data, transform
 
-NEAR_FIELD = {"wavelength": 633e-9, "distance": 4e-3, "pixel": 8e-6}
+WAVELENGTH, PIXEL = 633e-9, 8e-6
 _PHOTOGRAPHS = ("camera", "astronaut", "coins", "moon", "chelsea", "coffee", "text", "brick", "grass", "clock")
 
 
@@ -31,6 +31,12 @@ def binary(rng: np.random.Generator, side: int) -> np.ndarray:
     return 1.0 * (ndimage.gaussian_filter(rng.normal(size=(side, side)), rng.uniform(1, 3)) > 0)
 
 
+def gentle_plate(rng: np.random.Generator, shape: tuple[int, ...], spread: float = 0.7) -> np.ndarray:
+    """Return a plate whose phase varies by ``spread`` radians rms over a few pixels, as the measured one's does."""
+    phase = ndimage.gaussian_filter(rng.normal(size=shape), 1.2)
+    return np.exp(1j * spread * phase / phase.std())
+
+
 OBJECTS = {"pictures": picture, "binary": binary, "complex": smooth_object}
 
 
@@ -41,17 +47,21 @@ def series(
     side: int = 64,
     photons: float = 1e4,
     uneven: bool = False,
-    near: bool = False,
+    distance: float | None = None,
+    gentle: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return the centred counts of some objects, those of an empty frame, the objects and the mask.
 
-    The mean frame has ``photons`` for each object pixel. An ``uneven`` mask has a modulus from 0.4 to 1.3.
+    The mean frame has ``photons`` for each object pixel. An ``uneven`` mask has a modulus from 0.4 to 1.3, and a
+    ``gentle`` one is a `gentle_plate`. A ``distance`` gives the near field, on a detector that catches most light.
     """
     objects = np.array([OBJECTS[kind](rng, side) for _ in range(count)])
-    mask = phases(rng, (side, side)) * (rng.uniform(0.4, 1.3, (side, side)) if uneven else 1)
+    mask = (gentle_plate if gentle else phases)(rng, (side, side))
+    mask = mask * (rng.uniform(0.4, 1.3, (side, side)) if uneven else 1)
     waves, shape = mask * np.concatenate([objects, np.ones((1, side, side))]), (2 * side, 2 * side)
-    if near:
-        light = near_field(waves, *NEAR_FIELD.values(), NEAR_FIELD["pixel"], shape, fine=1)
+    if distance:
+        wide = side * max(2, 1 + round(WAVELENGTH * distance / PIXEL**2 / side))
+        light = near_field(waves, WAVELENGTH, distance, PIXEL, PIXEL, (wide, wide), fine=1)
     else:
         light = np.fft.fftshift(abs(np.fft.fft2(waves, shape)) ** 2, (1, 2))
     counts = rng.poisson(light * photons * side**2 / light[:-1].sum((1, 2)).mean())

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pumjax import checks
@@ -17,7 +18,7 @@ from pumjax.runtime import on_host, static_program
 from pumjax.solvers.calibration.choice import choose
 from pumjax.solvers.calibration.procedure import Calibrated, run_calibration
 from pumjax.solvers.loop import Watch
-from pumjax.solving import as_start, solve, with_bench
+from pumjax.solving import as_start, smooth_start, solve, with_bench
 
 
 def calibrate(
@@ -54,7 +55,7 @@ def calibrate(
         raise ValueError("callback runs on the host. Leave it out under jit or vmap.")
 
     def calibrated(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
-        choice = choose(problem, fit)
+        choice, start = choose(problem, fit), start or smooth_start(problem, key, np.True_, watch)
         given = rounds, problem, choice.fitted, key, problem.magnitudes.dtype.type(holdout), start
         found = run_calibration(*given, watch) if on_the_host else _as_one_program(*given)
         result = dataclasses.replace(

@@ -113,9 +113,9 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     smooth = alone and optics.images and _too_few_data(y.size, object_shape, mask.size * unknown_mask, options)
     has_twin = alone and not smooth and not options.constraint.excludes_twin
     prior = Smooth() if options.prior is None and has_twin else options.prior
-    if unknown_mask:
+    if unknown_mask and not (alone and optics.images):
         mask = stand_in(mask.shape)
-    if unknown_mask and smooth:
+    elif unknown_mask:
         shown = slice(None) if empty is None else slice(frames, None)
         seen = None if valid is None else valid[shown]
         mask = first_plate(y[shown], seen, optics, wave_shape, options.free_modulus)

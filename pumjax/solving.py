@@ -25,6 +25,8 @@ from pumjax.solvers.loop import Watch
 from pumjax.solvers.method import Method
 from pumjax.task import Units, prepare
 
+_SMOOTH_START_STEPS = 300  # A smooth fit that succeeds seldom takes more.
+
 
 def _gradient() -> Method:
     from pumjax.solvers.descent.gradient import Gradient  # The descents import optax, which most runs do not need.
@@ -98,6 +100,8 @@ def solve(
     def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
         if checks.concrete(problem):
             check_memory(problem, starts)
+        if start is None and isinstance(method, Joint) and not limits.fixed:
+            start = smooth_start(problem, key, update_mask, watch)
         prepared = prepare(problem, key, problem.magnitudes.dtype.type(holdout) if holdout else None, update_mask)
         first = start and Start(program(Units.to_task)(prepared.units, start, prepared.task))
         found = fit(method, prepared.task, key, first, limits, int(starts), watch)
@@ -106,6 +110,20 @@ def solve(
     if is_long(problem):
         return solve_in_batches(problem, start, solved, solved, Watch(callback), traced)
     return solved(problem, start, Watch(callback))
+
+
+def smooth_start(problem: Problem, key: PRNGKeyArray, update_mask: Any, watch: Watch) -> Estimate | None:
+    """Return a smooth fit for a search to start from, where one frame in the near field must give a phase.
+
+    A search would lose the slow part of that phase, and seldom finds a mask with no design there.
+    """
+    coupling = problem.bench.coupling
+    alone = coupling.frames_per_object == 1 and (problem.series or problem.empty is not None)
+    if problem.smooth or not (alone and problem.optics.images) or (problem.designed and problem.constraint.rays):
+        return None
+    prepared = prepare(dataclasses.replace(problem, smooth=True, prior=None), key, None, update_mask)
+    found = fit(_descent(), prepared.task, key, None, Limits(_SMOOTH_START_STEPS), watch=watch.counting(0))
+    return as_start(problem, tuple(program(Units.to_caller)(prepared.units, found.answer.estimate, prepared.task)))
 
 
 def with_bench(result: Result, problem: Problem) -> Result:

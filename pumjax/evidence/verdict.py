@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pumjax.arithmetic import abs2, ratio, root
+from pumjax.arithmetic import abs2, modulus, ratio, root
 from pumjax.determinacy import slack_and_weakness
 from pumjax.evidence.result import Verdict
 from pumjax.fit import Smoothing
@@ -50,6 +50,7 @@ _FREE_RESIDUAL = (4, 0.02)  # Withheld pixels may fit this many times worse than
 _DARK_EDGE = 0.01  # Of the mean light. If all objects have an edge this dark, they can shift with an unknown mask.
 _BAD_FRAME = (1.5, 0.005)  # A frame stands out if it fits this many times worse than the median, plus this much.
 _RAY_PLACE = 0.3  # Pixels. A near field shows only to within this where a ray has passed a mask with no design.
+_EDGE_IN_PHASE = (3, 1)  # The phase's error in radians over the modulus's relative slope, without and with a design.
 _SMOOTH_FAILURE = 0.3  # A smooth fit that has lost the speckle's shift has its error estimated above this.
 
 
@@ -132,10 +133,16 @@ def limits_of(task: Task, f: Object, spread: Scalar) -> Limits:
     )
     # A prior settles an ambiguous problem only if the answer is smooth, and a sparse answer may have rivals.
     settled = when(task.needs_prior, lambda: task.object.least_likeness(f) > _SMOOTH_LIKENESS, jnp.bool_(True))
-    return limits._replace(unique=limits.unique & settled & ~too_sparse(limits, f) & ~_may_shift(task, f))
+    return limits._replace(unique=limits.unique & settled & ~too_sparse(limits, f) & ~_hides_in_mask(task, f))
 
 
-def _may_shift(task: Task, f: Object) -> Flag:
+def _hides_in_mask(task: Task, f: Object) -> Flag:
+    """Tell whether a mask with no design can hide a change of the object that the error estimate does not count.
+
+    In the near field that is the slow part of a phase, and in the far field a shift of objects with a dark edge.
+    """
+    if task.bench.optics.images and task.coupling.frames_per_object == 1:
+        return ~task.mask.known & (not (task.mask.designed or task.object.smooth or task.object.constraint.rays))
     if (unanchored := task.half_turn_is_open) is None or task.coupling.shows_mask_alone:
         return jnp.bool_(False)
     light = abs2(f).sum(axis=0)
@@ -156,14 +163,19 @@ def has_bad_frame(misfits: Array, norms: Array) -> Flag:
 def smooth_error(task: Task, f: Object, residual: Scalar, smoothing: Smoothing) -> Scalar:
     """Return the error of an object that was taken as smooth.
 
-    Beside the fit's own, there is the share of the speckle that it leaves unexplained, which shows a mask that has
-    moved. And where a mask has no design, a ray that is put in the wrong place errs by the object's slope.
+    Three terms join the fit's own. Speckle that it leaves unexplained shows a mask that has moved. The phase takes up
+    part of any edge in the modulus. And with no design, a ray is put in the wrong place, and errs by the slope there.
     """
-    y, measured = task.data.target, task.data.measured
+    y, measured, designed = task.data.target, task.data.measured, task.mask.designed
     unexplained = ratio(residual * jnp.mean(y, where=measured), jnp.std(y, where=measured))
-    down, across = (jnp.mean(abs2(jnp.diff(f, axis=axis))) for axis in (-2, -1))
-    misplaced = _RAY_PLACE**2 * ratio(down + across, jnp.mean(abs2(f))) * (not task.mask.designed)
-    return root(smoothing.error**2 + unexplained**2 + misplaced)
+
+    def square_slope(x: Array) -> Scalar:
+        down, across = (jnp.mean(abs2(jnp.diff(x, axis=axis))) for axis in (-2, -1))
+        return ratio(down + across, jnp.mean(abs2(x)))
+
+    imitated = _EDGE_IN_PHASE[designed] ** 2 * square_slope(modulus(f))
+    misplaced = 0 if designed else _RAY_PLACE**2 * square_slope(f)
+    return root(smoothing.error**2 + unexplained**2 + imitated + misplaced)
 
 
 def _whiter(limits: Limits, white: Array, line: tuple[float, float]) -> Array:

@@ -55,15 +55,15 @@ class Smooth(Prior):
         cosines = (cosines / np.linalg.norm(cosines, axis=1, keepdims=True)).astype(f.real.dtype)
         parts = jnp.pad(jnp.stack([f.real, f.imag]), [(0, 0)] + [(side - 1, side - 1)] * ndim, mode="symmetric")
         for axis in range(-ndim, 0):
-            parts = einsum("ak,k...->a...", cosines, jnp.stack(_windows(parts, axis, side)))
+            parts = einsum("ak,k...->a...", cosines, jnp.stack(windows(parts, axis, side)))
         power = jnp.sum(parts**2, axis=ndim, keepdims=True) / jnp.maximum(_THRESHOLD * sigma, 1e-8) ** 2
         keep = (1 - 1 / (1 + jnp.minimum(power, 1e8) ** 2)).at[(0,) * ndim].set(1)
         trust = 1 / jnp.sum(keep**2, axis=tuple(range(ndim)), keepdims=True)  # Blocks that keep less hold less noise.
         parts, trust = parts * keep * trust, trust[(0,) * ndim]
         for axis in range(-1, -ndim - 1, -1):
             blocks = einsum("ka,k...->a...", cosines, parts)
-            parts = _total([_windows(blocks[place], axis, side)[-1 - place] for place in range(side)])
-            trust = _total(_windows(trust, axis, side))
+            parts = _total([windows(blocks[place], axis, side)[-1 - place] for place in range(side)])
+            trust = _total(windows(trust, axis, side))
         return lax.complex(*(parts / trust))
 
 
@@ -130,7 +130,7 @@ def local_mean(x: Array) -> Array:
     """Average over a binomial window of five pixels on each axis. The edge's values go on beyond it."""
     for axis in range(x.ndim):
         first, last = (lax.index_in_dim(x, index, axis) for index in (0, -1))
-        a, b, c, d, e = _windows(jnp.concatenate([first, first, x, last, last], axis), axis, 5)
+        a, b, c, d, e = windows(jnp.concatenate([first, first, x, last, last], axis), axis, 5)
         x = (a + e + 4 * (b + d) + 6 * c) / 16
     return x
 
@@ -141,7 +141,7 @@ def likeness(x: AnyArray) -> AnyArray:
     return pairs / (abs2(x).sum() + 1e-30)
 
 
-def _windows(x: Array, axis: int, count: int) -> list[Array]:
+def windows(x: Array, axis: int, count: int) -> list[Array]:
     """Return the views of an axis that start at each of its first ``count`` entries."""
     length = x.shape[axis] - count + 1
     return [lax.slice_in_dim(x, start, start + length, axis=axis % x.ndim) for start in range(count)]

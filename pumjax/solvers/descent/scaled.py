@@ -16,7 +16,7 @@ from pumjax.shapes import Count, Flag, Scalar
 from pumjax.solvers.descent import lbfgs, objective
 from pumjax.solvers.descent.denoising import denoised_once
 from pumjax.solvers.descent.objective import Numbers, Point
-from pumjax.solvers.descent.scales import Scales, scales_at
+from pumjax.solvers.descent.scales import PixelSteps, Scales, scales_at
 from pumjax.solvers.descent.tuning import TUNING
 from pumjax.solvers.method import Clock, Method, ending
 from pumjax.task import Task
@@ -101,10 +101,10 @@ class Descent(Method):
 
     def between_stages(self, task: Task, state: Round, clock: Clock) -> Round:
         following = round_from(task, best_point(task, state), state.active)
-        before, now = on_host((state.scales.object.smoothing, following.scales.object.smoothing))
-        if before is None or now is None:
+        before, now = state.scales.object, following.scales.object
+        if isinstance(before, PixelSteps) or isinstance(now, PixelSteps):
             return following
-        return following._replace(may_rest=now.period > TUNING.settled_period * before.period)
+        return following._replace(may_rest=(on_host(now.weight) > TUNING.settled_weight * on_host(before.weight)).all())
 
     def answer(self, task: Task, state: Round) -> Answer:
         actual, x = objective.realise(task, best_point(task, state))

@@ -45,6 +45,10 @@ class Tuning:
     """In pixels. The data's response to cosines of other periods is interpolated."""
     longest_period: float = 0.5
     """Of the object's side. The first round smooths away all that is finer, so that slow parts lead."""
+    first_modulus_period: float = 10
+    """In pixels. But the modulus may at first have detail as fine as this, which is a few grains of speckle."""
+    most_alike: float = 0.95
+    """The correlation of a phase's effect with a modulus's counts as at most this, since it is only interpolated."""
     evidence_steps: int = 6
     """Of the rule for the penalty's weight. Each leaves about half of its error."""
     mask_pull: float = 0.05
@@ -52,8 +56,8 @@ class Tuning:
     mask open. With less it imitates the object, and with more it cannot follow a phase of many turns."""
     least_spare: float = 0.1
     """At least this share of the data counts as left over to show the noise, however much is fitted."""
-    settled_period: float = 0.9
-    """A round may end the fit only if its finest period is at least this share of the last round's."""
+    settled_weight: float = 0.6
+    """A round may end the fit only if its penalty has kept this share of the last round's weight."""
     unsettled_patience: int = 3
     """Until then a round ends after this many steps without a gain, since a lighter penalty will gain more."""
 
