@@ -125,8 +125,9 @@ def lenses() -> None:
     tracked = tracked_phase(*_frames("lenses")) * WAVELENGTH / (2 * np.pi * (INDEX - 1))
     print(f"\nSpeckle tracking took {time.perf_counter() - began:.2g} s.")
     radii, reference = interferometer()
+    median, sag = 1e3 * np.median(radii), 1e9 * np.ptp(reference)
     print(
-        f"The interferometer's {len(radii)} lenses: median {1e3 * np.median(radii):.2f} mm, sag {1e9 * np.ptp(reference):.0f} nm."
+        f"The interferometer has {len(radii)} whole lenses, with a median of {median:.2f} mm and a sag of {sag:.0f} nm."
     )
     header("lens at", "radius (mm)", "height (nm)", "tracking: radius (mm)", "tracking: height (nm)")
     for _, middle in whole_lenses(ours, pixel):

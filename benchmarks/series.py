@@ -69,7 +69,7 @@ def near() -> None:
 def large() -> None:
     """the far field at larger sides"""
     for side, draws in ((128, 5), (256, 3)):
-        _table([list(CASES)[0], list(CASES)[-1]], side, draws)
+        _table(["four pictures", "one smooth complex object, empty frame"], side, draws)
 
 
 def design() -> None:

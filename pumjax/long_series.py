@@ -16,7 +16,7 @@ from pumjax.runtime import on_host, one_by_one, when
 from pumjax.shapes import Count, Object, Scalar
 from pumjax.solvers.loop import Watch
 
-_BATCH_PIXELS = 2**22  # On the detector. A fit of so many takes one to three gigabytes.
+_BATCH_PIXELS = 2**22  # On the detector. A fit of so many takes a few gigabytes.
 _FEWEST, _MOST = 4, 16  # Frames in a batch. Fewer do not determine a mask, and more barely improve it.
 
 Solver = Callable[[Problem, Estimate | None, Watch], Result]

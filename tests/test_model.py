@@ -85,6 +85,24 @@ def test_any_combination_gives_one_answer_with_and_without_jit(seed):
     assert traced.error_estimate == pytest.approx(float(eager.error_estimate), rel=0.02, abs=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+def test_empty_frames_join_any_coupling_and_a_series_any_optics(seed):
+    rng, sharing = np.random.default_rng(seed), [*COUPLINGS, {"series": True}][seed]
+    instrument = pj.Instrument(**{name: DEFECTS[name] for name in rng.choice(list(DEFECTS), 2, False)})
+    picture = 0.3 + rng.random((3,) * ("series" in sharing) + (SIDE, SIDE))
+    options = {"optics": OPTICS[seed % len(OPTICS)], "instrument": instrument, "empty": True, **sharing}
+    problem, truth = pj.simulate.measure(KEY, picture, **options)
+    problem = problem.with_instrument(instrument)
+    assert pj.relative_residual(problem, *truth) < 1e-4
+
+    def run(problem):
+        return pj.solve(problem, start=truth.object * 0.9 + 0.05, max_steps=30)
+
+    eager, traced = run(problem), jax.jit(run)(problem)
+    assert pj.relative_error(eager.object, truth.object) < 0.01 > pj.relative_error(traced.object, eager.object)
+
+
 @pytest.mark.parametrize("options", COUPLINGS)
 def test_couplings_have_their_adjoints(options):
     rng, count = np.random.default_rng(0), 4 if "coupling" in options else len(SHIFTS)

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import plate
 import pytest
@@ -51,6 +52,19 @@ def test_a_plate_from_one_series_serves_the_next():
     later = pj.solve(behind_a_plate(frames[2:], None, first.mask, series=True))
     found = np.concatenate([pj.unwrapped_phase(one, level=False) for one in (first, later)])
     assert np.std(found - hills, axis=(1, 2)).max() < 0.06 and first.verdict == later.verdict == pj.Verdict.GOOD
+
+
+@slow
+def test_a_smooth_fit_is_the_same_under_jit_and_can_be_calibrated():
+    frames, blank, hills = frames_of([1])
+
+    def run(frame, blank):
+        return pj.solve(behind_a_plate(frame, blank), max_steps=60).object
+
+    frame, blank = frames[0].astype(np.float32), blank.astype(np.float32)
+    assert pj.relative_error(jax.jit(run)(frame, blank), run(frame, blank)) < 0.02
+    result = pj.calibrate(behind_a_plate(frame, blank), fit="background")
+    assert np.std(pj.unwrapped_phase(result, level=False) - hills[0]) < 0.06
 
 
 @slow

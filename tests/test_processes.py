@@ -9,6 +9,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+import series_bench
 
 import pumjax as pj
 
@@ -58,3 +59,16 @@ def test_a_scan_is_reconstructed_twice(pumjax):
     np.save("plate.npy", problem.mask[0])
     np.savetxt("stage.txt", SHIFTS)
     check_twice(pumjax, "y.npy --mask plate.npy --delta 0.2 --mask-shifts stage.txt", truth.object)
+
+
+@pytest.mark.slow
+def test_a_series_behind_an_unknown_mask_is_reconstructed_twice_and_its_mask_serves_again(pumjax):
+    pumjax("simulate --size 20 --series --photons 1e4")
+    for name in ("first", "second"):
+        facts = pumjax(f"reconstruct --config sample/setup.toml -o {name}.tif")
+        assert facts["verdict"] == "good" and facts["half_turn"] and len(facts["files"]) == 3
+    first, second = (pj.io.read_array(f"{name}.tif") for name in ("first", "second"))
+    np.testing.assert_array_equal(first, second)
+    assert series_bench.error(np.load("first.npz")["object"], np.load("sample/truth.npz")["object"]) < 0.03
+    pumjax("reconstruct --config sample/setup.toml --mask first.npz --frames 2 -o later.npz")
+    assert pj.relative_error(np.load("later.npz")["object"][0], np.load("first.npz")["object"][2]) < 0.02

@@ -41,6 +41,22 @@ def test_version_2_opens_whole(suffix):
     assert "blur: 0.39844 ± 0.00099 pixels" in result.summary() and pj.io.load_settings(path)["seed"] == 0
 
 
+@pytest.mark.parametrize("suffix", ["npz", "cxi"])
+def test_version_3_opens_whole(suffix):
+    result = pj.io.load_result(DATA / f"result-v3.{suffix}")
+    with np.load(DATA / "result-v3.npz") as raw:
+        for name in set(raw) - {"format", "version", "settings", "optics", "held_fixed"}:
+            np.testing.assert_array_equal(getattr(result, name), raw[name], strict=True)
+    assert result.object.shape == (2, 12, 12) and "Series: 2 objects" in result.summary() and result.finest_period > 0
+
+
+def test_images_of_a_saved_result(cli):
+    assert cli("images", DATA / "result-v3.cxi", "-o", "maps.tif", "--index", 1.5)[0] == 0
+    assert tifffile.imread("maps.tif").shape == (2, 4, 8, 8)
+    status, _, said = cli("images", DATA / "result-v1.npz", "-o", "flat.tif", "--index", 1.5)
+    assert status == 2 and "no wavelength" in said and not Path("flat.tif").exists()
+
+
 def test_a_version_1_set_up_opens_whole(tmp_path):
     (tmp_path / "setup.toml").write_bytes((DATA / "setup-v1.toml").read_bytes())
     tifffile.imwrite(tmp_path / "pattern.tif", np.random.default_rng(0).random((27, 27), np.float32))
@@ -70,8 +86,8 @@ def test_foreign_and_future_files_are_refused(tmp_path):
     np.savez(tmp_path / "a.npz", object=np.ones(3))
     with pytest.raises(ValueError, match="not a pumjax result"):
         pj.io.load_result(tmp_path / "a.npz")
-    np.savez(tmp_path / "a.npz", format="pumjax-result", version=3)
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+    np.savez(tmp_path / "a.npz", format="pumjax-result", version=4)
+    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
         pj.io.load_result(tmp_path / "a.npz")
 
 

@@ -267,3 +267,22 @@ def test_part_of_a_series_keeps_each_frames_own_settings():
     np.testing.assert_allclose(pj.predict_intensities(part, f[[2, 0]]), expected, atol=1e-5)
     np.testing.assert_array_equal(part.support, support[[2, 0]])
     np.testing.assert_array_equal(part.counts.below_zero, np.asarray(problem.counts.below_zero)[[2, 0]])
+
+
+def test_empty_files_get_the_patterns_corrections_and_repeats_are_averaged(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frames, blank, _, _ = draw()
+    repeats = np.array([blank + 3.0, blank - 3.0])
+    repeats[0, 0, 0] = np.nan
+    for name, counts in {"frames": frames + 50, "empty": repeats + 50, "dark": np.full(blank.shape, 50)}.items():
+        np.save(name, counts)
+    options = {"series": True, "empty": "empty.npy", "dark": "dark.npy", "object_size": SIDE, "constraint": POSITIVE}
+    problem, notes = pj.io.Setup("frames.npy", exposure=[2] * 4, empty_exposure=8, **options).load()
+    expected = np.concatenate([frames, np.nanmean(repeats, axis=0, keepdims=True)]).clip(0) / 2
+    found = np.fft.fftshift(problem.magnitudes * problem.data_unit, (1, 2)) ** 2
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-3)
+    assert problem.empty.amplitude == 2 and not problem.designed and "Mask: unknown, of 24x24, with modulus 1" in notes
+    with pytest.raises(ValueError, match="nothing to diagnose"):
+        pj.io.diagnose(pj.io.Setup("frames.npy", **options))
+    with pytest.raises(ValueError, match="Give --exposure as numbers"):
+        pj.io.Setup("frames.npy", exposure="auto", **options).load()

@@ -46,7 +46,7 @@ def with_config(args: argparse.Namespace, argv: Sequence[str] | None) -> argpars
 
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     """Return the top parser, and each command's."""
-    top = _Parser(prog="pumjax", description="Fourier phase retrieval with a roughly known mask.")
+    top = _Parser(prog="pumjax", description="Fourier phase retrieval with a roughly known or unknown mask.")
     top.add_argument("--version", action="version", version=f"pumjax {importlib.metadata.version('pumjax')}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -94,10 +94,12 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     )
     group.add_argument("--no-picture", action="store_true", help="write no picture")
 
-    group = reconstruct.add_argument_group("the stack for ImageJ, which each of these asks for")
-    group.add_argument("--index", type=float, metavar="N", help="the sample's refractive index, for its height")
-    group.add_argument("--medium", type=float, metavar="N", help="that of what surrounds it (default 1)")
-    group.add_argument("--magnification", type=float, metavar="M", help="from the sample to the mask (default 1)")
+    _scales(reconstruct.add_argument_group("the stack for ImageJ, which each of these asks for"))
+
+    images = command("images", "write the modulus, phase, optical path and height of a result, for ImageJ")
+    images.add_argument("result", type=Path, metavar="RESULT", help="an .npz or .cxi that reconstruct wrote")
+    images.add_argument("-o", "--output", type=Path, help="a .tif (default: beside the result)")
+    _scales(images)
 
     _measurement(command("diagnose", "try the usual mistakes on data that fit poorly"))
 
@@ -123,6 +125,12 @@ def _method(group: Any) -> None:
     group.add_argument(
         "--method", default="joint", choices=("joint", "drer", "aer", "gradient", "descent"), help="(default joint)"
     )
+
+
+def _scales(group: Any) -> None:
+    group.add_argument("--index", type=float, metavar="N", help="the sample's refractive index, for its height")
+    group.add_argument("--medium", type=float, metavar="N", help="that of what surrounds it (default 1)")
+    group.add_argument("--magnification", type=float, metavar="M", help="from the sample to the mask (default 1)")
 
 
 def _scene(sub: argparse.ArgumentParser, size: int | None, mask: str) -> None:

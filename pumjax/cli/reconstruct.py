@@ -11,6 +11,7 @@ import numpy as np
 
 from pumjax.cli.common import deferred_interrupt, progress_bar, save_picture, setup_from, solve_with_bar
 from pumjax.cli.config import FILES
+from pumjax.cli.images import scales_of
 from pumjax.cli.output import Exit, Report
 from pumjax.evidence.metrics import fitted_magnitudes, relative_residual
 from pumjax.evidence.result import Cause, Result, Status, Verdict
@@ -28,7 +29,6 @@ _FIGURES = (
     *("mask_spread", "prior_weight", "residual_before", "held_fixed", "error_estimate", "lit_residual"),
     *("frame_residuals", "half_turn", "finest_period"),
 )
-_SCALES = ("index", "medium", "magnification")
 _CALIBRATION = ("uncertainty", "residual_before", "held_fixed")
 _OUTLIER_ROUNDS = 3  # Two find nearly all, and one more may take a sound pixel back.
 _NO_OUTLIER_RESIDUAL = 1e-4  # A fit this close has none.
@@ -37,7 +37,7 @@ _SOLVE_ONLY = {"method": "joint", "starts": 1, "tol": 0.0, "max_steps": None, "n
 
 def run(args: argparse.Namespace, report: Report) -> Exit:
     """Read, solve, save, and say how it went."""
-    scales = {name: value for name in _SCALES if (value := getattr(args, name)) is not None}
+    scales = scales_of(args)
     saved, images, picture = outputs = _outputs(args, bool(scales))
     files = [path for path in outputs if path is not None]
     _spare_inputs(args, files)
@@ -70,7 +70,8 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
             save_images(images, result, overwrite=args.overwrite, **scales)
         if picture:
             save_picture(picture, args.overwrite, problem, result)
-    report.add(f"Wrote {' and '.join(map(str, files))}", files=list(map(str, files)))
+    *most, last = names = list(map(str, files))
+    report.add(f"Wrote {', '.join(most)}{' and ' * bool(most)}{last}", files=names)
 
     if status == Status.UNFINISHED:
         report.add(f"Interrupted. To go on, add: --resume {pasteable(str(saved))} --overwrite")

@@ -156,9 +156,7 @@ class Result:
         if self.finest_period is not None:
             lines.append(f"Taken as smooth: the phase has no detail finer than {float(self.finest_period):.0f} pixels")
         if self.half_turn:
-            lines.append(
-                "With no design, the data cannot tell this from its conjugate turned by 180°: see half_turned()"
-            )
+            lines.append("Half turn: with no design, the conjugate turned by 180° fits as well. See half_turned()")
         if self.pressed > 0.001:
             lines.append(f"Mask pixels on their bound: {float(self.pressed):.1%}")
         return "\n".join(lines + self._conclusion())

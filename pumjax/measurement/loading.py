@@ -65,10 +65,11 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     frames, (readings, chosen) = chosen, _first_of_each(setup.average, readings, chosen, notes)
     support = None if setup.support is None else np.abs(np.squeeze(read_frames(setup.support, setup))) > 0
     optics = settle_optics(setup, readings, chosen, detector.cropped_shape(counts.shape[1:], setup.crop), notes)
-    setup = dataclasses.replace(setup, instrument=_instrument(setup, int(chosen.sum()), notes))
     positions = read_positions(setup, readings, chosen, optics, notes)
     masks = read_masks(setup, chosen if positions is None and not setup.series else np.ones(1, bool), notes)
     empty = _empty(setup, counts.shape[1:], notes)
+    count = int(chosen.sum()) + (0 if empty is None else len(masks[0]))
+    setup = dataclasses.replace(setup, instrument=_instrument(setup, count, notes))
     return setup, Files(Frames(counts, valid, dark), empty, *masks, support, frames, optics, positions, notes)
 
 

@@ -152,9 +152,9 @@ def _at_rest(residual: Scalar) -> Count:
 
 class _PaperMethod(Method):
     def check(self, problem: Problem) -> None:
+        check_own_masks(problem.bench)
         if problem.prior is not None:
             raise ValueError(f"{type(self).__name__} cannot use a prior. Use the default method, or leave prior out.")
-        check_own_masks(problem.bench)
         if problem.soft is not None:
             raise ValueError(
                 "The paper's methods need a hard bound. Give delta as a number, or use the default method."

@@ -47,7 +47,7 @@ def begin(start: Vector) -> Minimiser:
     return Minimiser(start, far, far, jnp.zeros_like(start), jnp.ones_like(far), memory, zero, far, zero)
 
 
-def step(loss: Loss, state: Minimiser, rescale: bool = False) -> Minimiser:
+def step(loss: Loss, state: Minimiser, rescale: bool = False, gain: float = TUNING.gain) -> Minimiser:
     """Try one point. If the curvature is only roughly known, ``rescale`` learns it from the last step."""
     lbfgs = optax.scale_by_lbfgs(TUNING.memory, scale_init_precond=rescale)
     point = state.point - state.length * state.direction
@@ -59,7 +59,7 @@ def step(loss: Loss, state: Minimiser, rescale: bool = False) -> Minimiser:
         point=point, loss=value, figure=figure, direction=direction, length=jnp.ones_like(value), memory=memory
     )
     state = select(value < state.loss, taken, state._replace(length=state.length * TUNING.backtrack))
-    gained = state.loss < TUNING.gain * state.reference
+    gained = state.loss < gain * state.reference
     return state._replace(
         steps=state.steps + 1,
         reference=jnp.where(gained, state.loss, state.reference),

@@ -89,7 +89,8 @@ class Descent(Method):
         def loss(vector: lbfgs.Vector) -> tuple[Scalar, Scalar]:
             return objective.loss(task, _point_at(task, state, vector), state.scales)
 
-        minimiser = lbfgs.step(loss, state.minimiser, state.scales.is_rough)
+        gain = TUNING.gain_if_smooth if task.object.smooth else TUNING.gain
+        minimiser = lbfgs.step(loss, state.minimiser, state.scales.is_rough, gain)
         residual = root(minimiser.figure) / task.norm
         at_rest = jnp.where(residual < TUNING.stall_residual, np.int32(Status.CONVERGED), np.int32(Status.STALLED))
         state = state._replace(minimiser=minimiser)

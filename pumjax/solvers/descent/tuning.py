@@ -41,6 +41,8 @@ class Tuning:
     sampled_frames: int = 10
 
     # A smooth object.
+    gain_if_smooth: float = 0.9999
+    """Replaces ``gain``. Beside the noise of all pixels, a slow phase that is 1% off adds very little to the loss."""
     tried_periods: tuple[float, ...] = (128, 32, 16, 8, 4)
     """In pixels. The data's response to cosines of other periods is interpolated."""
     longest_period: float = 0.5
