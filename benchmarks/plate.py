@@ -135,7 +135,7 @@ def lenses() -> None:
         for height in (ours, tracked):
             difference = profile(height, pixel, middle) - reference
             rms = np.sqrt(np.average(difference**2, weights=np.arange(len(difference))))
-            cells += [1e3 * paraboloid(height, pixel, middle)[0], 1e9 * rms]
+            cells += [f"{1e3 * paraboloid(height, pixel, middle)[0]:.3f}", 1e9 * rms]
         row(tuple(middle.round().astype(int).tolist()), *cells)
 
 

@@ -146,21 +146,24 @@ def _import_release(tree: str) -> Any:
     return importlib.import_module("released")
 
 
-def _solver(package: Any, kind: str, size: int) -> Callable[[], Any]:
+def _solver(package: Any, kind: str, size: int, key: jax.Array) -> Callable[[], Any]:
     constraint = getattr(package, type(CLASSES[kind]).__name__)(**vars(CLASSES[kind]))
     options = {"constraint": constraint, "delta": 0.3, "noise": 1e4, "noise_kind": "photons"}
-    problem, _ = package.simulate.measure(KEY, package.simulate.image("camera", size), **options)
+    problem, _ = package.simulate.measure(key, package.simulate.image("camera", size), **options)
     return lambda: package.solve(problem)
 
 
 def release() -> None:
-    """a compiled solve of 1e4 photons over the release's, by object side: the median of 7 turns"""
+    """a compiled solve of 1e4 photons over the release's, by object side: the median of 7 draws"""
+
+    def over_release(kind: str, side: int, key: jax.Array) -> float:
+        return np.divide(*race(*(_solver(one, kind, side, key) for one in packages), repeats=1))
+
     with released_tree() as tree:
-        packages, sides = (pj, _import_release(tree)), (64, 128, 256)
+        packages, sides, keys = (pj, _import_release(tree)), (64, 128, 256), jax.random.split(KEY, 7)
         header("class", *sides)
         for kind in PAPER_CLASSES:
-            pairs = ([_solver(one, kind, side) for one in packages] for side in sides)
-            row(kind, *(np.median([seconds(ours) / seconds(theirs) for _ in range(7)]) for ours, theirs in pairs))
+            row(kind, *(np.median([over_release(kind, side, key) for key in keys]) for side in sides))
 
 
 def first() -> None:

@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool
 
 from pumjax import checks, theory
 from pumjax.arithmetic import abs2, peak, root, scale
-from pumjax.inputs import Options, checked_fields
+from pumjax.inputs.fields import checked_fields
+from pumjax.inputs.options import Options
 from pumjax.model.coupling import TOO_FEW, Coupling, Estimate
 from pumjax.model.defects import ON_THE_MASK
 from pumjax.model.empty import EmptyFrames, WithEmpty

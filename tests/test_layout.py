@@ -17,7 +17,7 @@ LAYERS = [
     {"shapes", "arithmetic", "checks", "runtime", "units", "moved"},
     {"optics", "unknowns"},
     {"model", "theory"},
-    {"parts", "determinacy", "first_masks", "inputs", "problem", "projections", "simulate", "task", "fit", "memory"},
+    {"parts", "determinacy", "inputs", "problem", "projections", "simulate", "task", "fit", "memory"},
     {"solvers"},
     {"evidence"},
     {"long_series", "solving", "calibrating", "maps"},

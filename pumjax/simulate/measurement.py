@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 
 from pumjax import checks
 from pumjax.arithmetic import root
-from pumjax.inputs import as_optics, series_of, shared_coupling
+from pumjax.inputs.options import as_optics
+from pumjax.inputs.sharing import series_of, shared_coupling
 from pumjax.model.coupling import Coupling, Estimate
 from pumjax.model.empty import EmptyFrames, WithEmpty
 from pumjax.model.forward import Bench

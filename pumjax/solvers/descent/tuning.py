@@ -58,7 +58,7 @@ class Tuning:
     mask open. With less it imitates the object, and with more it cannot follow a phase of many turns."""
     least_spare: float = 0.1
     """At least this share of the data counts as left over to show the noise, however much is fitted."""
-    settled_weight: float = 0.6
+    settled_weight: float = 0.85
     """A round may end the fit only if its penalty has kept this share of the last round's weight."""
     unsettled_patience: int = 3
     """Until then a round ends after this many steps without a gain, since a lighter penalty will gain more."""

@@ -8,6 +8,8 @@ import numpy as np
 from pumjax import checks
 from pumjax.arithmetic import inverse_root, scale
 from pumjax.checks import AnyArray
+from pumjax.inputs.options import Options
+from pumjax.model.positions import scan_of
 from pumjax.optics.interface import Optics
 from pumjax.optics.near_field import NearField
 from pumjax.runtime import static_program
@@ -17,6 +19,29 @@ from pumjax.unknowns.mask_law import UnknownMask
 _STAND_IN_SEED = 0x6D61736B  # Any will do, except one that a user might draw a true mask from.
 
 
+def given_mask(mask: Any, data: Shape, options: Options, optics: Optics) -> Any:
+    """Return the caller's mask, or ones in the shape of one that is missing or unknown."""
+    if mask is None:
+        beam = options.object_shifts is not None
+        return _no_mask(data, optics, options.support, beam, beam or options.series)
+    if mask is UnknownMask:
+        raise ValueError("mask is the class UnknownMask. Pass an instance, such as pumjax.UnknownMask((64, 64)).")
+    if not isinstance(mask, UnknownMask):
+        return mask
+    if not options.shares_mask and options.empty is None:
+        raise ValueError(
+            "One object cannot be told from an UnknownMask. Add a frame with no object (empty=), give several "
+            "objects (series=True), or move the mask (mask_shifts=)."
+        )
+    if isinstance(options.delta, str) or (checks.concrete(options.delta) and np.any(options.delta)):
+        raise ValueError("delta bounds the error of a design, but an UnknownMask has none. Leave delta out.")
+    if options.ndim != 2:
+        raise ValueError("An UnknownMask is flat, but ndim is 3. Give the volume's design.")
+    scan = scan_of(options.mask_shifts, None, np.dtype(float))
+    shape = _unknown_shape(mask, data, optics, (0, 0) if scan is None else scan.span)
+    return np.ones(shape if options.shares_mask else data[:-2] + shape, np.complex64)
+
+
 def _view_with_margin(data: Shape, optics: Optics) -> Shape | None:
     """Return the shape of all that lights the detector, if the optics set one."""
     if not isinstance(optics, NearField) or len(data) not in (2, 3):
@@ -24,7 +49,7 @@ def _view_with_margin(data: Shape, optics: Optics) -> Shape | None:
     return optics.checked((1, *data)[-3:], np.dtype(float)).lit_shape(data[-2:])
 
 
-def no_mask(data: Shape, optics: Optics, support: Any, beam: bool, shared: bool) -> np.ndarray:
+def _no_mask(data: Shape, optics: Optics, support: Any, beam: bool, shared: bool) -> np.ndarray:
     """Return masks of ones, as large as the support or as all that lights the detector."""
     if support is not None and not beam:
         shape = checks.array("support", support).shape[-2 if shared else 0 :]
@@ -33,7 +58,7 @@ def no_mask(data: Shape, optics: Optics, support: Any, beam: bool, shared: bool)
     return np.ones(shape if shared else data[: -len(shape)] + shape, np.complex64)
 
 
-def unknown_shape(mask: UnknownMask, data: Shape, optics: Optics, span: Shape) -> Shape:
+def _unknown_shape(mask: UnknownMask, data: Shape, optics: Optics, span: Shape) -> Shape:
     """Return the shape of a mask with no design, which a stage may have moved by ``span``."""
     if mask.shape is None:
         if (view := _view_with_margin(data, optics)) is None:

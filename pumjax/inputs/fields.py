@@ -1,0 +1,108 @@
+"""From a caller's arguments to the fields of a problem."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from pumjax import checks
+from pumjax.checks import AnyArray
+from pumjax.inputs.frames import checked_patterns, real_array, with_empty
+from pumjax.inputs.masks import first_beam, first_plate, given_mask, stand_in
+from pumjax.inputs.options import Options, as_optics
+from pumjax.inputs.sharing import checked_sharing
+from pumjax.model.separate import SeparateMasks
+from pumjax.optics.devices import mesh_for
+from pumjax.shapes import Shape
+from pumjax.unknowns.constraints import check_constraint
+from pumjax.unknowns.mask_law import UnknownMask
+from pumjax.unknowns.phase_law import auto_bound
+from pumjax.unknowns.smoothness import Smooth, as_prior
+
+_MOST_UNKNOWNS = 0.8  # For each pixel of the detector. With more, a near field cannot give a value for every pixel.
+
+
+def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
+    """Check everything, and return it by the names of `Problem`."""
+    name = "y (the magnitudes)" if options.noise is None else "y (the intensities)"
+    checks.choice("origin", options.origin, ("corner", "center"))
+    for switch in ("free_modulus", "series"):
+        checks.choice(switch, getattr(options, switch), (True, False))
+    check_constraint(options.constraint)
+    optics, y, ndim = as_optics(options.optics), real_array(name, y), options.ndim
+    y = y[None] if options.series and y.ndim == 2 else y
+    unknown_beam, unknown_mask = mask is None and options.object_shifts is not None, isinstance(mask, UnknownMask)
+    mask = checks.mask(given_mask(mask, y.shape, options, optics))
+    double = y.dtype == np.float64 or mask.dtype == np.complex128
+    real = jax.dtypes.canonicalize_dtype(np.float64 if double else np.float32)
+    shared = checked_sharing(name, y.shape, mask.shape, options, real)
+
+    stacked = mask.ndim > ndim
+    y, mask = y if y.ndim > ndim else y[None], mask if stacked else mask[None]
+    coupling = shared or SeparateMasks(len(mask))
+    wave_shape, object_shape = coupling.wave_shape(mask.shape[1:]), coupling.object_shape(mask.shape[1:])
+    optics = optics.checked((len(y), *wave_shape), real)
+    optics.check_shapes(name, wave_shape, y.shape[1:])
+    delta, soft = checks.delta(1.0 if unknown_mask else options.delta, mask.shape, auto_bound(options.constraint))
+    if unknown_beam:  # The default of 0 would pin the beam to its first guess.
+        delta = checks.namespace(delta).where(delta.any(), delta, 1)
+    support = _support(options, object_shape)
+    checks.lit(mask, None if shared else support)
+    frames = len(y)
+    y, valid, empty = with_empty(y, coupling, options, real)
+    optics = optics.of_frames(np.arange(len(y)) % frames)
+    y, valid, counts = checked_patterns(name, y, options._replace(valid=valid), real)
+
+    # A series or an empty frame leaves each object one frame, which may not be enough without a guess of its kind.
+    alone = coupling.frames_per_object == 1 and (options.series or empty is not None)
+    smooth = alone and optics.images and _too_few_data(y.size, object_shape, mask.size * unknown_mask, options)
+    has_twin = alone and not smooth and not options.constraint.excludes_twin
+    prior = Smooth() if options.prior is None and has_twin else options.prior
+    if unknown_mask and alone and optics.images:
+        shown = np.arange(0 if empty is None else frames, len(y))
+        mask = first_plate(checks.take(y, shown), checks.take(valid, shown), optics, wave_shape, options.free_modulus)
+    elif unknown_mask:
+        mask = stand_in(mask.shape)
+    uniform = checks.concrete(mask) and not (unknown_beam or unknown_mask) and bool(checks.is_uniform(mask))
+    if shared is not None:
+        optics = optics.for_many_patterns()
+        mask = first_beam(y, valid, optics, wave_shape) if unknown_beam else mask
+        # Under a caller's transformation, and with a table for each pattern, the patterns stay on one device.
+        if checks.concrete(y, mask, optics, shared) and optics.patterns == 1:
+            shared = dataclasses.replace(shared, mesh=mesh_for(frames))
+    return {
+        "magnitudes": y,
+        "mask": mask.astype(np.result_type(real, np.complex64)),
+        "delta": delta.astype(real),
+        "support": support,
+        "valid": valid,
+        "constraint": options.constraint,
+        "stacked": stacked,
+        "optics": optics,
+        "soft": soft,
+        "prior": as_prior(prior, real),
+        "counts": counts,
+        "scan" if options.coupling is None else "coupling": None if options.series else shared,
+        "free_modulus": options.free_modulus or unknown_beam,
+        "uniform_masks": uniform,
+        "series": options.series,
+        "empty": empty,
+        "designed": not unknown_mask,
+        "smooth": smooth,
+    }
+
+
+def _support(options: Options, shape: Shape) -> AnyArray | None:
+    """A series may have one support for all its objects."""
+    if options.support is None:
+        return None
+    support = checks.flags("support", options.support, shape, shape[options.series :])
+    return checks.namespace(support).broadcast_to(support, shape)
+
+
+def _too_few_data(pixels: int, object_shape: Shape, unknown_mask_pixels: int, options: Options) -> bool:
+    """Count by shapes alone, so that a traced problem decides alike."""
+    on_mask = unknown_mask_pixels + options.free_modulus * math.prod(object_shape[-2:])
+    return options.constraint.unknowns * math.prod(object_shape) + on_mask > _MOST_UNKNOWNS * pixels
