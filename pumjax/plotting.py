@@ -40,6 +40,26 @@ def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figu
     given = result if isinstance(result, Mapping) else {"": result}
     results = {str(label): jax.device_get(one) for label, one in given.items()}
     views = [_View(problem, one) for one in results.values()]
+    rows = _rows(problem, views, next(iter(results.values())))
+    figure, grid = _panels(len(rows), max(map(len, rows)))
+    verdicts = [f"Row {row}. " * (len(views) > 1) + _verdict(one) for row, one in enumerate(results.values(), 1)]
+    figure.suptitle(".   ".join(verdicts), y=1 - _TITLE / 4 / figure.get_figheight(), fontweight="bold")
+    curves = list[Axes]()
+    for index, row in enumerate(rows):
+        axes = [figure.add_subplot(grid[index, column]) for column in range(len(row))]
+        for axis, (view, panel) in zip(axes, row, strict=True):
+            panel(view, axis)
+        if index < len(views) and (label := list(results)[index]):
+            axes[0].set_ylabel(label, fontsize="large")
+        curves += axes[-1:] * (len(views) > 1 and row[-1][1] is _View.curve)
+    for axis in curves[1:]:
+        axis.sharey(curves[0])
+        axis.autoscale()
+    return figure
+
+
+def _rows(problem: Problem, views: list["_View"], first: Result) -> list[list[tuple["_View", _Panel]]]:
+    """Choose the panels, and lay them out."""
     of_object: list[_Panel] = [
         *[_View.modulus] * (not problem.constraint.fixes_modulus),
         *[_View.phase] * (len(problem.constraint.rays) != 1),
@@ -55,27 +75,13 @@ def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figu
         rows = [[(view, panel) for panel in (*of_object, *of_mask, *fit)] for view in views]
     elif problem.series and (count := problem.frames_with_object) > 1:
         spaced = np.linspace(0, count - 1, min(count, _SHOWN_OBJECTS)).round().astype(int)
-        shown = [_View(problem, next(iter(results.values())), int(frame)) for frame in spaced]
+        shown = [_View(problem, first, int(frame)) for frame in spaced]
         rows = [[(view, panel) for view in shown] for panel in of_object]
         rows.append([(views[0], panel) for panel in (*of_mask, *fit)])
     else:
         rows = [[(views[0], panel) for panel in row] for row in (of_object + of_mask, fit)]
         rows = rows if len(rows[0]) > 1 else [rows[0] + rows[1]]
-    figure, grid = _panels(len(rows), max(map(len, rows)))
-    verdicts = [f"Row {row}. " * (len(views) > 1) + _verdict(one) for row, one in enumerate(results.values(), 1)]
-    figure.suptitle(".   ".join(verdicts), y=1 - _TITLE / 4 / figure.get_figheight(), fontweight="bold")
-    curves = list[Axes]()
-    for index, row in enumerate(rows):
-        axes = [figure.add_subplot(grid[index, column]) for column in range(len(row))]
-        for axis, (view, panel) in zip(axes, row, strict=True):
-            panel(view, axis)
-        if index < len(views) and (label := list(results)[index]):
-            axes[0].set_ylabel(label, fontsize="large")
-        curves += axes[-1:] * (len(views) > 1 and _View.curve in fit)
-    for axis in curves[1:]:
-        axis.sharey(curves[0])
-        axis.autoscale()
-    return figure
+    return rows
 
 
 def _verdict(result: Result) -> str:
@@ -195,9 +201,8 @@ class _View:
         """Show magnitudes, on a scale that is compressed further if a few pixels hold most of the light."""
         top = np.percentile(self.magnitudes, _BRIGHTEST) or self.magnitudes.max()
         norm = PowerNorm(1 if np.mean(self.magnitudes) > 0.1 * top else 0.5, 0, top)
-        title = (
-            f"{title} magnitude" + f", pattern {self.pattern}" * (self.problem.frames_with_object > 1) + self.of_frame
-        )
+        which = f", pattern {self.pattern}" if self.problem.frames_with_object > 1 else self.of_frame
+        title = f"{title} magnitude{which}"
         _show(axis, np.fft.fftshift(magnitudes), title, self.detector_pixel, cmap="magma", norm=norm)
 
     def curve(self, axis: Axes) -> None:

@@ -370,10 +370,8 @@ def _warn(problem: Problem) -> None:
 
 def _for_unit_modulus(problem: Problem) -> Problem:
     """Put the data in the units of an object of modulus 1. An empty frame has one, and so has a phase object."""
-    sample = (
-        problem.of_frames(np.arange(min(problem.frames_with_object, _SAMPLED_FRAMES))) if problem.series else problem
-    )
-    gain, empty = _gain(sample)
+    first_frames = np.arange(min(problem.frames_with_object, _SAMPLED_FRAMES))
+    gain, empty = _gain(problem.of_frames(first_frames) if problem.series else problem)
     return program(_divided)(dataclasses.replace(problem, empty=empty), gain)
 
 
@@ -382,18 +380,16 @@ def _gain(problem: Problem) -> tuple[Scalar, EmptyFrames | None]:
     """Return the magnitudes over those of a flat object, and the empty frames at the exposure that goes with that."""
     data_unit, mask_unit = _typical(problem.magnitudes), peak(problem.mask)
     parts = _divided(problem, data_unit, mask_unit).parts()
-    flat, model = parts.object.on_support(jnp.ones(problem.object_shape, problem.mask.dtype)), parts.model
-    dark, lit = (
-        model.intensity(Estimate(flat, 0 * parts.mask.nominal)),
-        model.intensity(Estimate(flat, parts.mask.nominal)),
-    )
+    flat, nominal = parts.object.on_support(jnp.ones(problem.object_shape, problem.mask.dtype)), parts.mask.nominal
+    dark, lit = (parts.model.intensity(Estimate(flat, mask)) for mask in (0 * nominal, nominal))
+    of_objects, of_empty = slice(problem.frames_with_object), slice(problem.frames_with_object, None)
 
     def gain(frames: slice) -> Scalar:
+        # The model knows which light an empty frame loses in unmeasured pixels, but not which an object's does.
         target = parts.data.target[frames]
-        measured, low, high = (jnp.mean(x, where=target >= 0) for x in (target**2, dark[frames], lit[frames]))
-        return data_unit / mask_unit * root((measured - low) / (high - low))
+        low, high = (jnp.mean(x[frames], where=target >= 0 if frames is of_empty else None) for x in (dark, lit))
+        return data_unit / mask_unit * root((jnp.mean(target**2, where=target >= 0) - low) / (high - low))
 
-    of_objects, of_empty = slice(problem.frames_with_object), slice(problem.frames_with_object, None)
     if (empty := problem.empty) is None:
         before = 1 if problem.data_unit is None else problem.data_unit
         return jnp.where(abs(gain(of_objects) * before - 1) < _GAIN_TOLERANCE, 1 / before, gain(of_objects)), None

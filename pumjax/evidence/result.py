@@ -147,7 +147,10 @@ class Result:
             lines.append(f"Mask error: {float(self.mask_spread):.3f} pi rms")
         if self.lit is not None and not self.lit.all():
             share = f"{1 - float(self.lit.mean()):.0%} of the object"
-            lines.append(f"No light reached the detector from {share}. The result's lit marks the rest")
+            unseen = (
+                f"No light reached {share}" if self.finest_period is None else f"{share} is a margin around the view"
+            )
+            lines.append(f"{unseen}. The result's lit marks the rest")
         if self.frame_residuals is not None and len(residuals := np.asarray(self.frame_residuals)) > 1:
             lines.append(
                 f"Series: {len(residuals)} objects. The median residual is {np.median(residuals):.3g}, "
