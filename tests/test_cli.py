@@ -90,7 +90,7 @@ def test_ctrl_c_saves_the_state_and_the_run_resumes(cli, sample, monkeypatch):
         ("sample", "is a folder"),
         ("sample/truth.npz", "several arrays"),
         ("-o nowhere/r.npz", "cannot be written"),
-        ("-o r.tif", ".npz or .cxi"),
+        ("-o r.mat", ".npz or .cxi"),
         ("-o sample/truth.npz --support sample/truth.npz::object --overwrite", "one of the input files"),
         ("--mask sample/mask.npy", "2 entries for 1 patterns"),
         ("--constraint sector:1", "sector:LO:HI"),

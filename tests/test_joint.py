@@ -79,6 +79,7 @@ def test_three_patterns_with_everything_at_once(method, limit):
     np.testing.assert_allclose(abs(result.mask), abs(estimate), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_volume():
     picture = np.random.default_rng(0).random((10, 11, 12))
     problem, truth = pj.simulate.measure(jax.random.key(0), picture, delta=0.3)

@@ -28,6 +28,7 @@ def test_auto_bears_any_law_and_reports_its_spread(law, size):
     assert (np.median(runs, axis=0) < (0.025, 0.02)).all()
 
 
+@pytest.mark.slow
 def test_auto_is_exact_on_exact_data_and_its_mask_serves_as_known():
     problem, truth = scene(errors="gaussian", delta=0.2)
     result = pj.solve(rebuilt(problem, y=np.asarray(problem.magnitudes), mask=np.asarray(problem.mask), delta="auto"))

@@ -30,6 +30,7 @@ def test_a_planted_shift_or_twin_is_undone(shape, twin):
     np.testing.assert_allclose(mask, made, atol=0.25)  # The mean of its errors is not known.
 
 
+@pytest.mark.slow
 def test_a_solve_leaves_the_shift_that_it_starts_from():
     problem, _ = scene("sector")
     rng, inside = np.random.default_rng(0), np.zeros(problem.object_shape)

@@ -95,6 +95,7 @@ def test_optimizers_are_told_apart_by_what_they_do():
     assert first == same != other
 
 
+@pytest.mark.slow
 def test_a_sweep_does_not_resume_with_a_schedule_that_differs_only_later(tmp_path, monkeypatch):
     def sweep(drop):
         adam = optax.adam(optax.piecewise_constant_schedule(0.1, {drop: 0.1}))

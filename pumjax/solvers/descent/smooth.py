@@ -112,7 +112,7 @@ def smooth_steps(task: Task, x: Estimate, noise: Scalar) -> SmoothSteps:
         column = min(math.ceil(2 * shape[1] / period), shape[1] - 1)
         return jnp.stack([seen.phase[0, column], seen.modulus[0, column]]) / bending[0, column]
 
-    most = halving(TUNING.longest_period * min(shape))
+    most = halving(TUNING.longest_period)
     weight = lax.fori_loop(0, TUNING.evidence_steps, likelier, most)
     # From a flat start the modulus goes first. Otherwise the phase would take up what the object absorbs.
     flat = roughness[1] < (jnp.finfo(real).eps * _ROUNDING) ** 2 * x.object.size

@@ -45,10 +45,11 @@ class Tuning:
     """Replaces ``gain``. Beside the noise of all pixels, a slow phase that is 1% off adds very little to the loss."""
     tried_periods: tuple[float, ...] = (128, 32, 16, 8, 4)
     """In pixels. The data's response to cosines of other periods is interpolated."""
-    longest_period: float = 0.5
-    """Of the object's side. The first round smooths away all that is finer, so that slow parts lead."""
+    longest_period: float = 64
+    """In pixels. The first round smooths away any finer phase, so that slow parts lead. With a longer one, the modulus
+    takes up for good what the phase does to the light."""
     first_modulus_period: float = 10
-    """In pixels. But the modulus may at first have detail as fine as this, which is a few grains of speckle."""
+    """The modulus may at first have detail as fine as this, which is a few grains of speckle."""
     most_alike: float = 0.95
     """The correlation of a phase's effect with a modulus's counts as at most this, since it is only interpolated."""
     evidence_steps: int = 6
