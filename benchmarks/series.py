@@ -68,8 +68,8 @@ def near() -> None:
 
 def large() -> None:
     """the far field at larger sides"""
-    for side, draws in ((128, 5), (256, 3)):
-        _table(["four pictures", "one smooth complex object, empty frame"], side, draws)
+    _table(["four pictures", "one smooth complex object, empty frame"], 128, 5)
+    _table(["four pictures"], 256, 3)
 
 
 def design() -> None:

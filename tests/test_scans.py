@@ -61,7 +61,7 @@ def test_a_moved_plate_needs_no_known_pattern():
     assert error(result, truth) < 0.02 and result.verdict == pj.Verdict.GOOD and result.lit.all()
     assert result.mask.shape == (31, 31) and abs(np.angle(result.mask / problem.mask[0])).max() < 0.3 * np.pi + 1e-5
     for method in ("drer", "aer"):
-        with pytest.raises(ValueError, match="cannot take .* shifts"):
+        with pytest.raises(ValueError, match=r"cannot take .* shifts"):
             pj.solve(problem, method)
 
 
