@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -48,15 +49,17 @@ def solve_in_batches(
 ) -> Result:
     """Return the result of ``learn`` on evenly spaced frames, with the objects that ``solve`` finds behind its mask.
 
-    The watch hears how many frames are done. Those left out, after an interruption or a failed mask, stay zero.
+    The watch hears how many frames are done. Those left out, after an interruption or a failed mask, stay as they
+    were, which without a start is zero.
     """
     count, size = problem.frames_with_object, _batch_size(problem)
     spaced = np.linspace(0, count - 1, size).round().astype(int)
     learned = on_host(learn(problem.of_frames(spaced), _part_of(start, spaced), watch.counting(0)))
     known, real = _with_known_mask(problem, learned), learned.residual.dtype
     left_out = np.array([Status.UNFINISHED, Verdict.FAILED, Cause.STEPS], np.int32)
-    whole: Any = np.ones(size, real)  # The residual and the error of an object that is zero.
-    unsolved = _Batch(0 * learned.object, whole, whole[0], *left_out)
+    whole: Any = np.ones(size, real)  # Stands for the residual and the error of a frame that is left out.
+    before = jnp.zeros(problem.object_shape, learned.object.dtype) if start is None else jnp.asarray(start.object)
+    so_far = on_host(before.at[spaced].set(learned.object))
 
     def batch(frames: Any) -> _Batch:
         def solved() -> _Batch:
@@ -64,6 +67,7 @@ def solve_in_batches(
             result = solve(known.of_frames(frames, with_empty=False), first, watch.counting(frames[0]))
             return _Batch(*(getattr(result, name) for name in _Batch._fields))
 
+        unsolved = _Batch(checks.take(so_far, frames), whole, whole[0], *left_out)
         return when((learned.verdict != np.int32(Verdict.FAILED)) & (not watch.stopped), solved, unsolved)
 
     # The last batch is filled up with its last frame, so that all share one program.
