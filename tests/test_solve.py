@@ -37,6 +37,7 @@ def test_new_values_compile_nothing(method):
     first, second = scene()[0], scene(seed=1, delta=0.1)[0]
     keys = jax.random.key(0), jax.random.key(1)
     pj.solve(rebuilt(first), method, key=keys[0])
+    pj.solve(rebuilt(first, delta=0), method, key=keys[0])  # It must fail, and so compiles the stages of a restart.
     with compilations() as seen:
         pj.solve(rebuilt(second, delta=0.2), method, key=keys[1], tol=1e-2, update_mask=False)
         pj.solve(rebuilt(second, delta=0), method, key=keys[1], tol=0)
