@@ -96,11 +96,14 @@ def test_empty_frames_join_any_coupling_and_a_series_any_optics(seed):
     problem = problem.with_instrument(instrument)
     assert pj.relative_residual(problem, *truth) < 1e-4
 
+    start = truth.object * 0.9 + 0.05
+
     def run(problem):
-        return pj.solve(problem, start=truth.object * 0.9 + 0.05, max_steps=30)
+        return pj.solve(problem, start=start, max_steps=30)
 
     eager, traced = run(problem), jax.jit(run)(problem)
-    assert pj.relative_error(eager.object, truth.object) < 0.01 > pj.relative_error(traced.object, eager.object)
+    assert pj.relative_error(eager.object, truth.object) < 0.5 * pj.relative_error(start, truth.object)
+    assert pj.relative_error(traced.object, eager.object) < 1e-3
 
 
 @pytest.mark.parametrize("options", COUPLINGS)

@@ -98,11 +98,14 @@ def _trust(
     weight = None if task.object.prior is None else answer.prior_weight
     hidden, pressed = evidence.hidden_error(task, x.object, spread), evidence.pressed(task, x)
     error = jnp.hypot(evidence.expected_error(limits, residuals[0], with_dark, white, weight), hidden)
-    rule = evidence.verdict_of
-    if answer.smoothing is not None:
-        error, rule = evidence.smooth_error(task, x.object, residuals[0], answer.smoothing), evidence.verdict_of_smooth
+    frames = _frame_norms(task, judged) if task.object.series else None
+    if answer.smoothing is None:
+        rule, bad_frame = evidence.verdict_of, frames is not None and evidence.has_bad_frame(*frames)
+    else:  # A steeper object rightly leaves more, so no frame is held to the others. The worst sets the error instead.
+        worst = residuals[0] if frames is None else ratio(*frames).max()
+        rule, bad_frame = evidence.verdict_of_smooth, False
+        error = evidence.smooth_error(task, x.object, worst, answer.smoothing)
     found = evidence.Evidence(residuals, white, error, answer.repeated, free, disagreement, pressed)
-    bad_frame = task.object.series and evidence.has_bad_frame(*_frame_norms(task, judged))
     verdict = jnp.minimum(rule(limits, found), jnp.where(bad_frame, Verdict.DOUBTFUL.value, Verdict.GOOD.value))
     verdict = jnp.where(fit.status == Status.NON_FINITE, Verdict.FAILED.value, verdict)
     fine = fine_share(task.bench, restore(data.misfit(field)))
