@@ -69,7 +69,8 @@ def _folder() -> Path:
     return Path(os.environ["PUMJAX_DATA"]) / "measured/plate"
 
 
-def _frames(name: str) -> list[np.ndarray]:
+def frames_of(name: str) -> list[np.ndarray]:
+    """Return a sample's frame and its empty one."""
     return [tifffile.imread(_folder() / f"{name}{part}.tif") for part in ("", "-empty")]
 
 
@@ -122,7 +123,7 @@ def lenses() -> None:
     """each whole microlens: its radius of curvature, and the rms difference of its profile from the interferometer's"""
     ours, pixel = _reconstruct("lenses")[3] * 1e-9, PIXEL / MAGNIFICATION
     began = time.perf_counter()
-    tracked = tracked_phase(*_frames("lenses")) * WAVELENGTH / (2 * np.pi * (INDEX - 1))
+    tracked = tracked_phase(*frames_of("lenses")) * WAVELENGTH / (2 * np.pi * (INDEX - 1))
     print(f"\nSpeckle tracking took {time.perf_counter() - began:.2g} s.")
     radii, reference = interferometer()
     median, sag = 1e3 * np.median(radii), 1e9 * np.ptp(reference)
@@ -142,7 +143,7 @@ def lenses() -> None:
 def cells() -> None:
     """the correlation of the speckle's predicted shift with the tracked one"""
     inner = (slice(None), *[slice(3 * WINDOW, -3 * WINDOW)] * 2)
-    predicted, tracked = predicted_shift(_reconstruct("cells")[1])[inner], tracked_shift(*_frames("cells"))[inner]
+    predicted, tracked = predicted_shift(_reconstruct("cells")[1])[inner], tracked_shift(*frames_of("cells"))[inner]
     header("along rows", "along columns")
     row(*(np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in zip(predicted, tracked, strict=True)))
 

@@ -11,6 +11,8 @@ from .evidence.result import Cause as Cause
 from .evidence.result import Result as Result
 from .evidence.result import Status as Status
 from .evidence.result import Verdict as Verdict
+from .focus import refocus as refocus
+from .focus import sharpest_plane as sharpest_plane
 from .maps import height as height
 from .maps import optical_path as optical_path
 from .maps import unwrapped_phase as unwrapped_phase

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
+_WRAP = 1e-5  # A phase this little below zero is a rounded zero, and not a full turn.
 
 
 def abs2(z: Array) -> Array:
@@ -119,6 +120,11 @@ def clip_phase(z: Array, edge: Array) -> Array:
 def angle(z: Array) -> Array:
     """Return the phase, with a finite gradient at zero."""
     return jnp.arctan2(z.imag, jnp.where(negligible(abs2(z)), 1, z.real))
+
+
+def phase_in_one_turn(z: Array) -> Array:
+    """Return the phase in [0, 2π), as an SLM shows it and as a plate is etched."""
+    return (angle(z) + _WRAP) % (2 * jnp.pi) - _WRAP
 
 
 def einsum(spec: str, *operands: ArrayLike) -> Array:

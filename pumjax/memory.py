@@ -7,6 +7,8 @@ from pathlib import Path
 
 import jax
 
+from pumjax.model.coupling import Estimate
+from pumjax.model.forward import Bench
 from pumjax.problem import Problem
 
 _COPIES = 10  # Of the field on the detector and of the exit waves, as benchmarks/speed.py measures a solve's peak.
@@ -17,8 +19,9 @@ def check_memory(problem: Problem, starts: int) -> None:
     """Refuse a problem that needs more than its devices have."""
     if starts * max(problem.magnitudes.size, math.prod(problem.object_shape)) < _LEAST_CHECKED:
         return
-    waves = jax.ShapeDtypeStruct((len(problem.magnitudes), *problem.wave_shape), problem.mask.dtype)
-    field = jax.eval_shape(lambda problem, waves: problem.bench.model().propagator.forward(waves), problem, waves)
+    x = Estimate(jax.ShapeDtypeStruct(problem.object_shape, problem.mask.dtype), problem.mask)  # type: ignore[arg-type]
+    model = jax.eval_shape(Bench.model, problem.bench)
+    waves, field = jax.eval_shape(lambda model, x: (model.coupling.waves(x), model.field(x)), model, x)
     needed = starts * _COPIES * (field.size + waves.size + math.prod(problem.object_shape)) * waves.dtype.itemsize
     if needed > (room := available_bytes()):
         raise ValueError(

@@ -1,6 +1,7 @@
 """Pictures of results."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from matplotlib.ticker import LogFormatter
 from pumjax import checks
 from pumjax.evidence.metrics import fitted_magnitudes
 from pumjax.evidence.result import Result, Verdict
+from pumjax.focus import as_fitted
 from pumjax.maps import DARK, unwrapped
 from pumjax.optics.physical import PhysicalOptics
 from pumjax.problem import Problem, stack_mask
@@ -35,7 +37,7 @@ def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figu
 
     Its title states the verdict and the estimated error. Panels with nothing to say are left out. A dict of results
     gives one labelled row each. A series shows up to four objects, volumes their middle slice, stacks their
-    least-known mask, and an object with a margin the detector's view. Returns the figure.
+    least-known mask, a beam all its modes, and an object with a margin the detector's view. Returns the figure.
     """
     given = result if isinstance(result, Mapping) else {"": result}
     results = {str(label): jax.device_get(one) for label, one in given.items()}
@@ -65,8 +67,8 @@ def _rows(problem: Problem, views: list["_View"], first: Result) -> list[list[tu
         *[_View.phase] * (len(problem.constraint.rays) != 1),
     ]
     of_mask: list[_Panel] = []
-    if problem.free_modulus or not problem.designed:
-        of_mask = [*[_View.beam_modulus] * problem.free_modulus, _View.beam_phase]
+    if problem.free_modulus or not problem.designed or problem.modes > 1:
+        of_mask = [*[_View.beam_modulus] * (problem.free_modulus or problem.modes > 1), _View.beam_phase]
     elif any(np.any(np.abs(view.turn) > 1e-5) for view in views):
         of_mask = [_View.correction, *[_View.histogram] * (problem.soft is not None)]
     fit = [*[_View.positions] * (problem.scan is not None), _View.measured, _View.fitted]
@@ -81,6 +83,8 @@ def _rows(problem: Problem, views: list["_View"], first: Result) -> list[list[tu
     else:
         rows = [[(views[0], panel) for panel in row] for row in (of_object + of_mask, fit)]
         rows = rows if len(rows[0]) > 1 else [rows[0] + rows[1]]
+        modes = [(views[0], functools.partial(_View.beam_modulus, mode=k)) for k in range(1, problem.modes)]
+        rows[1:1] = [modes[first:][:_SHOWN_OBJECTS] for first in range(0, len(modes), _SHOWN_OBJECTS)]
     return rows
 
 
@@ -146,8 +150,11 @@ class _View:
             axis, size, title, self.pixel, cmap=plt.get_cmap("gray").with_extremes(bad="lightblue"), vmin=low, vmax=high
         )
 
-    def beam_modulus(self, axis: Axes) -> None:
-        _show(axis, np.abs(self.mask), "mask modulus", self.pixel, cmap="magma", vmin=0)
+    def beam_modulus(self, axis: Axes, mode: int = 0) -> None:
+        if (shares := self.result.mode_shares) is None:
+            return _show(axis, np.abs(self.mask), "mask modulus", self.pixel, cmap="magma", vmin=0)
+        title = f"mode {mode + 1}: {shares[mode]:.1%} of the light"
+        _show(axis, np.abs(self.result.mask[mode]), title, self.pixel, cmap="magma", vmin=0)
 
     def beam_phase(self, axis: Axes) -> None:
         _phase(
@@ -194,7 +201,7 @@ class _View:
         self._pattern(axis, np.where(valid, self.magnitudes, np.nan), "measured")
 
     def fitted(self, axis: Axes) -> None:
-        fitted = np.asarray(fitted_magnitudes(self.problem, self.result.object, self.result.mask))
+        fitted = np.asarray(fitted_magnitudes(self.problem, as_fitted(self.result).object, self.result.mask))
         self._pattern(axis, fitted[self.pattern], "fitted")
 
     def _pattern(self, axis: Axes, magnitudes: np.ndarray, title: str) -> None:

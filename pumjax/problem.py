@@ -21,6 +21,7 @@ from pumjax.model.defects import ON_THE_MASK
 from pumjax.model.empty import EmptyFrames, WithEmpty
 from pumjax.model.forward import Bench
 from pumjax.model.instrument import Instrument, as_instrument
+from pumjax.model.light_path import light_path
 from pumjax.model.noise import Counts, EvenNoise
 from pumjax.model.scan import Scan
 from pumjax.model.separate import SeparateMasks
@@ -90,6 +91,8 @@ class Problem:
     """False for an `UnknownMask`. ``mask`` then only stands in for it."""
     smooth: bool = field(default=False, metadata={"static": True})
     """Whether the object counts as smooth, since a near field has too few pixels for a value in each of its own."""
+    modes: int = field(default=1, metadata={"static": True})
+    """The incoherent modes of a scan's beam. ``mask`` holds them along its first axis."""
 
     @classmethod
     def from_magnitudes(
@@ -113,6 +116,7 @@ class Problem:
         series: bool = False,
         empty: Any = None,
         empty_exposure: Any = None,
+        modes: int = 1,
     ) -> "Problem":
         """Check the input and build a problem.
 
@@ -125,7 +129,8 @@ class Problem:
             delta: The mask's phase is right to within ±delta·π. A number, one for each pattern, or an array
                 that broadcasts to the mask. "auto", also for single patterns, needs no bound.
             constraint: The values that the object may take.
-            support: Boolean, shape N. The object is zero where it is False.
+            support: Boolean, shape N. The object is zero where it is False. Across a gap it may be wider or narrower
+                than the mask, around the same middle, and then sets the object's shape.
             valid: Boolean, shape M or (J, *M). False marks a pixel that was not measured.
             ndim: 2 or 3. Three axes are a stack of 2-D patterns unless this is 3.
             optics: A `FarField` or `NearField`. The default is a plain FFT, which needs N ≤ M.
@@ -143,8 +148,10 @@ class Problem:
                 position or at each. The object then comes out as a transmission.
             empty_exposure: Their exposure over that of the other frames, if it is not 1. A wrong one only scales the
                 object, and ``PhaseOnly()`` needs none.
+            modes: The number of incoherent modes of a scan's beam. ``mask`` is then a first guess of the brightest,
+                and all are fitted freely. It may also be a stack of all, such as an earlier ``result.mask``.
         """
-        shared = mask_shifts, object_shifts, free_modulus, coupling, series, empty, empty_exposure
+        shared = mask_shifts, object_shifts, free_modulus, coupling, series, empty, empty_exposure, modes
         return _build(
             y, mask, Options(origin, delta, constraint, support, valid, ndim, optics, prior, instrument, *shared)
         )
@@ -173,6 +180,7 @@ class Problem:
         series: bool = False,
         empty: Any = None,
         empty_exposure: Any = None,
+        modes: int = 1,
     ) -> "Problem":
         """Like `from_magnitudes`, for squared magnitudes. Keep the negative ones that subtracting a dark frame leaves.
 
@@ -180,7 +188,7 @@ class Problem:
             gain: The intensity that one photon gives. By default it is found from the misfit.
             read_noise: The standard deviation of a dark pixel. By default it is found from the negative intensities.
         """
-        shared = mask_shifts, object_shifts, free_modulus, coupling, series, empty, empty_exposure
+        shared = mask_shifts, object_shifts, free_modulus, coupling, series, empty, empty_exposure, modes
         options = Options(origin, delta, constraint, support, valid, ndim, optics, prior, instrument, *shared)
         return _build(y, mask, options._replace(noise=(gain, read_noise)))
 
@@ -201,6 +209,9 @@ class Problem:
         """The bench as it was drawn, and its instrument in the units of ``magnitudes``."""
         coupling = self.coupling or self.scan or (Series if self.series else SeparateMasks)(self.frames_with_object)
         coupling = coupling if self.empty is None else WithEmpty(coupling, self.empty, mesh=coupling.mesh)
+        is_relief = self.designed and not (self.free_modulus and coupling.shifts_object) and self.modes == 1
+        support_shape = None if self.support is None else self.support.shape
+        coupling = light_path(coupling, self.optics, self.mask.shape[1:], support_shape, self.modes, is_relief)
         instrument = self.instrument or Instrument()
         instrument = instrument if self.data_unit is None else instrument.in_units(self.data_unit)
         design = self.mask if self.design is None else self.design
@@ -289,8 +300,14 @@ class Problem:
     @property
     def true_scan(self) -> Any:
         """The scan as the instrument has it, or None."""
-        coupling = self.bench.true_coupling()
-        return self.scan and (coupling.inner if isinstance(coupling, WithEmpty) else coupling)
+        return self.scan and self.bench.true_coupling().innermost
+
+    @property
+    def hides_gap(self) -> bool:
+        """Whether any gap would fit as well, since whichever the light meets first may be any field at all."""
+        if self.optics.mask_first:
+            return self.free_modulus
+        return self.support is None and not (self.constraint.excludes_twin or self.constraint.relaxed.fixes_modulus)
 
     def propagator(self) -> Propagator:
         """Compute the tables of the optics."""
@@ -357,7 +374,7 @@ def _build(y: Any, mask: Any, options: Options) -> Problem:
 def _warn(problem: Problem) -> None:
     """Warn of a geometry that loses information, and of the first reason why the answer is not unique."""
     flaws = problem.flaws(problem.prior is not None or problem.smooth)
-    lit = problem.mask[(..., *(slice(n) for n in problem.wave_shape))]
+    lit = problem.mask[(slice(None, None, problem.modes), *(slice(n) for n in problem.wave_shape))]
     if problem.support is not None and problem.support.shape == lit.shape[1:]:
         lit = lit * problem.support
     messages = problem.optics.shortcomings(np.asarray(lit), problem.pattern_shape, flaws[TOO_FEW])

@@ -17,11 +17,11 @@ Object = Complex[Array, "*object"]
 OnObject = Float[Array, "*object"]
 """A real number for each pixel of the object, such as the light on it."""
 Masks = Complex[Array, "masks *mask"]
-"""One mask for each frame, or a stack of one that all frames share."""
+"""One mask for each frame, a stack of one that all frames share, or the modes of one beam."""
 OnMasks = Float[Array, "#masks *#mask"]
 """A real array that broadcasts against the masks, such as the bound on their error."""
 Waves = Complex[Array, "frame *wave"]
-"""The exit waves: the light that has passed both mask and object."""
+"""The exit waves: the light that has passed both mask and object. Wavelengths and modes add an axis each."""
 Field = Complex[Array, "frame *samples"]
 """The light on the detector, in the layout that its propagator chooses."""
 Readings = Float[Array, "frame *detector"]

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from pumjax import checks
 from pumjax.evidence.judging import judge
 from pumjax.evidence.result import Result
+from pumjax.focus import as_fitted
 from pumjax.long_series import is_long, solve_in_batches
 from pumjax.memory import check_memory
 from pumjax.model.coupling import Estimate
@@ -129,7 +130,10 @@ def smooth_start(problem: Problem, key: PRNGKeyArray, update_mask: Any, watch: W
 def with_bench(result: Result, problem: Problem) -> Result:
     """Return a result that also states its problem's optics and instrument."""
     optics = None if isinstance(problem.optics, FFT) else problem.optics
-    return dataclasses.replace(result, optics=optics, instrument=problem.instrument)
+    # A scan's beam comes before the object, so there the exit waves leave the object's own plane.
+    in_beam = problem.optics.mask_first or (problem.optics.gap is None and problem.bench.coupling.shifts_object)
+    is_open = optics is not None and problem.hides_gap and not in_beam
+    return dataclasses.replace(result, optics=optics, instrument=problem.instrument, plane_is_open=is_open)
 
 
 def as_method(method: Method | str) -> Method:
@@ -156,7 +160,7 @@ def as_start(problem: Problem, start: Any) -> Estimate | None:
     if start is None:
         return None
     if isinstance(start, Result):
-        start = (start.object, start.mask)
+        start = (as_fitted(start).object, start.mask)
     f, mask = start if isinstance(start, tuple) and len(start) == 2 else (start, problem.mask)
     f, mask = checks.array("start", f), checks.array("start's mask", mask)
     checks.finite("start", f)

@@ -36,8 +36,9 @@ class Task(Parts):
 
     @property
     def contrast(self) -> Scalar:
-        """See `Detector.contrast`."""
-        return self.model.detector.contrast(self.norm**2 / self.readings.size)
+        """The share of the speckle's contrast that spectrum and detector leave. Less hides a wrong image better."""
+        of_light = self.bench.true_optics().contrast(self.bench.wave_shape, self.bench.pattern_shape)
+        return of_light * self.model.detector.contrast(self.norm**2 / self.readings.size)
 
     def unit_variance(self) -> Scalar:
         """Return the variance in the object that unit variance in each exit wave gives, where the light is typical."""

@@ -20,7 +20,7 @@ LAYERS = [
     {"parts", "determinacy", "inputs", "problem", "projections", "simulate", "task", "fit", "memory"},
     {"solvers"},
     {"evidence"},
-    {"long_series", "solving", "calibrating", "maps"},
+    {"long_series", "solving", "calibrating", "maps", "focus"},
     {"formats"},
     {"measurement", "montecarlo", "plotting", "io"},
     {"cli", "__init__", "__main__"},

@@ -131,6 +131,14 @@ def _scales(group: Any) -> None:
     group.add_argument("--index", type=float, metavar="N", help="the sample's refractive index, for its height")
     group.add_argument("--medium", type=float, metavar="N", help="that of what surrounds it (default 1)")
     group.add_argument("--magnification", type=float, metavar="M", help="from the sample to the mask (default 1)")
+    group.add_argument(
+        "--refocus",
+        type=values.plane,
+        nargs="?",
+        const="auto",
+        metavar="LENGTH",
+        help="move the image this far towards the source (default: to its sharpest plane)",
+    )
 
 
 def _scene(sub: argparse.ArgumentParser, size: int | None, mask: str) -> None:
@@ -219,6 +227,7 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     add("--shift-transpose", action=_SWITCH, help="swap its two columns")
     add("--shift-flip", type=values.numbers(int), metavar="AXES", help="then negate 0, 1 or 0,1")
     add("--free-modulus", action=_SWITCH, help="fit the mask's modulus too, as a beam needs")
+    add("--modes", type=int, metavar="N", help="incoherent modes of the beam that lights a moving object (default 1)")
 
     add = section("detector")
     add("--quantity", choices=("intensity", "magnitude"), help="(default: the file's word, or intensity)")
@@ -266,3 +275,11 @@ def _optics(add: Callable[..., Any]) -> None:
     add("--near-field", action=_SWITCH, help="free space over any distance (default: the far field)")
     add("--pixelated", action=_SWITCH, help="flat mask pixels, and detector pixels that sum their light")
     add("--lens", action=_SWITCH, help="whether a lens makes the far field (default: yes)")
+    add("--gap", type=values.length, metavar="LENGTH", help="between object and mask; for glass, thickness over index")
+    add("--mask-first", action=_SWITCH, help="the light meets the mask before that gap (default: the object)")
+    add(
+        "--bandwidth",
+        type=values.bandwidth,
+        metavar="LENGTH",
+        help="the spectrum's full width at half maximum, or a file with columns of wavelength and weight",
+    )

@@ -15,6 +15,7 @@ FILES = {
     "mask",
     "delta",
     "distance",
+    "bandwidth",
     "support",
     "dark",
     "empty",

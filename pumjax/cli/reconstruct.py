@@ -11,10 +11,11 @@ import numpy as np
 
 from pumjax.cli.common import deferred_interrupt, progress_bar, save_picture, setup_from, solve_with_bar
 from pumjax.cli.config import FILES
-from pumjax.cli.images import scales_of
+from pumjax.cli.images import in_focus, scales_of
 from pumjax.cli.output import Exit, Report
 from pumjax.evidence.metrics import fitted_magnitudes, relative_residual
 from pumjax.evidence.result import Cause, Result, Status, Verdict
+from pumjax.focus import plane_lengths
 from pumjax.formats.atomic import check_writable
 from pumjax.formats.names import expanded, pasteable, same_file, split_source
 from pumjax.long_series import is_long
@@ -27,7 +28,7 @@ from pumjax.problem import Problem
 _FIGURES = (
     *("residual", "iterations", "pressed", "whiteness", "start_residuals", "disagreement", "free_residual"),
     *("mask_spread", "prior_weight", "residual_before", "held_fixed", "error_estimate", "lit_residual"),
-    *("frame_residuals", "half_turn", "finest_period"),
+    *("frame_residuals", "half_turn", "finest_period", "mode_shares", "plane_is_open"),
 )
 _CALIBRATION = ("uncertainty", "residual_before", "held_fixed")
 _OUTLIER_ROUNDS = 3  # Two find nearly all, and one more may take a sound pixel back.
@@ -38,7 +39,7 @@ _SOLVE_ONLY = {"method": "joint", "starts": 1, "tol": 0.0, "max_steps": None, "n
 def run(args: argparse.Namespace, report: Report) -> Exit:
     """Read, solve, save, and say how it went."""
     scales = scales_of(args)
-    saved, images, picture = outputs = _outputs(args, bool(scales))
+    saved, images, picture = outputs = _outputs(args, bool(scales) or args.refocus is not None)
     files = [path for path in outputs if path is not None]
     _spare_inputs(args, files)
     check_output(saved, args.overwrite)
@@ -51,6 +52,8 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
         problem = problem.with_instrument(start.instrument)
         assumptions.append(f"Instrument: from {args.resume}")
     check_scales(problem.optics, **scales)
+    if args.refocus is not None:
+        plane_lengths(problem.optics)
     report.add(*assumptions, assumptions=assumptions)
 
     with deferred_interrupt() as stop:
@@ -66,10 +69,11 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
             return Exit.FAILED_FIT
         settings = vars(args) | {"assumptions": assumptions, "pumjax": importlib.metadata.version("pumjax")}
         save_result(saved, result, settings=settings, seed=args.seed, overwrite=args.overwrite)
+        shown = in_focus(args, result, report)
         if images:
-            save_images(images, result, overwrite=args.overwrite, **scales)
+            save_images(images, shown, overwrite=args.overwrite, **scales)
         if picture:
-            save_picture(picture, args.overwrite, problem, result)
+            save_picture(picture, args.overwrite, problem, shown)
     *most, last = names = list(map(str, files))
     report.add(f"Wrote {', '.join(most)}{' and ' * bool(most)}{last}", files=names)
 

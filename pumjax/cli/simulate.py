@@ -20,6 +20,8 @@ from pumjax.measurement.geometry import OPTICAL_SETTINGS, settle_optics
 def run(args: argparse.Namespace, report: Report) -> Exit:
     """Write centred intensities, the mask's estimate, the truth and a set-up, and print the command to solve them."""
     geometry = {name: getattr(args, name) for name in OPTICAL_SETTINGS if name in args}
+    if isinstance(spectrum := geometry.get("bandwidth"), str):  # The set-up file's paths count from its own folder.
+        geometry["bandwidth"] = str(Path(spectrum).expanduser().resolve())
     distances = np.ones(np.size(geometry.get("distance", 0)), bool)
     optics = settle_optics(Conventions((), **geometry), [], distances, (2 * args.size,) * 2, [])
     picture = simulate.image(args.image, args.size)

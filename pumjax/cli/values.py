@@ -8,6 +8,7 @@ from typing import Any
 from pumjax import units
 
 _RANGE = re.compile(r"(-?[0-9]+)?(:(-?[0-9]+)?){1,2}")
+_FILE = re.compile(r"\.[A-Za-z]\w{1,3}(::.*)?$")
 
 
 def numbers(kind: type) -> Callable[[str], tuple[Any, ...]]:
@@ -105,4 +106,14 @@ def lengths(text: str) -> float | tuple[float, ...]:
 
 def distances(text: str) -> float | tuple[float, ...] | str:
     """Read lengths, or the name of a file that holds them in metres."""
-    return text if re.search(r"\.[A-Za-z]\w{1,3}(::.*)?$", text) else lengths(text)
+    return text if _FILE.search(text) else lengths(text)
+
+
+def bandwidth(text: str) -> float | str:
+    """Read a length, or the name of a file that holds a spectrum."""
+    return text if _FILE.search(text) else length(text)
+
+
+def plane(text: str) -> float | str:
+    """Read a length, or "auto"."""
+    return text if text == "auto" else length(text)

@@ -10,9 +10,11 @@ from jaxtyping import Array, Bool, Float
 from pumjax.arithmetic import norm, ratio
 from pumjax.evidence import verdict as evidence
 from pumjax.evidence.causes import Signs, likeliest_cause
+from pumjax.evidence.gap_error import error_across_gap
 from pumjax.evidence.result import Result, Verdict
 from pumjax.fit import Answer, Fit, Status
 from pumjax.model.misfit import fine_share, whiteness
+from pumjax.model.modes import shares_of
 from pumjax.parts import data_on
 from pumjax.runtime import program
 from pumjax.shapes import Field, Masks, Scalar
@@ -59,6 +61,7 @@ def judge(prepared: Prepared, fit: Fit) -> Result:
         lit=_lit(task, x.mask),
         frame_residuals=ratio(*_frame_norms(task, field)) if task.object.series else None,
         half_turn=task.half_turn_is_open,
+        mode_shares=shares_of(x.mask) if task.coupling.mode_count > 1 else None,
         finest_period=fit.answer.smoothing and fit.answer.smoothing.period,
         prior_weight=None if task.object.prior is None else fit.answer.prior_weight,
         **_trust(*lax.stop_gradient((task, fit, field, ranked, free_weighted, disagreement, spread))),
@@ -97,7 +100,8 @@ def _trust(
     limits, white = evidence.limits_of(task, x.object, spread), whiteness(task.bench, restore(data.misfit(judged)))
     weight = None if task.object.prior is None else answer.prior_weight
     hidden, pressed = evidence.hidden_error(task, x.object, spread), evidence.pressed(task, x)
-    error = jnp.hypot(evidence.expected_error(limits, residuals[0], with_dark, white, weight), hidden)
+    error = evidence.expected_error(limits, residuals[0], with_dark, white, weight)
+    error = jnp.hypot(error_across_gap(task, x.object, spread, error), hidden)
     frames = _frame_norms(task, judged) if task.object.series else None
     if answer.smoothing is None:
         rule, bad_frame = evidence.verdict_of, frames is not None and evidence.has_bad_frame(*frames)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from pumjax.evidence.wording import describe_calibration
+from pumjax.evidence.wording import describe_calibration, describe_plane
 from pumjax.fit import Status as Status
 from pumjax.model.half_turn import half_turned
 from pumjax.model.instrument import Instrument
@@ -102,6 +102,12 @@ class Result:
     """Whether `half_turned` fits as well, as in the far field of a mask with no design."""
     finest_period: Scalar | None = None
     """If the object was taken as smooth, the period in pixels below which its phase was smoothed away."""
+    mode_shares: Float[Array, " mode"] | None = None
+    """Each mode's share of the beam's light. ``mask`` then holds the modes: orthogonal, and the brightest first."""
+    refocused: Scalar | None = None
+    """How far `refocus` has moved the object from the plane of the fit, in metres and towards the source."""
+    plane_is_open: bool = field(default=False, metadata={"static": True})
+    """Whether the data would fit as well with the object at any other gap."""
 
     def half_turned(self) -> "Result":
         """Return the result with its objects and mask turned by half a turn, and conjugated."""
@@ -158,6 +164,10 @@ class Result:
             )
         if self.finest_period is not None:
             lines.append(f"Taken as smooth: the phase has no detail finer than {float(self.finest_period):.0f} pixels")
+        if self.mode_shares is not None:
+            lines.append(f"Modes: {', '.join(f'{share:.1%}' for share in np.asarray(self.mode_shares))} of the light")
+        if self.plane_is_open or self.refocused is not None:
+            lines.append(describe_plane(self.optics, self.refocused))
         if self.half_turn:
             lines.append("Half turn: with no design, the conjugate turned by 180° fits as well. See half_turned()")
         if self.pressed > 0.001:

@@ -1,4 +1,4 @@
-"""A calibration in words."""
+"""A calibration, and the plane of an image, in words."""
 
 import math
 from typing import Any
@@ -9,6 +9,7 @@ from pumjax.model.defects import DefectKind
 from pumjax.model.instrument import Instrument
 from pumjax.optics.interface import Optics
 from pumjax.runtime import on_host
+from pumjax.units import write_length
 
 _MOST_LISTED = 8  # Of a number's values. More are summed up.
 
@@ -24,6 +25,16 @@ def describe_calibration(
     ]
     held = [f"  Held fixed, since the object would absorb them: {', '.join(held_fixed)}"] * bool(held_fixed)
     return (lines or ["  No number moved: the withheld pixels support the set-up as it was given"]) + held
+
+
+def describe_plane(optics: Optics | None, refocused: Any) -> str:
+    """Say where the image lies, if the data could not tell or `refocus` has moved it."""
+    if refocused is not None:
+        side = "towards the source" if refocused >= 0 else "towards the detector"
+        return f"Plane: refocused by {write_length(abs(refocused))} {side}"
+    gap = optics and optics.gap
+    where = "in the mask's plane" if gap is None else f"{write_length(gap)} before the mask, as stated"
+    return f"Plane: the image lies {where}. These data cannot show a gap, so if it is blurred, try refocus (--refocus)"
 
 
 def _described(kind: DefectKind, value: np.ndarray, sigma: np.ndarray, optics: Optics | None) -> str:

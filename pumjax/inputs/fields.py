@@ -11,10 +11,13 @@ from pumjax import checks
 from pumjax.checks import AnyArray
 from pumjax.inputs.frames import checked_patterns, real_array, with_empty
 from pumjax.inputs.masks import first_beam, first_plate, given_mask, stand_in
+from pumjax.inputs.modes import check_modes, with_further_modes
 from pumjax.inputs.options import Options, as_optics
 from pumjax.inputs.sharing import checked_sharing
+from pumjax.model.light_path import light_path
 from pumjax.model.separate import SeparateMasks
 from pumjax.optics.devices import mesh_for
+from pumjax.optics.interface import Optics
 from pumjax.shapes import Shape
 from pumjax.unknowns.constraints import check_constraint
 from pumjax.unknowns.mask_law import UnknownMask
@@ -35,6 +38,8 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     y = y[None] if options.series and y.ndim == 2 else y
     unknown_beam, unknown_mask = mask is None and options.object_shifts is not None, isinstance(mask, UnknownMask)
     mask = checks.mask(given_mask(mask, y.shape, options, optics))
+    check_modes(options, mask)
+    given_modes, mask = (mask, mask[0]) if options.modes > 1 and mask.ndim == 3 else (None, mask)
     double = y.dtype == np.float64 or mask.dtype == np.complex128
     real = jax.dtypes.canonicalize_dtype(np.float64 if double else np.float32)
     shared = checked_sharing(name, y.shape, mask.shape, options, real)
@@ -42,14 +47,16 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     stacked = mask.ndim > ndim
     y, mask = y if y.ndim > ndim else y[None], mask if stacked else mask[None]
     coupling = shared or SeparateMasks(len(mask))
-    wave_shape, object_shape = coupling.wave_shape(mask.shape[1:]), coupling.object_shape(mask.shape[1:])
-    optics = optics.checked((len(y), *wave_shape), real)
+    optics = optics.checked((len(y), *mask.shape[1:]), real)
+    support = _support(options, coupling.object_shape(mask.shape[1:]), optics)
+    path = light_path(coupling, optics, mask.shape[1:], None if support is None else support.shape)
+    wave_shape, object_shape = path.wave_shape(mask.shape[1:]), path.object_shape(mask.shape[1:])
     optics.check_shapes(name, wave_shape, y.shape[1:])
+    optics = optics.with_lines_for(wave_shape, y.shape[1:])
     delta, soft = checks.delta(1.0 if unknown_mask else options.delta, mask.shape, auto_bound(options.constraint))
     if unknown_beam:  # The default of 0 would pin the beam to its first guess.
         delta = checks.namespace(delta).where(delta.any(), delta, 1)
-    support = _support(options, object_shape)
-    checks.lit(mask, None if shared else support)
+    checks.lit(mask, None if shared or optics.gap is not None else support)
     frames = len(y)
     y, valid, empty = with_empty(y, coupling, options, real)
     optics = optics.of_frames(np.arange(len(y)) % frames)
@@ -62,16 +69,22 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     prior = Smooth() if options.prior is None and has_twin else options.prior
     if unknown_mask and alone and optics.images:
         shown = np.arange(0 if empty is None else frames, len(y))
-        mask = first_plate(checks.take(y, shown), checks.take(valid, shown), optics, wave_shape, options.free_modulus)
+        seen = checks.take(y, shown), checks.take(valid, shown)
+        mask = first_plate(*seen, optics, mask.shape[1:], options.free_modulus)
     elif unknown_mask:
         mask = stand_in(mask.shape)
     uniform = checks.concrete(mask) and not (unknown_beam or unknown_mask) and bool(checks.is_uniform(mask))
     if shared is not None:
         optics = optics.for_many_patterns()
-        mask = first_beam(y, valid, optics, wave_shape) if unknown_beam else mask
+        mask = first_beam(y, valid, optics, mask.shape[1:]) if unknown_beam else mask
         # Under a caller's transformation, and with a table for each pattern, the patterns stay on one device.
         if checks.concrete(y, mask, optics, shared) and optics.patterns == 1:
             shared = dataclasses.replace(shared, mesh=mesh_for(frames))
+    free_modulus = options.free_modulus or unknown_beam
+    if options.modes > 1:
+        mask = with_further_modes(mask, options.modes) if given_modes is None else given_modes
+        free_modulus = free_modulus or given_modes is None or not checks.concrete(delta) or bool(delta.any())
+        delta, soft, stacked = np.full((1, 1, 1), float(free_modulus)), None, True
     return {
         "magnitudes": y,
         "mask": mask.astype(np.result_type(real, np.complex64)),
@@ -85,19 +98,27 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
         "prior": as_prior(prior, real),
         "counts": counts,
         "scan" if options.coupling is None else "coupling": None if options.series else shared,
-        "free_modulus": options.free_modulus or unknown_beam,
+        "free_modulus": free_modulus,
         "uniform_masks": uniform,
         "series": options.series,
         "empty": empty,
         "designed": not unknown_mask,
         "smooth": smooth,
+        "modes": int(options.modes),
     }
 
 
-def _support(options: Options, shape: Shape) -> AnyArray | None:
-    """A series may have one support for all its objects."""
+def _support(options: Options, shape: Shape, optics: Optics) -> AnyArray | None:
+    """A series may have one support for all its objects. Across a gap the support sets the object's size."""
     if options.support is None:
         return None
+    if optics.gap is not None and len(sides := checks.array("support", options.support).shape[-2:]) == 2:
+        if any((side - n) % 2 for side, n in zip(sides, shape[-2:], strict=True)):
+            raise ValueError(
+                f"support has shape {sides}, which lies half a pixel off the grid of {shape[-2:]} that the mask sets. "
+                "Make the two differ by an even number of pixels."
+            )
+        shape = (*shape[:-2], *sides)
     support = checks.flags("support", options.support, shape, shape[options.series :])
     return checks.namespace(support).broadcast_to(support, shape)
 

@@ -77,7 +77,8 @@ def stand_in(shape: Shape) -> np.ndarray:
 
 
 def first_beam(y: AnyArray, valid: AnyArray, optics: Optics, shape: Shape) -> AnyArray:
-    """Guess a beam: the root of the mean pattern, taken back to the object."""
+    """Guess a beam: the root of the mean pattern, taken back to its own plane."""
+    optics = optics.from_first_plane() if isinstance(optics, NearField) and optics.mask_first else optics
     seen = np.ones(y.shape, bool) if valid is None else valid
     top = y.max()
     total, count = ((y / top) ** 2).sum(axis=0), seen.sum(axis=0).astype(y.dtype)

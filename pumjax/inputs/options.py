@@ -28,6 +28,7 @@ class Options(NamedTuple):
     series: bool
     empty: Any
     empty_exposure: Any
+    modes: int
     noise: tuple[Any, Any] | None = None
     """The gain and the read noise of intensities, and None for magnitudes."""
 

@@ -35,6 +35,11 @@ def checked_sharing(name: str, data: Shape, mask: Shape, options: Options, real:
     """Require patterns and masks that belong together, and return the way in which they share one mask, if they do."""
     if options.constraint.relaxed != options.constraint and (options.shares_mask or options.empty is not None):
         raise ValueError("For a shared mask, an unknown modulus is free_modulus=True. Use that with PhaseOnly().")
+    if options.constraint.relaxed != options.constraint and getattr(options.optics, "gap", None) is not None:
+        raise ValueError(
+            "Across a gap the mask's modulus cannot pass to the object. Use PhaseOnly(), and to fit that modulus "
+            "add empty frames and free_modulus=True."
+        )
     if not options.shares_mask:
         checks.stack_shapes(name, data, mask, options.ndim)
         if options.free_modulus and options.empty is None:

@@ -35,7 +35,8 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
     unknown_beam = files.positions is not None and setup.mask is None and setup.mask_shifts is None
     unknown_mask = is_unknown(setup) and not unknown_beam
     shape = () if unknown_beam else _object_shape(setup, files, [*masks, *delta], intensities.shape)
-    mask = np.stack([np.broadcast_to(frame.conj() if setup.mask_conjugate else frame, shape) for frame in masks])
+    mask = np.stack([np.broadcast_to(frame, frame.shape or shape) for frame in masks])
+    mask = mask.conj() if setup.mask_conjugate else mask
     by_pixel = any(frame.ndim for frame in delta)
     bound = [AUTO if frame.dtype.kind == "U" else np.broadcast_to(frame, shape * by_pixel) for frame in delta]
     gain, read_noise, exposure = setup.gain, setup.read_noise, np.ones(1)
@@ -48,7 +49,7 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
         notes.append(f"Divided by the exposures {', '.join(f'{x:.4g}' for x in exposure)}")
 
     keep = slice(None) if len(intensities) > 1 or setup.series else 0
-    sharing: dict[str, Any] = {"free_modulus": setup.free_modulus, "series": setup.series}
+    sharing: dict[str, Any] = {"free_modulus": setup.free_modulus, "series": setup.series, "modes": setup.modes}
     if files.positions is not None:
         sharing["object_shifts" if setup.mask_shifts is None else "mask_shifts"] = oriented(files.positions, setup)
     if files.empty is not None:
@@ -94,6 +95,10 @@ def _described(setup: Conventions, problem: Problem, delta: list[np.ndarray], un
         )
         unit = f", real values as {setup.mask_unit}" if setup.mask_unit else ""
         notes.append(f"Masks: {shape}{unit}, delta {' and '.join(bounds)}")
+    if problem.modes > 1:
+        notes.append(f"Modes: {problem.modes}, {'all fitted' if problem.free_modulus else 'all known'}")
+    if problem.optics.bandwidth is not None:
+        notes.append(f"Wavelengths: {problem.optics.line_count} stand for the spectrum")
     support = "" if problem.support is None else f" in a support of {np.sum(np.asarray(problem.support))} pixels"
     return [*notes, f"Object{'s, one for each frame' * problem.series}: {setup.constraint}{support}"]
 
@@ -138,7 +143,9 @@ def _centred(
 
 
 def _object_shape(setup: Conventions, files: Files, frames: list[np.ndarray], stack: Shape) -> Shape:
-    support = files.support if files.positions is None else None  # In a scan, mask and object differ in size.
+    # In a scan, and across a gap from a mask with a size, the object may have another.
+    apart = files.positions is not None or (setup.gap is not None and any(frame.ndim for frame in frames))
+    support = None if apart else files.support
     shapes = {frame.shape[-setup.ndim :] for frame in (*frames, support) if frame is not None and frame.ndim}
     if setup.object_size is not None:
         given = listed(setup.object_size)

@@ -57,6 +57,11 @@ class Conventions:
     near_field: bool = False
     pixelated: bool = False
     lens: bool = True
+    gap: float | None = None
+    mask_first: bool = False
+    bandwidth: Any = None
+    """A width, a table of wavelengths and weights, or its file."""
+    modes: int = 1
     mask_shifts: Any = None
     """A table of positions or its file, or "auto" for those in the patterns' files."""
     object_shifts: Any = None

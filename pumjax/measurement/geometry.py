@@ -1,5 +1,6 @@
 """From flags and file headers to the optics."""
 
+import dataclasses
 import os
 from typing import Any
 
@@ -8,19 +9,20 @@ import numpy as np
 from pumjax import checks
 from pumjax.formats.reading import Reading, read_array
 from pumjax.measurement.conventions import Conventions
+from pumjax.measurement.spectra import read_bandwidth
 from pumjax.measurement.stacks import per_pattern
 from pumjax.optics.far_field import FarField
 from pumjax.optics.near_field import NearField
 from pumjax.units import write_length
 
 _LENGTHS = ("wavelength", "distance", "pixel", "detector_pixel")
-OPTICAL_SETTINGS = (*_LENGTHS, "near_field", "pixelated", "lens")
+OPTICAL_SETTINGS = (*_LENGTHS, "near_field", "pixelated", "lens", "gap", "mask_first", "bandwidth")
 _SAME = 1e-4  # Headers round their numbers, so values this close are one value.
 
 
 def asks_for_optics(setup: Conventions) -> bool:
     """Tell whether any optical setting is given. A header alone leaves the plain FFT in place."""
-    lengths = [getattr(setup, name) for name in (*_LENGTHS, "focus_distance")]
+    lengths = [getattr(setup, name) for name in (*_LENGTHS, "focus_distance", "gap", "bandwidth")]
     return any(length is not None for length in lengths) or setup.near_field or setup.pixelated or not setup.lens
 
 
@@ -76,7 +78,21 @@ def settle_optics(
         optics = NearField(wavelength, distance, take("pixel", detector, "the detector's"), detector, setup.pixelated)
     kind = "near field" if near else "far field of a lens" if setup.lens else "far field in free space"
     notes += [f"Optics: {kind}, {'flat pixels' if setup.pixelated else 'point samples'}", *said]
-    return optics
+    return _with_light(setup, optics, notes)
+
+
+def _with_light(setup: Conventions, optics: FarField | NearField, notes: list[str]) -> FarField | NearField:
+    """Add the gap and the spectrum."""
+    if setup.gap is not None:
+        if setup.focus_distance is not None:
+            raise ValueError("In a cone beam object and mask have different magnifications, so leave out --gap.")
+        order = "the mask to the object" if setup.mask_first else "the object to the mask"
+        notes.append(f"Gap: {write_length(setup.gap)} from {order}")
+        optics = dataclasses.replace(optics, gap=setup.gap, mask_first=bool(setup.mask_first))
+    if setup.bandwidth is None:
+        return optics
+    bandwidth = read_bandwidth(setup.bandwidth, float(optics.wavelength), setup.max_bytes, notes)
+    return dataclasses.replace(optics, bandwidth=bandwidth)
 
 
 def _magnification(focus: float, distance: Any) -> float:

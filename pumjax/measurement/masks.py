@@ -43,6 +43,8 @@ def read_masks(setup: Conventions, chosen: np.ndarray, notes: list[str]) -> tupl
         delta.extend(
             _superpixels(value, read_frames(value, setup), setup).max(axis=-1) if is_file else [np.array(value)]
         )
+    if setup.modes > 1 and len(masks) == setup.modes:  # An earlier result holds all modes of the one beam.
+        masks = [np.stack(masks)]
     masks = per_pattern("mask", masks, chosen)
     if len(delta) == 1 and not is_unknown(setup):  # A pattern taken without a mask has no error to bound.
         delta = [delta[0] if mask.ndim else np.zeros(()) for mask in masks]
@@ -57,7 +59,10 @@ def _sources(setup: Conventions) -> list:
 
 def orient(frame: np.ndarray, setup: Conventions) -> np.ndarray:
     """Transpose and flip a mask or its bound."""
-    return np.flip(frame.swapaxes(-1, -2) if setup.mask_transpose else frame, setup.mask_flip) if frame.ndim else frame
+    if not frame.ndim:
+        return frame
+    axes = tuple(axis - setup.ndim for axis in listed(setup.mask_flip))
+    return np.flip(frame.swapaxes(-1, -2) if setup.mask_transpose else frame, axes)
 
 
 def _transmission(source: Source, values: np.ndarray, setup: Conventions, notes: list[str]) -> np.ndarray:

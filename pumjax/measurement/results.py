@@ -23,12 +23,13 @@ _CXI_IMAGE = "entry_1/image_1"
 _CXI_FIELDS = f"{_CXI_IMAGE}/process_1/pumjax"
 _PREFIXES = {".npz": "", ".cxi": f"{_CXI_FIELDS}/"}
 _FIELDS = [field.name for field in dataclasses.fields(Result)]
-_OPTIONAL = _FIELDS[_FIELDS.index("disagreement") :]  # Version 1 has only two of these, and 2 lacks the last three.
+_OPTIONAL = _FIELDS[_FIELDS.index("disagreement") :]  # Version 1 has only two of these, and 2 ends with held_fixed.
 _RECORDS: dict[str, tuple[Callable[[Any], Any], Callable[[Any, np.dtype], Any]]] = {
     "optics": (describe_optics, restore_optics),
     "instrument": (describe_instrument, restore_instrument),
     "uncertainty": (describe_instrument, restore_instrument),
     "held_fixed": (list, lambda names, _: tuple(names)),
+    "plane_is_open": (bool, lambda flag, _: flag),
 }
 """The fields that are stored as JSON, and how to write and read them."""
 

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from pumjax.arithmetic import abs2, modulus, ratio, scale, unit
-from pumjax.optics.interface import Sampling
+from pumjax.optics.interface import Optics, Propagator, Sampling
 from pumjax.runtime import when
 from pumjax.shapes import ALL, Frames, Masks, Object, OnMasks, OnObject, Scalar, Shape, Waves
 from pumjax.unknowns.mask_law import MaskLaw
@@ -96,7 +96,25 @@ class Coupling(abc.ABC):
         """Whether some frames have no object. The object is then a transmission, and has no scale to choose."""
         return False
 
-    # The instrument.
+    @property
+    def mode_count(self) -> int:
+        """The number of incoherent modes of each mask."""
+        return 1
+
+    @property
+    def innermost(self) -> "Coupling":
+        """The coupling without the empty frames, the gap and all else that lies around it."""
+        return self
+
+    # The optics and the instrument.
+
+    def on_bench(self, optics: Optics, design: Masks) -> "Coupling":
+        """Return the coupling with any tables that depend on the optics' lengths."""
+        return self
+
+    def propagator(self, optics: Optics, build: Callable[[Optics], Propagator]) -> Propagator:
+        """Return the propagator of its waves. ``build`` makes that of one coherent wave for each frame."""
+        return build(optics)
 
     @property
     def mask_count(self) -> int:
@@ -144,7 +162,8 @@ class Coupling(abc.ABC):
 
     def back_to_mask(self, waves: Waves, f: Object) -> Masks:
         """Return the adjoint of `waves` in the mask."""
-        return _adjoint(lambda mask: self.waves(Estimate(f, mask)), (self.mask_count, *self.mask_shape(f.shape)), waves)
+        shape = (self.mask_count * self.mode_count, *self.mask_shape(f.shape))
+        return _adjoint(lambda mask: self.waves(Estimate(f, mask)), shape, waves)
 
     def light_on_object(self, mask: Masks) -> OnObject:
         """Return the light that all frames together put on each pixel of the object."""
@@ -163,17 +182,25 @@ class Coupling(abc.ABC):
 
     # The projection, and what the data leave open.
 
+    def object_step(self, waves: Waves, mask: Masks) -> Object:
+        """Return the change of the object that comes near to adding these waves."""
+        return _damped(self.back_to_object(waves, mask), self.light_on_object(mask))
+
+    def mask_step(self, waves: Waves, f: Object) -> Masks:
+        """Return the same for the masks."""
+        return _damped(self.back_to_mask(waves, f), self.light_on_mask(f))
+
     def nearest(self, waves: Waves, last: Estimate, allowed: Allowed) -> Estimate:
         """Return an allowed estimate whose waves are nearer to ``waves``: update the mask, and then the object."""
 
         def object_behind(mask: Masks, f: Object) -> Object:
-            change = self.back_to_object(waves - self.waves(Estimate(f, mask)), mask)
-            return allowed.object.nearest(f + _damped(change, self.light_on_object(mask)))
+            return allowed.object.nearest(f + self.object_step(waves - self.waves(Estimate(f, mask)), mask))
 
         def mask_before(x: Estimate) -> Masks:
-            light = self.light_on_mask(x.object)
-            wanted = x.mask + _damped(self.back_to_mask(waves - self.waves(x), x.object), light)
-            return allowed.mask.likeliest(wanted, light, allowed.phase_rule, allowed.misfit)
+            wanted = x.mask + self.mask_step(waves - self.waves(x), x.object)
+            # Only a shared mask needs its loose pixels held. Across a gap that pull would bias the object.
+            misfit = allowed.misfit * (self.mask_count < self.frame_count)
+            return allowed.mask.likeliest(wanted, self.light_on_mask(x.object), allowed.phase_rule, misfit)
 
         def updated_mask() -> Masks:
             rays = allowed.object.constraint.rays
@@ -194,6 +221,10 @@ class Coupling(abc.ABC):
             return x
         size = mask.excess_size(x.mask)
         return Estimate(scale(x.object, size), scale(x.mask, 1 / size))
+
+    def fix_ramp(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
+        """Do the same for a phase ramp, if one can pass between mask and object."""
+        return x
 
     def undo_shift_or_twin(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> tuple[ArrayLike, Estimate]:
         """Tell whether a fit is clearly a shifted or twin image, and return it moved back."""

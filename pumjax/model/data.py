@@ -62,9 +62,8 @@ class Data(NamedTuple):
 
     def _slope_factor(self, field: Field, sloped: Field) -> Scalar:
         """Fit the factor by Gauss-Newton steps. Each pixel's power is a parabola in it."""
-        flat, curve, cross = (
-            jnp.sum(dot(*pair), axis=1) for pair in ((field, field), (sloped, sloped), (field, sloped))
-        )
+        samples, pairs = tuple(range(1, field.ndim - 2)), ((field, field), (sloped, sloped), (field, sloped))
+        flat, curve, cross = (jnp.sum(dot(*pair), axis=samples) for pair in pairs)
         flat, linear = jax.linearize(self._read, flat)
         curve, cross = linear(curve), linear(cross)
 

@@ -18,6 +18,7 @@ from pumjax import checks
 from pumjax.arithmetic import phasor, ratio, root, scale
 from pumjax.model.coupling import Coupling
 from pumjax.model.detector import KERNEL_RADIUS, Detector, gaussian_on_pixels
+from pumjax.optics import spectrum
 from pumjax.optics.interface import Optics
 from pumjax.optics.physical import PhysicalOptics, centred
 from pumjax.shapes import Masks, OnMasks, Scalar, Shape
@@ -48,6 +49,8 @@ class Step(enum.Enum):
     WAVEFRONT = enum.auto()
     """The masks, as the light meets them."""
     COUPLING = enum.auto()
+    LIGHT = enum.auto()
+    """The `Optics`, for their gap and their spectrum."""
     OPTICS = enum.auto()
     """An `Alignment`."""
     DETECTOR = enum.auto()
@@ -67,8 +70,7 @@ class Situation(NamedTuple):
     """What decides whether a calibration can find a defect."""
 
     coupling: Coupling
-    near_field: bool
-    one_distance: bool
+    optics: Optics
     any_phase: bool
     """Whether the object may have any phase, so that it can take up a ramp or a curvature."""
     free_mask: bool
@@ -78,6 +80,12 @@ class Situation(NamedTuple):
     """Whether the object's modulus is 1."""
     free_modulus: bool
     """Whether the mask's is fitted."""
+    hides_gap: bool
+    """See `Problem.hides_gap`."""
+
+    @property
+    def near_field(self) -> bool:
+        return self.optics.images
 
     @property
     def unanchored(self) -> bool:
@@ -106,6 +114,8 @@ class DefectKind(abc.ABC):
     """A fit starts from at least this value, in its own terms."""
     partners: tuple[str, ...] = ()
     """The numbers that are fitted only together with it."""
+    needs = ""
+    """What to do so that it `applies`, if the user can."""
 
     @abc.abstractmethod
     def apply(self, value: Array, part: Any) -> Any:
@@ -362,15 +372,64 @@ class Distance(DefectKind):
         return alignment._replace(stretch=value)
 
     def is_absorbed(self, situation: Situation) -> bool:
-        refocuses = situation.one_distance and situation.any_phase
+        refocuses = situation.optics.patterns == 1 and situation.any_phase
         return situation.unanchored and (not situation.near_field or refocuses)
 
     def display(self, optics: Optics | None) -> tuple[float, str]:
         if not isinstance(optics, PhysicalOptics) or np.size(optics.distance) > 1:
             return 1.0, "times the stated one"
-        stated = float(np.sum(optics.distance))
-        unit, size = unit_for(stated)
-        return stated / size, f"{unit}, stated as {stated / size:.5g}"
+        return _times_stated(float(np.sum(optics.distance)))
+
+
+class _OfTheLight(DefectKind):
+    """A factor on the optics' own field of the same name, which is seldom known well."""
+
+    step = Step.LIGHT
+    ideal = 1
+    limits = (0, 10)
+
+    def applies(self, situation: Situation) -> bool:
+        return getattr(situation.optics, self.name) is not None
+
+    def _stated(self, optics: Optics) -> Array:
+        if (stated := getattr(optics, self.name)) is None:
+            raise ValueError(f"The instrument's {self.name} is a factor on that of the optics. {self.needs}")
+        return stated
+
+
+class GapLength(_OfTheLight):
+    name = "gap"
+    typical = 0.5
+    needs = "Give the optics a rough gap (gap=, or --gap)."
+
+    def apply(self, value: Array, optics: PhysicalOptics) -> Optics:
+        return dataclasses.replace(optics, gap=self._stated(optics) * value)
+
+    def is_absorbed(self, situation: Situation) -> bool:
+        return situation.hides_gap
+
+    def display(self, optics: Optics | None) -> tuple[float, str]:
+        return _times_stated(float(self._stated(optics))) if optics else super().display(optics)
+
+
+class Bandwidth(_OfTheLight):
+    name = "bandwidth"
+    typical = 2
+    needs = "Give the optics a rough bandwidth (bandwidth=, or --bandwidth)."
+
+    def apply(self, value: Array, optics: PhysicalOptics) -> Optics:
+        return dataclasses.replace(optics, bandwidth=spectrum.widened(self._stated(optics), value))
+
+    def to_fit(self, values: Numbers) -> Array:
+        return values[self.name] ** 2
+
+    def from_fit(self, fit: Numbers) -> Array:
+        return jnp.minimum(root(jnp.abs(fit[self.name])), self.limits[1])
+
+    def display(self, optics: Optics | None) -> tuple[float, str]:
+        if not isinstance(optics, PhysicalOptics):
+            return super().display(optics)
+        return _times_stated(float(spectrum.full_width(np.asarray(optics.bandwidth), np.asarray(optics.wavelength))))
 
 
 class Center(DefectKind):
@@ -492,7 +551,7 @@ KINDS: dict[str, DefectKind] = {
     for kind in (
         *(Background(), Blur(), BlurShape(), Exposure(), Distance(), Center(), Defocus(), Astigmatism()),
         *(DetectorRotation(), MaskShift(), MaskRotation(), MaskMagnification(), PhaseDepth(), Crosstalk()),
-        *(Unmodulated(), Positions(), Jitter(), Brightness()),
+        *(Unmodulated(), Positions(), Jitter(), Brightness(), GapLength(), Bandwidth()),
     )
 }
 """The instrument's own. Defects of one `Step` act in this order."""
@@ -502,6 +561,12 @@ def places_of(mask: Masks) -> Places:
     """Return each pixel's own place."""
     rows, columns = np.meshgrid(*(centred(n, mask.real.dtype) for n in mask.shape[1:]), indexing="ij")
     return rows, columns
+
+
+def _times_stated(length: float) -> tuple[float, str]:
+    """Return how to `display` a factor on a stated length."""
+    unit, size = unit_for(length)
+    return length / size, f"{unit}, stated as {length / size:.5g}"
 
 
 def _neighbour_weight(width: Array) -> Array:

@@ -6,12 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from pumjax.model.around import Around
 from pumjax.model.coupling import Coupling, Estimate, per_frame
 from pumjax.model.series import with_no_mean_phase
 from pumjax.optics.interface import Sampling
-from pumjax.shapes import ALL, Frames, Masks, Object, OnMasks, OnObject, Scalar, Shape, Waves
+from pumjax.shapes import ALL, Frames, Masks, Object, OnMasks, OnObject, Scalar, Waves
 from pumjax.unknowns.mask_law import MaskLaw
 from pumjax.unknowns.object_law import ObjectLaw
 
@@ -28,10 +29,9 @@ class EmptyFrames:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class WithEmpty(Coupling):
+class WithEmpty(Around):
     """The frames of ``inner``, and then the empty ones."""
 
-    inner: Coupling
     empty: EmptyFrames
 
     @property
@@ -39,43 +39,8 @@ class WithEmpty(Coupling):
         return self.inner.frame_count + self.empty.count
 
     @property
-    def frames_per_object(self) -> int:
-        return self.inner.frames_per_object
-
-    @property
-    def mask_count(self) -> int:
-        return self.inner.mask_count
-
-    @property
-    def shifts_mask(self) -> bool:
-        return self.inner.shifts_mask
-
-    @property
-    def shifts_object(self) -> bool:
-        return self.inner.shifts_object
-
-    @property
-    def keeps_places(self) -> bool:
-        return self.inner.keeps_places
-
-    @property
     def shows_mask_alone(self) -> bool:
         return True
-
-    def object_shape(self, mask_shape: Shape) -> Shape:
-        return self.inner.object_shape(mask_shape)
-
-    def mask_shape(self, object_shape: Shape) -> Shape:
-        return self.inner.mask_shape(object_shape)
-
-    def wave_shape(self, mask_shape: Shape) -> Shape:
-        return self.inner.wave_shape(mask_shape)
-
-    def with_offsets(self, offsets: Float[Array, "frame 2"]) -> Coupling:
-        return dataclasses.replace(self, inner=self.inner.with_offsets(offsets[: self.inner.frame_count]))
-
-    def with_jitter(self, variance: Float[Array, "frame 2"]) -> Coupling:
-        return dataclasses.replace(self, inner=self.inner.with_jitter(variance[: self.inner.frame_count]))
 
     def exit_waves(self, x: Estimate, frames: Frames) -> Waves:
         inner, clear = self.inner, x._replace(object=jnp.full_like(x.object, self.empty.amplitude))
@@ -102,18 +67,9 @@ class WithEmpty(Coupling):
         clear = dataclasses.replace(self.inner, amplitudes=own).light_on_mask(jnp.ones_like(f))
         return self._with_objects().light_on_mask(f) + clear
 
-    def lit(self, mask: Masks) -> Bool[Array, "*object"] | None:
-        return self.inner.lit(mask)
-
     def fix_gauge(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
         """The empty frames leave only the mean phase open."""
         return with_no_mean_phase(x, object)
-
-    def unknown_count(self, mask: MaskLaw, object: ObjectLaw, seen: Any) -> Any:
-        return self.inner.unknown_count(mask, object, seen)
-
-    def mask_pixels_in_use(self, seen: Bool[Array, "*object"]) -> Bool[Array, "*mask"]:
-        return self.inner.mask_pixels_in_use(seen)
 
     def flaws(
         self, mask: MaskLaw, object: ObjectLaw, measured: Any, sampling: Sampling, smooth: bool

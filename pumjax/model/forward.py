@@ -3,22 +3,21 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from operator import methodcaller
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.ndimage import map_coordinates
 
 from pumjax import checks
-from pumjax.arithmetic import abs2, angle, modulus, phasor, ratio, scale
+from pumjax.arithmetic import abs2, modulus, phase_in_one_turn, phasor, ratio, scale
 from pumjax.model.coupling import Coupling, Estimate
 from pumjax.model.defects import Alignment, Step, places_of
 from pumjax.model.detector import Detector
 from pumjax.model.instrument import Instrument
 from pumjax.optics.devices import Distributed
 from pumjax.optics.interface import Optics, Propagator, Sampling
-from pumjax.shapes import ALL, Field, Frames, Masks, Object, Readings, Scalar, Shape
-
-_WRAP = 1e-5  # A phase this little below zero is a rounded zero, and not a full turn.
+from pumjax.shapes import ALL, Field, Frames, Masks, Object, Readings, Scalar, Shape, Waves
 
 SlopeFactor = Callable[[Field, Field], Scalar]
 """Chooses how much of the second field, that of the object's slopes within pixels, to add to the first."""
@@ -33,7 +32,7 @@ class Model:
     propagator: Propagator
     detector: Detector
     slopes: tuple[Propagator, ...] = ()
-    """See `Optics.slope_propagators`."""
+    """If mask pixels have an area, for each axis the propagator of a unit slope across each of them."""
 
     def intensity(self, x: Estimate, frames: Frames = ALL, slope_factor: SlopeFactor | None = None) -> Readings:
         """Return what the detector reads in some of the frames."""
@@ -48,14 +47,17 @@ class Model:
         neighbours by that factor: from 0 for an object of flat pixels, to 1 for a smooth one.
         """
 
-        def through(propagator: Propagator, f: Object) -> Field:
-            propagator = propagator if frames is ALL else propagator.of_frames(frames)
-            return propagator.forward(self.coupling.waves(Estimate(f, x.mask), frames))
+        def waves_of(f: Object) -> Waves:
+            return self.coupling.waves(Estimate(f, x.mask), frames)
 
-        flat = through(self.propagator, x.object)
+        def through(propagator: Propagator, waves: Waves) -> Field:
+            return (propagator if frames is ALL else propagator.of_frames(frames)).forward(waves)
+
+        flat = through(self.propagator, waves_of(x.object))
         if slope_factor is None or not self.slopes:
             return flat
-        down, across = (through(one, _slope(x.object, axis)) for axis, one in enumerate(self.slopes))
+        added_by = jax.linearize(waves_of, x.object)[1]  # An empty frame's waves owe nothing to the object.
+        down, across = (through(one, added_by(_slope(x.object, axis - 2))) for axis, one in enumerate(self.slopes))
         sloped = down + across
         return flat + scale(sloped, slope_factor(flat, sloped))
 
@@ -66,7 +68,7 @@ class Model:
 
 def _slope(f: Object, axis: int) -> Object:
     """Return the slope in each pixel, from the quartic that fits its mean and those of four neighbours."""
-    lines = jnp.pad(jnp.moveaxis(f, axis, 0), ((2, 2), (0, 0)), mode="edge")
+    lines = jnp.pad(jnp.moveaxis(f, axis, 0), [(2, 2)] + [(0, 0)] * (f.ndim - 1), mode="edge")
     return jnp.moveaxis(scale(lines[3:-1] - lines[1:-3], 34 / 48) - scale(lines[4:] - lines[:-4], 5 / 48), 0, axis)
 
 
@@ -104,26 +106,30 @@ class Bench:
     def model(self) -> Model:
         """Apply the defects, and compute the tables of the optics."""
         optics, coupling, shapes = self.true_optics(), self.true_coupling(), (self.wave_shape, self.pattern_shape)
-        propagator = optics.propagator(*shapes)
+        propagator = coupling.propagator(optics, lambda one: one.propagator(*shapes))
+        slopes = (methodcaller("transform", *shapes, axis) for axis in (0, 1) if optics.pixelated)
         return Model(
             coupling,
             propagator if coupling.mesh is None else Distributed(propagator, coupling.mesh),
             self.instrument.apply(Step.DETECTOR, Detector()),
-            optics.slope_propagators(*shapes),
+            tuple(coupling.propagator(optics, build) for build in slopes),
         )
 
     def true_optics(self) -> Optics:
-        """Return the optics at the instrument's distance and beam centre."""
+        """Return the optics at the instrument's lengths and beam centre."""
+        optics = self.instrument.apply(Step.LIGHT, self.optics)
         if not self.instrument.acts_at(Step.OPTICS):
-            return self.optics
+            return optics
         real = self.design.real.dtype
         stretch, offset = self.instrument.apply(Step.OPTICS, Alignment(jnp.ones((), real), jnp.zeros(2, real)))
-        return self.optics.misaligned(jnp.asarray(stretch), jnp.asarray(offset), self.pattern_shape)
+        return optics.misaligned(jnp.asarray(stretch), jnp.asarray(offset), self.pattern_shape)
 
     def true_coupling(self) -> Coupling:
-        """Return the coupling at the instrument's positions and exposures."""
+        """Return the coupling at the instrument's positions and exposures, and with its tables."""
         coupling = self.instrument.apply(Step.COUPLING, self.coupling)
-        return coupling.with_amplitudes(self._amplitudes()) if self.instrument.acts_at(Step.EXPOSURE) else coupling
+        if self.instrument.acts_at(Step.EXPOSURE):
+            coupling = coupling.with_amplitudes(self._amplitudes())
+        return coupling.on_bench(self.instrument.apply(Step.LIGHT, self.optics), self.design)
 
     def true_masks(self) -> Masks:
         """Return the masks that the light meets."""
@@ -149,8 +155,7 @@ class Bench:
         """Return what an SLM makes of the design."""
         mask, size = self.design, modulus(self.design)
         if self.instrument.acts_at(Step.PHASE):
-            phase = (angle(mask) + _WRAP) % (2 * jnp.pi) - _WRAP
-            mask = scale(phasor(self.instrument.apply(Step.PHASE, phase)), size)
+            mask = scale(phasor(self.instrument.apply(Step.PHASE, phase_in_one_turn(mask))), size)
         return self.instrument.apply(Step.MODULATION, (mask, size))[0]
 
     def _placed(self, mask: Masks) -> Masks:

@@ -14,7 +14,12 @@ from pumjax.arithmetic import Tree
 from pumjax.model.defects import KINDS, ON_THE_MASK, DefectKind, Step, UserDefect
 from pumjax.shapes import Scalar, Shape
 
-_PARTS = {"mask": ON_THE_MASK, "scan": (Step.COUPLING,), "optics": (Step.OPTICS,), "detector": (Step.DETECTOR,)}
+_PARTS = {
+    "mask": ON_THE_MASK,
+    "scan": (Step.COUPLING,),
+    "optics": (Step.LIGHT, Step.OPTICS),
+    "detector": (Step.DETECTOR,),
+}
 _USER_STEPS = {"detector": Step.DETECTOR, "mask": Step.WAVEFRONT}
 
 
@@ -77,6 +82,10 @@ class Instrument:
     """How much more than usual a scanned object moved during each exposure: a variance on each axis, in pixels²."""
     brightness: Any = None
     """A factor on the light of all frames, where empty ones give a first guess of it."""
+    gap: Any = None
+    """The true gap over the optics' own."""
+    bandwidth: Any = None
+    """The true width of the spectrum over that of the optics' own."""
     defects: Mapping[str, Defect] = field(default_factory=dict)
     """Your own, by name."""
 

@@ -13,6 +13,8 @@ from pumjax.optics.interface import Optics
 from pumjax.optics.near_field import NearField
 
 _OPTICS = {"FarField": FarField, "NearField": NearField}
+_LIGHT = {"gap": "gap", "mask_first": "gap", "bandwidth": "bandwidth", "line_count": "bandwidth"}
+"""The fields that are left out where they mean nothing, each with the one that must be set."""
 
 
 def describe_optics(optics: Optics) -> dict[str, Any] | None:
@@ -22,7 +24,7 @@ def describe_optics(optics: Optics) -> dict[str, Any] | None:
     fields = {
         field.name: np.asarray(getattr(optics, field.name)).tolist()
         for field in dataclasses.fields(optics)
-        if field.name[0] != "_"
+        if field.name[0] != "_" and not (field.name in _LIGHT and getattr(optics, _LIGHT[field.name]) is None)
     }
     return {"kind": type(optics).__name__} | fields
 

@@ -128,12 +128,8 @@ class Scan(Coupling):
         (light,) = jax.vjp(lambda moving: self._patches(moving, ALL, 0), blank)[1](each)
         return jnp.maximum(light, local_mean(light)) if self.fractional else light  # Interpolation reaches further.
 
-    def fix_gauge(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
-        """A phase ramp can pass between mask and object too.
-
-        A hard bound has pinned it already, and far more exactly than this could. So has a constraint on the phase.
-        """
-        x = super().fix_gauge(x, mask, object)
+    def fix_ramp(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
+        """A hard bound has pinned it already, and more exactly than this could. So has a constraint on the phase."""
         if object.constraint.excludes_twin:
             return x
         correction = scale(x.mask * mask.nominal.conj(), self.light_on_mask(x.object))[0]

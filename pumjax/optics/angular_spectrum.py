@@ -4,6 +4,7 @@ Lengths here are in mask pixels. The spectrum is sampled at a fixed number of fr
 the distance. Rays that land too far out to reach the detector are faded out before they can wrap around.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pumjax.arithmetic import root, scale
+from pumjax.arithmetic import abs2, root, scale
 from pumjax.optics import physical
 from pumjax.optics.fft import backpropagate, pad, propagate, roll
 from pumjax.shapes import Field, Shape, Waves
@@ -84,6 +85,36 @@ class Convolution(physical.AreaDetector):
     def adjoint(self, field: Field) -> Waves:
         spectrum = propagate(field, self.transfer.shape[:1:-1]) * self.transfer.conj()
         return backpropagate(spectrum.sum(axis=1), self.object_shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FreeSpace:
+    """A `Convolution` between two planes of point samples. Arrays may have further axes first."""
+
+    convolution: Convolution
+
+    def forward(self, x: Array) -> Array:
+        """Return the field in the second plane."""
+        field = self.convolution.forward(x.reshape(-1, *x.shape[-2:]))
+        return field.reshape(*x.shape[:-2], *field.shape[-2:])
+
+    def gathered(self, weights: Array) -> Array:
+        """Return for each pixel of the first plane the sum of weights in the second, times its light there."""
+        transfer = self.convolution.transfer
+        of_light = jnp.fft.fft2(abs2(jnp.fft.ifft2(transfer)))
+        stack = weights.reshape(-1, 1, *weights.shape[-2:]).astype(transfer.dtype)
+        total = dataclasses.replace(self.convolution, transfer=of_light).adjoint(stack).real
+        return jnp.maximum(total, 0).reshape(*weights.shape[:-2], *total.shape[-2:])
+
+
+def free_space(wavelength: Array, distance: Array, pixel: Array, source: Shape, target: Shape) -> FreeSpace:
+    """Return the way between two grids that share their middle. A plane wave along the axis keeps its phase."""
+    one = jnp.ones_like(pixel)
+    geometry = Geometry(jnp.asarray(wavelength), jnp.reshape(distance, 1), jnp.asarray(pixel), one, 0 * one)
+    whole = convolution(geometry, source, target, Pixels(False, None, 1))
+    carrier = physical.turns(lax.stop_gradient(geometry.distance[0] / geometry.wavelength))
+    return FreeSpace(dataclasses.replace(whole, transfer=whole.transfer * carrier.conj()))
 
 
 def frequency_count(extent: float, pixelated: bool) -> int:

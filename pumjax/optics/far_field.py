@@ -19,6 +19,9 @@ from pumjax.shapes import Shape
 from pumjax.units import write_length
 
 _PIXEL_SAMPLES = 2  # On each axis. Enough for any speckle that the detector resolves.
+_MOST_FRESNEL_ERROR = 0.015  # Of the magnitudes. Beyond this it outweighs the noise of a good exposure.
+_FRESNEL_POINTS = 8  # On each axis of mask and detector. They give that error to a few percent of itself.
+_UNRELATED_SPECKLE = 0.66  # The magnitudes of two unrelated speckle patterns differ by this much.
 
 
 @jax.tree_util.register_dataclass
@@ -37,6 +40,13 @@ class FarField(physical.PhysicalOptics):
             By default both are point samples.
         lens: False is free space, which adds the Fresnel curvature ``exp(iπ·|r|²/(wavelength·distance))``
             around the mask's middle.
+        gap: The optical path between object and mask: for glass, its thickness over its index. By default they touch.
+            ``distance`` counts from whichever the light meets last.
+        mask_first: The light meets the mask before the object.
+        bandwidth: The full width at half maximum of a Gaussian spectrum. Or a measured spectrum, as a table with a
+            wavelength and its share of the counts in each row.
+        line_count: How many wavelengths stand for the spectrum. Building a problem sets it, unless a length is traced
+            then.
     """
 
     wavelength: Any
@@ -65,7 +75,11 @@ class FarField(physical.PhysicalOptics):
             checks.choice(name, getattr(self, name), (True, False))
         physical.check_plane(stack, given["wavelength"], given["pixel"])
         checks.between("distance", given["distance"], 1e-13, np.inf, "A far field lies at a positive distance.")
-        return dataclasses.replace(self, **given)
+        return dataclasses.replace(self, **given, **self._checked_light(given["wavelength"], dtype))
+
+    def path_difference(self, object_shape: Shape, pattern_shape: Shape) -> AnyArray:
+        n, m = (np.array(shape, self.period.dtype) for shape in (object_shape, pattern_shape))
+        return (n * (m / self.period / 2 + n * self._curvature / 8)).max()
 
     def transform(self, object_shape: Shape, pattern_shape: Shape, slope: int | None) -> physical.SeparableTransform:
         offset = (0, 0) if self._offset is None else self._offset
@@ -145,4 +159,22 @@ class FarField(physical.PhysicalOptics):
             f"larger detector, or use mask pixels {math.ceil(1 / cover)} times as wide."
         )
         coarse = underdetermined and (period < 1.99 * np.array(shape)).any()
-        return physical.missed_light(share, remedy) + [self._undersampled(shape)] * bool(coarse)
+        messages = physical.missed_light(share, remedy) + [self._undersampled(shape)] * bool(coarse)
+        if not self.lens and (error := self._fresnel_error(shape, pattern_shape)) > _MOST_FRESNEL_ERROR:
+            messages.append(
+                f"Without a lens the rays are too steep for the Fresnel approximation, which puts the magnitudes about "
+                f"{error:.0%} off. Use NearField (--near-field), which has no such limit, or wider mask pixels."
+            )
+        return messages + super().shortcomings(masks, pattern_shape, underdetermined)
+
+    def _fresnel_error(self, object_shape: Shape, pattern_shape: Shape) -> float:
+        """Return the relative error of speckle's magnitudes, from the true paths between points of both planes."""
+        even = physical.centred(_FRESNEL_POINTS, np.dtype(float)) / _FRESNEL_POINTS
+        on_mask, on_detector = (
+            np.stack(np.meshgrid(*(even * side for side in sides)), axis=-1).reshape(-1, 2) / float(self.distance)
+            for sides in (self.pixel * object_shape, np.minimum(pattern_shape, self.period) * self.detector_pixel)
+        )
+        square = np.sum((on_detector[:, None] - on_mask[None]) ** 2, axis=-1)  # The ray's slope, squared.
+        excess = (np.sqrt(1 + square) - 1 - square / 2) * float(self.distance / self.wavelength)
+        ratio = np.exp(2j * np.pi * (excess - excess.mean(axis=1, keepdims=True))) / (1 + square)
+        return min(float(np.sqrt(np.mean(np.abs(ratio - 1) ** 2) / 2)), _UNRELATED_SPECKLE)

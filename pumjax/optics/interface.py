@@ -1,7 +1,7 @@
 """What solvers, metrics and the verdict ask of any optics."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -85,6 +85,12 @@ class Optics(abc.ABC):
 
     images: ClassVar[bool] = False
     """Whether a pattern is a blurred image of the object, so that a flat object is a good first guess."""
+    gap: Any = None
+    mask_first: bool = False
+    bandwidth: Any = None
+    line_count: int = 1
+    pixelated: bool = False
+    """See `FarField`. Optics without lengths have none of these five."""
 
     @abc.abstractmethod
     def checked(self, stack: Shape, dtype: np.dtype) -> "Optics":
@@ -106,9 +112,13 @@ class Optics(abc.ABC):
         """Return optics whose transforms may be chosen for these very lengths: faster, but others may compile anew."""
         return self
 
-    def slope_propagators(self, object_shape: Shape, pattern_shape: Shape) -> tuple[Propagator, ...]:
-        """If mask pixels have an area, return for each axis the propagator of a unit slope across each of them."""
-        return ()
+    def contrast(self, object_shape: Shape, pattern_shape: Shape) -> AnyArray:
+        """Return the share of the speckle's contrast that their spectrum leaves."""
+        return 1.0
+
+    def with_lines_for(self, object_shape: Shape, pattern_shape: Shape) -> "Optics":
+        """Return the optics with as many wavelengths as their spectrum needs on this bench."""
+        return self
 
     @abc.abstractmethod
     def sampling(self, object_shape: Shape, pattern_shape: Shape) -> Sampling:

@@ -41,6 +41,7 @@ class NearField(physical.PhysicalOptics):
             By default both are point samples.
         max_ratio: The largest ``detector_pixel/pixel`` that the tables are sized for. Building a problem sets it,
             unless a pitch is traced then. In that case it is 2 by default.
+        gap, mask_first, bandwidth, line_count: See `FarField`.
     """
 
     wavelength: Any
@@ -74,13 +75,24 @@ class NearField(physical.PhysicalOptics):
         given = {name: physical.lengths(name, getattr(self, name), shape, dtype) for name, shape in shapes.items()}
         checks.choice("pixelated", self.pixelated, (True, False))
         physical.check_plane(stack, given["wavelength"], given["pixel"])
-        optics = dataclasses.replace(self, **given)
+        optics = dataclasses.replace(self, **given, **self._checked_light(given["wavelength"], dtype))
         if not checks.concrete(ratio := optics._ratio):
             return optics
         if (ratio == 1).all():
             return dataclasses.replace(optics, detector_pixel=None, max_ratio=1.0)
         steps = math.ceil(_RATIO_STEPS * math.log2(ratio.max()) - 1e-4)
         return dataclasses.replace(optics, max_ratio=2 ** (steps / _RATIO_STEPS))
+
+    def path_difference(self, object_shape: Shape, pattern_shape: Shape) -> AnyArray:
+        """A ray that moves sideways by x pixels is longer by ``x²/(2·spread)`` wavelengths."""
+        xp, spread = checks.namespace(self), self._spread.max(axis=0).clip(1e-9)
+        n, m = (np.array(shape, spread.dtype) for shape in (object_shape, pattern_shape))
+        sideways = xp.minimum(spread * (1.0 if self.pixelated else 0.5), (n + m * self._ratio) / 2)
+        return (sideways**2 / (2 * spread)).sum()
+
+    def from_first_plane(self) -> "NearField":
+        """Return the optics from where the light enters the gap, if nothing stood at its end."""
+        return self if self.gap is None else dataclasses.replace(self, distance=self.distance + self.gap, gap=None)
 
     def transform(self, object_shape: Shape, pattern_shape: Shape, slope: int | None) -> Propagator:
         # A ratio beyond the tables' size would lose rays unseen. NaN ends the solve as non-finite instead.
@@ -142,7 +154,7 @@ class NearField(physical.PhysicalOptics):
         if not checks.concrete(self):
             raise ValueError("The optics are traced, so they cannot set the object's size. Give a mask of ones.")
         view = np.ceil(np.array(pattern_shape) * self._ratio - 1e-3)
-        margin = np.minimum(np.ceil(self._spread.max(axis=0) / 2), view // _VIEW_PER_MARGIN)
+        margin = np.minimum(np.ceil(self.from_first_plane()._spread.max(axis=0) / 2), view // _VIEW_PER_MARGIN)
         return tuple(int(side) for side in view + 2 * margin)
 
     def shortcomings(self, masks: np.ndarray, pattern_shape: Shape, underdetermined: bool) -> list[str]:
@@ -169,4 +181,4 @@ class NearField(physical.PhysicalOptics):
                 f"span at least 1. Use detector pixels of {write_length(np.max(self._ratio * self.pixel) / finest)}, "
                 "a longer distance, or more patterns."
             )
-        return messages
+        return messages + super().shortcomings(masks, pattern_shape, underdetermined)

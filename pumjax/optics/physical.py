@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -13,8 +13,9 @@ from jax import Array, lax
 from pumjax import checks
 from pumjax.arithmetic import abs2, einsum, phasor, root, scale, unit
 from pumjax.checks import AnyArray
+from pumjax.optics import spectrum
 from pumjax.optics.interface import Optics, Propagator
-from pumjax.shapes import Field, Frames, Readings, Shape, Waves
+from pumjax.shapes import Field, Frames, Readings, Scalar, Shape, Waves
 from pumjax.units import write_length
 
 _RANGES = {
@@ -25,6 +26,7 @@ _RANGES = {
 _MAX_DISTANCE = 1e3
 _MAX_WAVELENGTH_IN_PIXELS = 100  # Beyond this a mask's pixels are so far below the wavelength that a unit is wrong.
 SUBPIXEL_RESIDUAL = 0.02  # What an object's detail within flat mask pixels adds to the residual, in simulation.
+_TRACED_LINES = 7  # Stands in for the number of wavelengths if the lengths are traced. It serves 64 pixels at 2.5%.
 _LEAST_LIGHT = 0.5  # A detector that catches less of the light misses most of it.
 
 
@@ -108,26 +110,84 @@ def from_detector(rows: Array, columns: Array, field: Array) -> Array:
     return contract("jsak,jsal->jkl", rows.conj(), contract("jtbl,jstab->jsal", columns.conj(), x))
 
 
-class PhysicalOptics(Optics):
+@dataclass(frozen=True, kw_only=True)
+class _Light(Optics):
+    """The keyword arguments that near and far field share."""
+
+    gap: Any = None
+    mask_first: bool = field(default=False, metadata={"static": True})
+    bandwidth: Any = None
+    line_count: int = field(default=_TRACED_LINES, repr=False, metadata={"static": True})
+
+
+class PhysicalOptics(_Light):
     """Optics with lengths, whose mask may have flat pixels."""
 
+    wavelength: Any
     distance: Any
     pixel: Any
     detector_pixel: Any
-    pixelated: bool
 
     @abc.abstractmethod
     def transform(self, object_shape: Shape, pattern_shape: Shape, slope: int | None) -> Propagator:
         """Return the propagator of flat pixels, or of pixels that slope along the axis ``slope``."""
 
+    @abc.abstractmethod
+    def path_difference(self, object_shape: Shape, pattern_shape: Shape) -> AnyArray:
+        """Return by how many wavelengths the paths from the exit wave to one detector pixel may differ."""
+
     def misaligned(self, stretch: Array, offset: Array, pattern_shape: Shape) -> Optics:
-        return dataclasses.replace(self, distance=self.distance * stretch, _offset=offset)  # type: ignore[type-var]
+        return dataclasses.replace(self, distance=self.distance * stretch, _offset=offset)  # type: ignore[call-arg]
 
     def propagator(self, object_shape: Shape, pattern_shape: Shape) -> Propagator:
         return self.transform(object_shape, pattern_shape, None)
 
-    def slope_propagators(self, object_shape: Shape, pattern_shape: Shape) -> tuple[Propagator, ...]:
-        return tuple(self.transform(object_shape, pattern_shape, axis) for axis in (0, 1) if self.pixelated)
+    def _checked_light(self, wavelength: AnyArray, dtype: np.dtype) -> dict[str, Any]:
+        """Check the keyword arguments that near and far field share, and return those that are set as arrays."""
+        checks.choice("mask_first", self.mask_first, (True, False))
+        checks.count("line_count", self.line_count)
+        given = {}
+        if self.gap is not None:
+            given["gap"] = lengths("gap", self.gap, (), dtype)
+            checks.between("gap", self.gap, 0, _MAX_DISTANCE, "If the light meets the mask first, set mask_first.")
+        if self.bandwidth is not None:
+            given["bandwidth"] = spectrum.checked_bandwidth(self.bandwidth, wavelength, dtype)
+        return given
+
+    def _lines_needed(self, object_shape: Shape, pattern_shape: Shape) -> int:
+        across_gap = np.sum(self.wavelength / self.pixel * (self.gap or 0) / self.pixel) / 8  # For the steepest ray.
+        paths = self.path_difference(object_shape, pattern_shape) + across_gap + 1  # A mask's relief adds a turn.
+        return spectrum.lines_needed(self.bandwidth, self.wavelength, paths)
+
+    def contrast(self, object_shape: Shape, pattern_shape: Shape) -> AnyArray:
+        if self.bandwidth is None:
+            return 1.0
+        return spectrum.contrast_left(
+            self.bandwidth, self.wavelength, self.path_difference(object_shape, pattern_shape)
+        )
+
+    def with_lines_for(self, object_shape: Shape, pattern_shape: Shape) -> Optics:
+        if self.bandwidth is None or not checks.concrete(self):
+            return self
+        needed = self._lines_needed(object_shape, pattern_shape)
+        return dataclasses.replace(self, line_count=min(needed, spectrum.MOST_LINES))
+
+    def lines(self) -> spectrum.Lines:
+        """Return the wavelengths that stand for the spectrum."""
+        return spectrum.lines_of(jnp.asarray(self.bandwidth), self.wavelength, self.line_count)
+
+    def at_line(self, factor: Scalar) -> "PhysicalOptics":
+        """Return the optics for one wavelength, which is ``factor`` times their own."""
+        return dataclasses.replace(self, wavelength=self.wavelength * factor, bandwidth=None)  # type: ignore[call-arg]
+
+    def shortcomings(self, masks: np.ndarray, pattern_shape: Shape, underdetermined: bool) -> list[str]:
+        if self.bandwidth is None or self._lines_needed(masks.shape[1:], pattern_shape) <= spectrum.MOST_LINES:
+            return []
+        width = write_length(spectrum.full_width(self.bandwidth, self.wavelength))
+        return [
+            f"A spectrum {width} wide washes out the finer speckle, and {spectrum.MOST_LINES} wavelengths model that "
+            "only roughly. Use a filter, fewer mask pixels, or the near field at a short distance."
+        ]
 
 
 class AreaDetector(Propagator):

@@ -32,11 +32,11 @@ def is_padded(bench: Bench) -> bool:
 
 
 def check_own_masks(bench: Bench) -> None:
-    """Refuse a bench whose patterns share one mask."""
+    """Refuse a bench whose exit waves are not the object times a mask of their own."""
     if not isinstance(bench.coupling, SeparateMasks):
         raise ValueError(
-            "The paper's methods and projectors give each pattern a mask of its own, so they cannot take a "
-            "series, empty frames, shifts or another coupling. Use solve with the default method."
+            "The paper's methods and projectors multiply the object by one mask for each pattern, so they cannot take "
+            "a series, empty frames, shifts, another coupling, a gap or a bandwidth. Use solve with the default method."
         )
 
 
@@ -131,7 +131,7 @@ def project_magnitudes(problem: Problem, field: Array) -> Array:
     """Return ``T G``: the nearest far field with the measured magnitudes. Unmeasured pixels are left free."""
     stack = problem.magnitudes.shape
     checks.shaped("field", field, stack, *[stack[1:]] * (stack[0] == 1))
-    plain = dataclasses.replace(problem, optics=FFT(), instrument=None)  # One sample for each pixel.
+    plain = dataclasses.replace(problem, optics=FFT(), instrument=None, modes=1)  # One sample for each pixel.
     data = plain.parts().data
     arranged = data.model.propagator.arrange(field.reshape(stack).astype(problem.mask.dtype))
     return data.model.propagator.restore(data.impose(arranged)).reshape(field.shape)

@@ -18,6 +18,7 @@ from pumjax.model.coupling import Coupling, Estimate
 from pumjax.model.empty import EmptyFrames, WithEmpty
 from pumjax.model.forward import Bench
 from pumjax.model.instrument import Instrument, as_instrument
+from pumjax.model.light_path import light_path
 from pumjax.model.separate import SeparateMasks
 from pumjax.optics.interface import Optics
 from pumjax.problem import Problem
@@ -163,6 +164,7 @@ def arrange_bench(
     shape = optics.natural_shape(wave_shape) if pattern_shape is None else tuple(pattern_shape)
     checks.stack_shapes("pattern_shape", shape, wave_shape, len(wave_shape))
     optics.check_shapes("pattern_shape", wave_shape, shape)
+    optics = optics.with_lines_for(wave_shape, shape)
     if empty:
         coupling = WithEmpty(coupling, EmptyFrames(coupling.mask_count, jnp.asarray(1, real)))
     return Layout(
@@ -208,7 +210,7 @@ def _draw(
     masks += [draw_mask(mask_key, f.shape, "uniform")] * (coupling.mask_count - len(masks))
     design, made = (jnp.stack(stack) for stack in zip(*masks, strict=True))
 
-    bench = Bench(coupling, optics, design, instrument, scene.pattern_shape)
+    bench = Bench(light_path(coupling, optics, design.shape[1:]), optics, design, instrument, scene.pattern_shape)
     true_mask, model = bench.true_masks() * made * design.conj(), bench.model()
     clean = root(model.propagator.restore(model.intensity(Estimate(f, true_mask))))
     level = levels.noise * (math.prod(bench.wave_shape) if scene.noise_kind == "photons" else 1)

@@ -124,6 +124,10 @@ class FreeModulus(MaskLaw):
     def unknowns_per_pixel(self) -> Scalar:
         return super().unknowns_per_pixel + self.fitted.astype(self.phase.delta.dtype)
 
+    def correction(self, mask: Masks) -> Masks:
+        """A pixel that the first guess leaves dark may gain light of any phase."""
+        return unit(mask * unit(self.nominal).conj())
+
     def clipped(self, mask: Masks) -> Masks:
         along = unit(self.nominal)
         return self._with_modulus(along * clip_phase(mask * along.conj(), self.phase.edge), mask)

@@ -47,13 +47,13 @@ def _names(problem: Problem, fit: Sequence[str] | str | None, uniform: bool) -> 
     bench = problem.bench
     situation = Situation(
         bench.coupling,
-        near_field=bench.optics.images,
-        one_distance=bench.optics.patterns == 1,
+        bench.optics,
         any_phase=not problem.constraint.excludes_twin,
         free_mask=problem.free_modulus or not problem.designed,
         uniform_masks=uniform,
         fixed_modulus=problem.constraint.fixes_modulus,
         free_modulus=problem.free_modulus,
+        hides_gap=problem.hides_gap,
     )
     kinds = {
         name: kind
@@ -67,6 +67,8 @@ def _names(problem: Problem, fit: Sequence[str] | str | None, uniform: bool) -> 
         if not names:
             raise ValueError("fit is empty. Name the numbers to fit, or call solve.")
         for name in names:
+            if name in KINDS.keys() - kinds.keys() and KINDS[name].needs:
+                raise ValueError(f"fit names {name}, which needs a first guess. {KINDS[name].needs}")
             checks.choice("a name in fit", name, kinds)
         wanted = [kind for kind in kinds.values() if {kind.name, *kind.partners} & set(names)]
     absorbed = tuple(kind.name for kind in wanted if kind.is_absorbed(situation))

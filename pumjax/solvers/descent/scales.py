@@ -158,11 +158,11 @@ def _beam_steps(parts: Parts, beam: Masks, step: OnMasks) -> BeamSteps:
     bench = parts.bench
     if not bench.coupling.shifts_object or bench.optics.patterns > 1:
         return BeamSteps(step, TUNING.mask_pull * (parts.object.smooth and not parts.mask.designed))
-    optics, measured = bench.optics.propagator(bench.wave_shape, bench.pattern_shape), parts.readings >= 0
+    optics, measured = bench.optics.propagator(beam.shape[1:], bench.pattern_shape), parts.readings >= 0
     y = jnp.maximum(parts.readings, 0)
     mean = ratio(y.sum(axis=0, keepdims=True), measured.sum(axis=0, keepdims=True, dtype=y.dtype))
     contrast = jnp.maximum(norm(jnp.where(measured, y - mean, 0)) / norm(y), TUNING.least_contrast)
-    light = optics.power(optics.forward(beam))
+    light = optics.power(optics.forward(beam)).sum(axis=0, keepdims=True)
     return BeamSteps(
         step, 0.0, optics, step.min() / contrast * lax.rsqrt(light + TUNING.far_beam_damping * light.max())
     )

@@ -91,6 +91,8 @@ def assess(
     comparable = memory.earlier_residual < TUNING.comparable_fit * best.residual
     repeated = comparable & (over | alike(memory.earlier_residual)) & (change < TUNING.same_object)
     only_noise, plausible = _only_noise_is_left(task, best, memory)
+    # With no design, two attempts can agree on objects that have shifted with their mask. Those fit poorly.
+    repeated &= plausible | task.mask.known | task.mask.designed
     # Known masks have no bound to narrow, so more search repeats itself.
     same = task.mask.known & ~task.needs_prior & plausible & (level | alike(memory.earlier_residual))
     exact = over & (best.residual < TUNING.exact_residual)
