@@ -66,6 +66,8 @@ def calibrate(
             free_residual=found.free_residual if holdout else None,
             held_fixed=choice.held_fixed,
         )
+        if "gap" in choice.fitted:
+            result = dataclasses.replace(result, plane_is_open=False)
         return _without_unmoved(problem, result)
 
     def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:

@@ -50,7 +50,7 @@ def sharpest_plane(field: Any, optics: Optics | None, *, within: Any = None) -> 
     """Return how far towards the source a complex field is sharpest, in metres.
 
     Propagation keeps the sum of a field's squared slopes. Out of focus it spreads them over more pixels, and over both
-    modulus and phase. So the plain sum of the two kinds of slope is least in focus, for absorbing and for clear objects.
+    modulus and phase. So the plain sum of the two kinds of slope is least in focus, for dark or clear objects.
 
     Args:
         field: One, or a stack that shares a plane.

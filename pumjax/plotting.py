@@ -83,7 +83,8 @@ def _rows(problem: Problem, views: list["_View"], first: Result) -> list[list[tu
     else:
         rows = [[(views[0], panel) for panel in row] for row in (of_object + of_mask, fit)]
         rows = rows if len(rows[0]) > 1 else [rows[0] + rows[1]]
-        modes = [(views[0], functools.partial(_View.beam_modulus, mode=k)) for k in range(1, problem.modes)]
+        further: list[_Panel] = [functools.partial(_View.beam_modulus, mode=k) for k in range(1, problem.modes)]
+        modes = [(views[0], panel) for panel in further]
         rows[1:1] = [modes[first:][:_SHOWN_OBJECTS] for first in range(0, len(modes), _SHOWN_OBJECTS)]
     return rows
 

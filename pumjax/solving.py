@@ -20,6 +20,7 @@ from pumjax.problem import Problem, stack_mask
 from pumjax.projections.paper import as_iterate
 from pumjax.runtime import program
 from pumjax.solvers.alternating import AER, DRER
+from pumjax.solvers.batches.handover import fit_by_default
 from pumjax.solvers.fitting import Limits, Start, fit
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.loop import Watch
@@ -101,11 +102,12 @@ def solve(
     def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
         if checks.concrete(problem):
             check_memory(problem, starts)
-        if start is None and isinstance(method, Joint) and not limits.fixed:
+        is_default = isinstance(method, Joint) and not limits.fixed
+        if start is None and is_default:
             start = smooth_start(problem, key, update_mask, watch)
         prepared = prepare(problem, key, problem.magnitudes.dtype.type(holdout) if holdout else None, update_mask)
         first = start and Start(program(Units.to_task)(prepared.units, start, prepared.task))
-        found = fit(method, prepared.task, key, first, limits, int(starts), watch)
+        found = (fit_by_default if is_default else fit)(method, prepared.task, key, first, limits, int(starts), watch)
         return with_bench(judge(prepared, found), problem)
 
     if is_long(problem):

@@ -43,8 +43,14 @@ def check_twice(pumjax, flags, truth):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("bench", "flags"),
-    [("", ""), (FAR, ""), (NEAR, ""), ("--photons 1e4", "--calibrate --fit distance")],
-    ids=["plain", "far field", "near field", "calibration"],
+    [
+        ("", ""),
+        (FAR, ""),
+        (NEAR, ""),
+        (f"{FAR} --gap 0.5mm --bandwidth 8nm", ""),
+        ("--photons 1e4", "--calibrate --fit distance"),
+    ],
+    ids=["plain", "far field", "near field", "gap and bandwidth", "calibration"],
 )
 def test_a_simulated_bench_is_reconstructed_twice(pumjax, bench, flags):
     pumjax(f"simulate --size 20 {bench}")

@@ -32,7 +32,7 @@ def describe_plane(optics: Optics | None, refocused: Any) -> str:
     if refocused is not None:
         side = "towards the source" if refocused >= 0 else "towards the detector"
         return f"Plane: refocused by {write_length(abs(refocused))} {side}"
-    gap = optics and optics.gap
+    gap = None if optics is None else optics.gap
     where = "in the mask's plane" if gap is None else f"{write_length(gap)} before the mask, as stated"
     return f"Plane: the image lies {where}. These data cannot show a gap, so if it is blurred, try refocus (--refocus)"
 

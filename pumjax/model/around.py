@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from pumjax.model.coupling import Coupling, Estimate
 from pumjax.optics.interface import Optics, Propagator, Sampling
@@ -84,6 +84,9 @@ class SameFrames(Around):
     @property
     def shows_mask_alone(self) -> bool:
         return self.inner.shows_mask_alone
+
+    def of_frames(self, frames: Int[Array, " chosen"]) -> Self:
+        return dataclasses.replace(self, inner=self.inner.of_frames(frames), mesh=None)
 
     def with_amplitudes(self, amplitudes: Float[Array, " frame"]) -> Self:
         return dataclasses.replace(self, inner=self.inner.with_amplitudes(amplitudes))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from pumjax.arithmetic import phase_in_one_turn, phasor, root, scale
 from pumjax.model.around import SameFrames
@@ -47,6 +47,10 @@ class Polychromatic(SameFrames):
             dispersion=jax.vmap(lambda factor: phasor(relief * (1 / factor - 1)))(wavelengths),
         )
 
+    def of_frames(self, frames: Int[Array, " chosen"]) -> "Polychromatic":
+        lines = jax.vmap(lambda line: line.of_frames(frames))(self.lines)
+        return dataclasses.replace(super().of_frames(frames), lines=lines)
+
     def propagator(self, optics: Optics, build: Callable[[Optics], Propagator]) -> Propagator:
         assert isinstance(optics, PhysicalOptics)
         each = jax.vmap(lambda factor: self.inner.propagator(optics.at_line(factor), build))
@@ -56,10 +60,12 @@ class Polychromatic(SameFrames):
         def of_line(coupling: Coupling, amplitude: Scalar, dispersion: Masks) -> Waves:
             return scale(coupling.waves(x._replace(mask=x.mask * dispersion), frames), amplitude)
 
+        assert self.lines is not None and self.roots is not None and self.dispersion is not None
         return jax.vmap(of_line, 0, 1)(self.lines, self.roots, self.dispersion)
 
     def nearest(self, waves: Waves, last: Estimate, allowed: Allowed) -> Estimate:
         """The lines' waves are nearly alike, so what they all ask for is a change of the one wave of ``inner``."""
+        assert self.roots is not None
         changes = jax.vmap(scale, (1, 0))(waves - self.waves(last, ALL), self.roots)
         return self.inner.nearest(self.inner.waves(last) + changes.sum(axis=0), last, allowed)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from pumjax.arithmetic import abs2, modulus, ratio, scale, unit
 from pumjax.optics.interface import Optics, Propagator, Sampling
@@ -23,7 +23,7 @@ from pumjax.unknowns.object_law import ObjectLaw
 from pumjax.unknowns.phase_law import PhaseRule
 
 TOO_FEW = "it has more unknowns than measured pixels. Sample finer, or add a support or a pattern."
-_DAMPING = 1e-3  # Times the most light, added to each pixel's. It keeps barely lit pixels from running off.
+_DAMPING = 1e-3  # Just enough to keep barely lit pixels from running off.
 _LEAST_LIGHT = 2e-3  # A pixel of the object with less than this share of the most light counts as unlit.
 _FEW_FRAMES, _MOST_SLACK = 4, 0.7  # In this many frames, a shared mask counts as at most this loose.
 
@@ -45,6 +45,8 @@ class Allowed(NamedTuple):
     """The mean square misfit of the waves, which says how far to trust them."""
     keep_phase: ArrayLike = np.False_
     """Where object and mask can trade phases freely, keep the last object's."""
+    damping: float = _DAMPING
+    """Times the most light, added to each pixel's before a change is divided by it."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,10 @@ class Coupling(abc.ABC):
     def innermost(self) -> "Coupling":
         """The coupling without the empty frames, the gap and all else that lies around it."""
         return self
+
+    def of_frames(self, frames: Int[Array, " chosen"]) -> "Coupling":
+        """Return the coupling of some of the frames, with the same object and masks."""
+        return _SomeFrames(self, frames)
 
     # The optics and the instrument.
 
@@ -182,22 +188,23 @@ class Coupling(abc.ABC):
 
     # The projection, and what the data leave open.
 
-    def object_step(self, waves: Waves, mask: Masks) -> Object:
+    def object_step(self, waves: Waves, mask: Masks, damping: float) -> Object:
         """Return the change of the object that comes near to adding these waves."""
-        return _damped(self.back_to_object(waves, mask), self.light_on_object(mask))
+        return _damped(self.back_to_object(waves, mask), self.light_on_object(mask), damping)
 
-    def mask_step(self, waves: Waves, f: Object) -> Masks:
+    def mask_step(self, waves: Waves, f: Object, damping: float) -> Masks:
         """Return the same for the masks."""
-        return _damped(self.back_to_mask(waves, f), self.light_on_mask(f))
+        return _damped(self.back_to_mask(waves, f), self.light_on_mask(f), damping)
 
     def nearest(self, waves: Waves, last: Estimate, allowed: Allowed) -> Estimate:
         """Return an allowed estimate whose waves are nearer to ``waves``: update the mask, and then the object."""
 
         def object_behind(mask: Masks, f: Object) -> Object:
-            return allowed.object.nearest(f + self.object_step(waves - self.waves(Estimate(f, mask)), mask))
+            change = self.object_step(waves - self.waves(Estimate(f, mask)), mask, allowed.damping)
+            return allowed.object.nearest(f + change)
 
         def mask_before(x: Estimate) -> Masks:
-            wanted = x.mask + self.mask_step(waves - self.waves(x), x.object)
+            wanted = x.mask + self.mask_step(waves - self.waves(x), x.object, allowed.damping)
             # Only a shared mask needs its loose pixels held. Across a gap that pull would bias the object.
             misfit = allowed.misfit * (self.mask_count < self.frame_count)
             return allowed.mask.likeliest(wanted, self.light_on_mask(x.object), allowed.phase_rule, misfit)
@@ -267,13 +274,36 @@ class Coupling(abc.ABC):
         return {TOO_FEW: measured * sampling.independent < self.unknown_count(mask, object, True)}
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _SomeFrames(Coupling):
+    whole: Coupling
+    chosen: Int[Array, " chosen"]
+
+    @property
+    def frame_count(self) -> int:
+        return len(self.chosen)
+
+    def exit_waves(self, x: Estimate, frames: Frames) -> Waves:
+        return self.whole.waves(x, self.chosen[frames])
+
+    def object_shape(self, mask_shape: Shape) -> Shape:
+        return self.whole.object_shape(mask_shape)
+
+    def mask_shape(self, object_shape: Shape) -> Shape:
+        return self.whole.mask_shape(object_shape)
+
+    def wave_shape(self, mask_shape: Shape) -> Shape:
+        return self.whole.wave_shape(mask_shape)
+
+
 def per_frame(values: Float[Array, " frame"], stack: Array) -> Array:
     """Make one value for each frame broadcast against a stack."""
     return values.reshape(-1, *[1] * (stack.ndim - 1))
 
 
-def _damped(change: Array, light: Array) -> Array:
-    return scale(change, ratio(jnp.ones_like(light), light + _DAMPING * light.max()))
+def _damped(change: Array, light: Array, damping: float) -> Array:
+    return scale(change, ratio(jnp.ones_like(light), light + damping * light.max()))
 
 
 def _adjoint(linear: Callable[[Array], Waves], shape: Shape, waves: Waves) -> Array:

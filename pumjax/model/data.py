@@ -42,6 +42,13 @@ class Data(NamedTuple):
         """Return the data with all other pixels unmeasured."""
         return self._replace(target=jnp.where(pixels, self.target, -1))
 
+    def of_frames(self, frames: Int[Array, " chosen"]) -> "Data":
+        """Return the data of some of the frames. The detector must not mix frames."""
+        model = self.model
+        slopes = tuple(slope.of_frames(frames) for slope in model.slopes)
+        model = Model(model.coupling.of_frames(frames), model.propagator.of_frames(frames), model.detector, slopes)
+        return Data(model, self.target[frames], self.floor)
+
     def field(self, x: Estimate) -> Field:
         """Return the model's field, with the slope within the object's pixels that fits the data best."""
         return self.model.field(x, ALL, self._slope_factor)

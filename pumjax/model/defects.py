@@ -81,7 +81,7 @@ class Situation(NamedTuple):
     free_modulus: bool
     """Whether the mask's is fitted."""
     hides_gap: bool
-    """See `Problem.hides_gap`."""
+    """Whether neither the misfit nor a prior can tell one gap from another."""
 
     @property
     def near_field(self) -> bool:

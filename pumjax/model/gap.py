@@ -119,7 +119,7 @@ class ObjectFirst(Gap):
     def lit(self, mask: Masks) -> Bool[Array, "*object"] | None:
         return None if self.inner.lit(mask) is None else Coupling.lit(self, mask)
 
-    def object_step(self, waves: Waves, mask: Masks) -> Object:
+    def object_step(self, waves: Waves, mask: Masks, damping: float) -> Object:
         return _step_across(self.back_to_object(waves, mask), self.inner.light_on_object(mask))
 
 
@@ -146,12 +146,13 @@ class MaskFirst(Gap):
     def lit(self, mask: Masks) -> Bool[Array, "*object"] | None:
         return self.inner.lit(self._space.forward(mask))
 
-    def object_step(self, waves: Waves, mask: Masks) -> Object:
+    def object_step(self, waves: Waves, mask: Masks, damping: float) -> Object:
         """The mask's light arrives as speckle. Its dark spots keep more of their last values, and less of the noise."""
         light = self.light_on_object(mask)
-        return scale(self.back_to_object(waves, mask), 1 / (light + _SPECKLE_DAMPING * light.mean()))
+        least = jnp.maximum(_SPECKLE_DAMPING * light.mean(), damping * light.max())
+        return scale(self.back_to_object(waves, mask), 1 / (light + least))
 
-    def mask_step(self, waves: Waves, f: Object) -> Masks:
+    def mask_step(self, waves: Waves, f: Object, damping: float) -> Masks:
         return _step_across(self.back_to_mask(waves, f), self.inner.light_on_mask(f))
 
 

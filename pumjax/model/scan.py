@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from pumjax import checks
 from pumjax.arithmetic import abs2, angle, einsum, modulus, phasor, ratio, scale, select, unit
@@ -69,6 +69,10 @@ class Scan(Coupling):
 
     def _widened(self, shape: Shape, spans: int) -> Shape:
         return tuple(side + spans * span for side, span in zip(shape, self.span, strict=True))
+
+    def of_frames(self, frames: Int[Array, " chosen"]) -> "Scan":
+        own = {"shifts": self.shifts, "jitter": self.jitter, "amplitudes": self.amplitudes}
+        return dataclasses.replace(self, mesh=None, **jax.tree.map(lambda x: x[frames], own))
 
     def with_offsets(self, offsets: Float[Array, "frame 2"]) -> "Scan":
         return dataclasses.replace(self, shifts=self.shifts + offsets, fractional=True)

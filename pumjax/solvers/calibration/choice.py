@@ -53,7 +53,7 @@ def _names(problem: Problem, fit: Sequence[str] | str | None, uniform: bool) -> 
         uniform_masks=uniform,
         fixed_modulus=problem.constraint.fixes_modulus,
         free_modulus=problem.free_modulus,
-        hides_gap=problem.hides_gap,
+        hides_gap=problem.hides_gap and (problem.prior is None or problem.optics.mask_first),
     )
     kinds = {
         name: kind

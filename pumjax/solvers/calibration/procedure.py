@@ -19,7 +19,8 @@ from pumjax.model.instrument import Instrument
 from pumjax.problem import Problem
 from pumjax.runtime import on_host, program, when
 from pumjax.shapes import Scalar
-from pumjax.solvers.calibration.candidates import Calibration, Candidate
+from pumjax.solvers.calibration.candidates import Calibration, Candidate, better
+from pumjax.solvers.calibration.focusing import in_focus
 from pumjax.solvers.calibration.inference import Inference
 from pumjax.solvers.calibration.search import keep_supported, none_of, take_rounds
 from pumjax.solvers.calibration.tuning import TUNING
@@ -59,7 +60,11 @@ def run_calibration(
     start = None if given_start is None else program(Units.to_task)(units, given_start, work.task)
     first, sound = _first_fit(work, key, start, watch.counting(0))
     watch.report(0, first.scores.residual)
-    rounds = take_rounds(work, first, sound, count, watch)
+    refocuses = "gap" in flags and not problem.optics.mask_first
+    begun = first
+    if refocuses and not problem.hides_gap:
+        begun = when(~sound & (not watch.stopped), lambda: better(first, _refitted_in_focus(work, first)), first)
+    rounds = take_rounds(work, begun, sound, count, watch)
 
     def selected() -> tuple[Candidate, Inference, Candidate]:
         best, found = keep_supported(work, rounds.best)
@@ -73,8 +78,13 @@ def run_calibration(
     # If the withheld pixels fit no better than without calibration, nothing moves.
     helps = (best.scores.free_cost < rival.scores.free_cost) | (rival.scores.free_residual == 0) | watch.stopped
     best = select(helps, best, rival)
-    moved = {name: helps & (active > 0).any() for name, active in on_host(found.active).items()}
-    point, instrument, uncertainty = _conclude(work, units, problem.instrument, best.point, found, moved)
+    moved: dict[str, Any] = {name: helps & (active > 0).any() for name, active in on_host(found.active).items()}
+    point = best.point
+    if refocuses and problem.hides_gap:  # Only the prior sees it, and no misfit can judge that.
+        point, depth = in_focus(work.whole, point)
+        found = found._replace(numbers=found.numbers | {"gap": point.numbers["gap"]})
+        found, moved = found._replace(uncertainty=found.uncertainty | {"gap": depth}), moved | {"gap": np.True_}
+    point, instrument, uncertainty = _conclude(work, units, problem.instrument, point, found, moved)
 
     anything_moved = functools.reduce(operator.or_, moved.values())
     task, last = _last_fit(work, point, anything_moved, key, start, watch.counting(rounds.count))
@@ -111,6 +121,11 @@ def _first_fit(work: Calibration, key: PRNGKeyArray, start: Estimate | None, wat
     plain = fit(Joint(), task, key, start and Start(start), limits, watch=watch)
     sound = on_host(plain.status) == np.int32(Status.CONVERGED)
     return work.scored(point_of(task, plain.answer.estimate, work.given)), sound
+
+
+def _refitted_in_focus(work: Calibration, first: Candidate) -> Candidate:
+    point = in_focus(work.task, first.point)[0]
+    return work.descended(work.searched(point) if work.task.needs_search else point, work.fitted)
 
 
 def _last_fit(

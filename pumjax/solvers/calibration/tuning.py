@@ -38,6 +38,16 @@ class Tuning:
     dim_light: float = 1e-3
     """A mask pixel with this share of the mean light has no phase to speak of."""
 
+    # Trying all gaps.
+    focus_reach: float = 2.5
+    """The true gap may be this many times longer or shorter than the stated one."""
+    focus_trials: int = 41
+    """Over that range, and again around the best. They lie a depth of focus apart if light spreads over 20 pixels."""
+    focus_noise: float = 0.15
+    """Of the object's root mean square. A prior that removes so much keeps sharp edges, and loses their fringes."""
+    focus_damping: float = 0.3
+    """See `Allowed`. Dimly lit pixels then have little say."""
+
     # Which numbers the data support.
     significance: float = 4.0
     """Standard deviations. At 3, one of twenty numbers would move on one correct bench in twenty."""

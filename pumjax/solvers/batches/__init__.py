@@ -1,0 +1,1 @@
+"""Passes through the frames of a scan, in small batches."""

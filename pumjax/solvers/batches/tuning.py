@@ -1,0 +1,43 @@
+"""The tuned numbers of the passes in batches. They were set on simulated scans."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Residuals are relative, and counts are in passes through all frames."""
+
+    many_frames: int = 32
+    """From this many on the default method begins with passes, as it always does under an unknown beam."""
+    batch_frames: int = 8
+    """Fewer make the mask's step noisy, and more leave a core's cache."""
+    least_batches: int = 4
+    """In a pass. With fewer it gains little over one step on all frames."""
+
+    damping: float = 0.3
+    """Times the batch's most light, added to each pixel's. Less lets dim pixels take up the misfit."""
+    step: float = 1.3
+    """It makes up for that damping in the brightest pixels."""
+    momentum: float = 0.6
+    """The share of each pass's change that the next one repeats. It speeds up the slow parts of the phase."""
+
+    real_gain: float = 0.99
+    """A residual below this share of the last real gain is another."""
+    patience: int = 6
+    """After this many passes without one, the steps shrink."""
+    shrinking: float = 0.4
+    """By this factor. A long step follows the noise of each batch, and shorter ones average it."""
+    levels: int = 3
+    """The fit ends when so many lengths of step have ceased to gain."""
+    precision: int = 32
+    """A residual below this many machine epsilons is exact."""
+
+    stall_residual: float = 0.05
+    """A fit that ends above this has stalled. Noise alone seldom leaves more,"""
+    noise_whiteness: float = 0.9
+    """and its misfit is whiter than this."""
+    close_residual: float = 1e-3
+    """Below this no search does better, whatever the misfit looks like."""
+
+
+TUNING = Tuning()
