@@ -110,12 +110,24 @@ def beads() -> None:
 def bandwidth() -> None:
     """one far-field frame of a non-negative 64x64 picture at delta 0.3"""
     header("width", "stated", *COLUMNS)
-    for width, told in ((0.01, False), (0.01, True), (0.02, False), (0.02, True), (0.03, True), (0.04, True)):
+    for width, told in ((0.01, False), (0.01, True), (0.02, False), (0.02, True), (0.04, True)):
         optics = far_field(64, bandwidth=width * bench.WAVELENGTH if told else None)
         _draws(
             lambda rng, w=width: bench.broadband(rng, w),
             lambda scene, o=optics: pj.solve(stated(scene, o, **KINDS["nonnegative"])),
             *(f"{width:.0%}", told),
+        )
+
+
+def wide() -> None:
+    """the same with spectra that are too wide, for at most 1000 steps"""
+    header("width", *COLUMNS)
+    for width in (0.06, 0.1):
+        optics = far_field(64, bandwidth=width * bench.WAVELENGTH)
+        _draws(
+            lambda rng, w=width: bench.broadband(rng, w),
+            lambda scene, o=optics: pj.solve(stated(scene, o, **KINDS["nonnegative"]), max_steps=1000),
+            f"{width:.0%}",
         )
 
 
@@ -180,4 +192,4 @@ def lens() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, (gap, order, near, wrong, beads, bandwidth, width, modes, xray, lens))
+    main(__doc__, (gap, order, near, wrong, beads, bandwidth, wide, width, modes, xray, lens))

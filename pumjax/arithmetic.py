@@ -93,6 +93,11 @@ def phasor(angle: Array) -> Array:
     return lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
+def turns(count: Array) -> Array:
+    """Return ``exp(2πi·count)``."""
+    return phasor(2 * jnp.pi * (count - lax.stop_gradient(jnp.round(count))))
+
+
 def constant_phasor(angle: float) -> complex:
     """Return ``exp(i·angle)`` as a plain number, which stays static under ``jit``."""
     return complex(math.cos(angle), math.sin(angle))

@@ -11,6 +11,7 @@ from pumjax import checks
 from pumjax.evidence.judging import judge
 from pumjax.evidence.result import Result
 from pumjax.long_series import is_long, solve_in_batches
+from pumjax.memory import check_memory
 from pumjax.model.coupling import Estimate
 from pumjax.model.instrument import Instrument
 from pumjax.problem import Problem
@@ -55,6 +56,7 @@ def calibrate(
         raise ValueError("callback runs on the host. Leave it out under jit or vmap.")
 
     def calibrated(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
+        check_memory(problem)
         choice, start = choose(problem, fit), start or smooth_start(problem, key, np.True_, watch)
         given = rounds, problem, choice.fitted, key, problem.magnitudes.dtype.type(holdout), start
         found = run_calibration(*given, watch) if on_the_host else _as_one_program(*given)

@@ -197,10 +197,10 @@ def lit(masks: AnyArray, support: AnyArray | None) -> None:
             )
 
 
-def representable(name: str, magnitudes: AnyArray, dtype: np.dtype) -> None:
-    """Require magnitudes that survive the cast to the working precision."""
+def representable(name: str, largest: float, dtype: np.dtype) -> None:
+    """Require that the largest magnitude survives the cast to the working precision."""
     limits = np.finfo(dtype)
-    if concrete(magnitudes) and not float(limits.tiny) * 1e6 < magnitudes.max() < float(limits.max) * 1e-3:
+    if not float(limits.tiny) * 1e6 < largest < float(limits.max) * 1e-3:
         raise ValueError(f"{name} lies outside the range of {dtype}. Multiply it by a constant to bring it near 1.")
 
 

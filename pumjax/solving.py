@@ -100,8 +100,7 @@ def solve(
         raise ValueError("callback runs on the host. Leave it out with steps=, and under jit, vmap or grad.")
 
     def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
-        if checks.concrete(problem):
-            check_memory(problem, starts)
+        check_memory(problem, starts)
         is_default = isinstance(method, Joint) and not limits.fixed
         if start is None and is_default:
             start = smooth_start(problem, key, update_mask, watch)

@@ -6,9 +6,10 @@ import pytest
 
 os.environ["MPLBACKEND"] = "agg"
 # The tests spend their time compiling, so they ask for less optimisation. XLA ends the process at a flag that it does
-# not know, and only JAX 0.10 is sure to have the older emitters, which compile in half the time.
-_FLAGS = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-os.environ.setdefault("XLA_FLAGS", _FLAGS + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))
+# not know, and only JAX 0.10 is sure to have the last two, which halve that time again.
+_FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+_OLDER_FLAGS = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", _FLAGS + _OLDER_FLAGS * (jax.__version_info__ < (0, 11)))
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

@@ -11,6 +11,7 @@ from helpers import normal, phases
 from scipy import special
 
 import pumjax as pj
+from pumjax.optics import separable
 from pumjax.optics.fft import FFT
 
 LIGHT, PIXEL = 633e-9, 8e-6
@@ -69,6 +70,26 @@ def test_adjoint_and_pull_back(optics, x64):
     outward, inward, largest = run(checked, normal(np.random.default_rng(0), 2, *N), jax.random.key(0))
     assert complex(outward) == pytest.approx(complex(inward), rel=1e-10)
     assert 0.9 < largest < 1.02
+
+
+@pytest.mark.parametrize(
+    "optics",
+    [far(20.6, 50e-6, pixelated=True, lens=False), pj.NearField(LIGHT, [1e-3, 3e-3], PIXEL, 3.45e-6, pixelated=True)],
+)
+def test_large_frames_get_the_same_map_from_chirp_z_transforms(optics, monkeypatch):
+    rng, found = np.random.default_rng(0), []
+    (checked, *shapes), x, weights = built(optics, N, M, 2), normal(rng, 2, *N), rng.random((2, 1, *M))
+    for size, kind in ((np.inf, "Matrices"), (0, "Chirps")):
+        monkeypatch.setattr(separable, "_MATRIX_SIZE", size)
+
+        def run(optics, x, kind=kind):
+            propagator = optics.propagator(*shapes)
+            assert kind in str(jax.tree.structure(propagator))
+            return propagator.power(field := propagator.forward(x)), propagator.pull_back(field * weights)
+
+        found.append(jax.jit(run)(checked, x))
+    for first, second in zip(*found, strict=True):
+        assert np.linalg.norm(first - second) < 2e-3 * np.linalg.norm(first)
 
 
 def test_a_whole_period_is_the_plain_fft():

@@ -1,5 +1,6 @@
 """From a finished fit to a result with a verdict. Nothing here changes the image."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from pumjax.arithmetic import norm, ratio
+from pumjax.determinacy import determinacy_of
 from pumjax.evidence import verdict as evidence
 from pumjax.evidence.causes import Signs, likeliest_cause
 from pumjax.evidence.gap_error import error_across_gap
@@ -19,6 +21,7 @@ from pumjax.parts import data_on
 from pumjax.runtime import program
 from pumjax.shapes import Field, Masks, Scalar
 from pumjax.task import Prepared, Task
+from pumjax.unknowns.mask_law import MaskLaw
 
 
 @program
@@ -98,6 +101,9 @@ def _trust(
     residuals = ratio(residuals, residuals[0]) * task.noise.lit_residual(task.data, judged)
     with_dark = task.residual(task.data, judged) if task.noise.has_floor else residuals[0]
     limits, white = evidence.limits_of(task, x.object, spread), whiteness(task.bench, restore(data.misfit(judged)))
+    if task.has_unknown_beam:  # Only the fitted beam shows how much the positions overlap.
+        as_found = dataclasses.replace(task, mask=MaskLaw(x.mask, task.mask.phase))
+        limits = limits._replace(unique=limits.unique & determinacy_of(as_found).unique)
     weight = None if task.object.prior is None else answer.prior_weight
     hidden, pressed = evidence.hidden_error(task, x.object, spread), evidence.pressed(task, x)
     error = evidence.expected_error(limits, residuals[0], with_dark, white, weight)

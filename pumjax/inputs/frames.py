@@ -52,7 +52,7 @@ def with_empty(
 def checked_patterns(name: str, y: AnyArray, options: Options, real: np.dtype) -> tuple[AnyArray, AnyArray, Any]:
     """Return the magnitudes and the measured pixels with their origin at the corner, and the noise."""
     xp, valid = checks.namespace(y, options.valid), options.valid
-    y = y.astype(np.float64 if xp is np else real)
+    y = y if xp is np else y.astype(real)  # A camera's 16 bits stay so until the last step, which saves memory.
     if valid is not None:
         valid = xp.broadcast_to(checks.flags("valid", valid, y.shape[1:], y.shape), y.shape)
         y = xp.where(valid, y, 0)
@@ -60,8 +60,9 @@ def checked_patterns(name: str, y: AnyArray, options: Options, real: np.dtype) -
     if options.origin == "center":
         axes = tuple(range(1, y.ndim))
         y, valid = xp.fft.ifftshift(y, axes), None if valid is None else xp.fft.ifftshift(valid, axes)
-    counts = None
-    if options.noise is not None:
-        counts, y = counts_of(y, *options.noise, real), np.sqrt(np.maximum(y, 0)) if xp is np else root(y)
-    checks.representable(name, y, real)
-    return y.astype(real), valid, counts
+    if xp is np:
+        checks.representable(name, float(y.max()) ** (1 if options.noise is None else 0.5), real)
+    if options.noise is None:
+        return y.astype(real), valid, None
+    counts = counts_of(y, *options.noise, real)
+    return np.sqrt(y, out=np.zeros(y.shape, real), where=y > 0, dtype=float) if xp is np else root(y), valid, counts

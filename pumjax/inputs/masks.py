@@ -21,6 +21,8 @@ _STAND_IN_SEED = 0x6D61736B  # Any will do, except one that a user might draw a 
 
 def given_mask(mask: Any, data: Shape, options: Options, optics: Optics) -> Any:
     """Return the caller's mask, or ones in the shape of one that is missing or unknown."""
+    if mask is None and options.mask_shifts is not None and options.object_shifts is None:
+        raise ValueError("mask is None, but mask_shifts say that one moved. For a diffuser, pass UnknownMask().")
     if mask is None:
         beam = options.object_shifts is not None
         return _no_mask(data, optics, options.support, beam, beam or options.series)
@@ -33,7 +35,7 @@ def given_mask(mask: Any, data: Shape, options: Options, optics: Optics) -> Any:
             "One object cannot be told from an UnknownMask. Add a frame with no object (empty=), give several "
             "objects (series=True), or move the mask (mask_shifts=)."
         )
-    if isinstance(options.delta, str) or (checks.concrete(options.delta) and np.any(options.delta)):
+    if isinstance(options.delta, str) or (checks.concrete(options.delta) and not np.isin(options.delta, (0, 1)).all()):
         raise ValueError("delta bounds the error of a design, but an UnknownMask has none. Leave delta out.")
     if options.ndim != 2:
         raise ValueError("An UnknownMask is flat, but ndim is 3. Give the volume's design.")
@@ -79,9 +81,9 @@ def stand_in(shape: Shape) -> np.ndarray:
 def first_beam(y: AnyArray, valid: AnyArray, optics: Optics, shape: Shape) -> AnyArray:
     """Guess a beam: the root of the mean pattern, taken back to its own plane."""
     optics = optics.from_first_plane() if isinstance(optics, NearField) and optics.mask_first else optics
-    seen = np.ones(y.shape, bool) if valid is None else valid
     top = y.max()
-    total, count = ((y / top) ** 2).sum(axis=0), seen.sum(axis=0).astype(y.dtype)
+    total = ((y / top) ** 2).sum(axis=0)
+    count = (np.full(total.shape, len(y)) if valid is None else valid.sum(axis=0)).astype(y.dtype)
     mean = checks.namespace(y, valid).where(count > 0, total / (count + (count == 0)), total.sum() / count.sum())
     beam = _taken_back(optics, mean**0.5, shape)
     return (np.asarray(beam) if checks.concrete(beam) else beam) * top

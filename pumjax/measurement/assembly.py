@@ -12,6 +12,7 @@ from pumjax.measurement.loading import Files, Frames
 from pumjax.measurement.masks import AUTO, is_unknown, orient
 from pumjax.measurement.positions import oriented
 from pumjax.measurement.stacks import listed, per_pattern, sides
+from pumjax.model.positions import scan_of
 from pumjax.optics.near_field import NearField
 from pumjax.problem import Problem
 from pumjax.shapes import Shape
@@ -34,7 +35,7 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
     shared = files.positions is not None or setup.series
     unknown_beam = files.positions is not None and setup.mask is None and setup.mask_shifts is None
     unknown_mask = is_unknown(setup) and not unknown_beam
-    shape = () if unknown_beam else _object_shape(setup, files, [*masks, *delta], intensities.shape)
+    shape = () if unknown_beam else _mask_shape(setup, files, [*masks, *delta], intensities.shape)
     mask = np.stack([np.broadcast_to(frame, frame.shape or shape) for frame in masks])
     mask = mask.conj() if setup.mask_conjugate else mask
     by_pixel = any(frame.ndim for frame in delta)
@@ -142,7 +143,8 @@ def _centred(
     return detector.window(intensities, valid, center, kept, wrap=setup.crop is None and files.optics is None)
 
 
-def _object_shape(setup: Conventions, files: Files, frames: list[np.ndarray], stack: Shape) -> Shape:
+def _mask_shape(setup: Conventions, files: Files, frames: list[np.ndarray], stack: Shape) -> Shape:
+    """Return the shape of the masks, which is the object's unless one of them moves."""
     # In a scan, and across a gap from a mask with a size, the object may have another.
     apart = files.positions is not None or (setup.gap is not None and any(frame.ndim for frame in frames))
     support = None if apart else files.support
@@ -151,7 +153,11 @@ def _object_shape(setup: Conventions, files: Files, frames: list[np.ndarray], st
         given = listed(setup.object_size)
         for side in given:
             checks.count("object_size", side)
-        shapes.add(tuple(given * setup.ndim if len(given) == 1 else given))
+        size = tuple(given * setup.ndim if len(given) == 1 else given)
+        if setup.mask_shifts is not None and files.positions is not None and size not in shapes:
+            scan = scan_of(oriented(files.positions, setup), None, np.dtype(float))
+            size = scan.mask_shape(size) if scan and len(size) == 2 else size
+        shapes.add(size)
     if not shapes and isinstance(files.optics, NearField):
         if is_unknown(setup):  # The problem then sizes it, with room for any shifts.
             return ()

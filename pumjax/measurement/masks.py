@@ -20,8 +20,9 @@ _FLAT_SUPERPIXELS = 0.98  # Binning that keeps less of the light has cut across 
 
 def is_unknown(setup: Conventions) -> bool:
     """Tell whether the mask has no design."""
-    if setup.mask is None:
-        return setup.series or setup.empty is not None
+    if setup.mask is None:  # A delta other than 0 or 1 says that a moved mask is nearly uniform.
+        moved = setup.mask_shifts is not None and listed(setup.delta) in ([0], [1])
+        return moved or setup.series or setup.empty is not None
     return listed(setup.mask) == [UNKNOWN]
 
 

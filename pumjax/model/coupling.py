@@ -24,7 +24,7 @@ from pumjax.unknowns.phase_law import PhaseRule
 
 TOO_FEW = "it has more unknowns than measured pixels. Sample finer, or add a support or a pattern."
 _DAMPING = 1e-3  # Just enough to keep barely lit pixels from running off.
-_LEAST_LIGHT = 2e-3  # A pixel of the object with less than this share of the most light counts as unlit.
+LEAST_LIGHT = 2e-3  # A pixel with less than this share of the most light counts as unlit.
 _FEW_FRAMES, _MOST_SLACK = 4, 0.7  # In this many frames, a shared mask counts as at most this loose.
 
 
@@ -184,7 +184,7 @@ class Coupling(abc.ABC):
     def lit(self, mask: Masks) -> Bool[Array, "*object"] | None:
         """Mark the pixels of the object that light reached, or return None if every frame lights them all."""
         light = self.light_on_object(mask)
-        return light > _LEAST_LIGHT * light.max()
+        return light > LEAST_LIGHT * light.max()
 
     # The projection, and what the data leave open.
 
@@ -224,7 +224,11 @@ class Coupling(abc.ABC):
 
     def fix_gauge(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
         """Of the estimates that give the same frames, return the one whose mask is nearest to the nominal one."""
-        if object.constraint.fixes_modulus:
+        return self.fix_scale(x, mask, object)
+
+    def fix_scale(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
+        """Do that for a factor alone. This leaves the exit waves as they are, so an iteration may do it at any time."""
+        if object.constraint.fixes_modulus or self.shows_mask_alone or not mask.free_modulus:
             return x
         size = mask.excess_size(x.mask)
         return Estimate(scale(x.object, size), scale(x.mask, 1 / size))

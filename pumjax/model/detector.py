@@ -9,10 +9,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from pumjax.arithmetic import einsum, root, scale
+from pumjax.arithmetic import einsum, root, scale, turns
 from pumjax.optics.devices import each_pattern
 from pumjax.optics.interface import Propagator
-from pumjax.optics.physical import turns
 from pumjax.shapes import Readings, Scalar
 
 KERNEL_RADIUS = 5  # Of a Gaussian on whole pixels. It holds standard deviations up to about 2.

@@ -107,7 +107,7 @@ def counts_of(intensities: Any, gain: Any, read_noise: Any, dtype: np.dtype) -> 
     if concrete and not ((intensities < 0).any() if read_noise is None else read_noise):
         return None
     xp, sqrt = (np, np.sqrt) if concrete else (jnp, root)
-    deficit = xp.maximum(-intensities, 0)
+    deficit = xp.maximum(-intensities.astype(np.float64 if concrete else dtype), 0)
     if read_noise is None:
         top = xp.maximum(deficit.max(), np.finfo(deficit.dtype).tiny ** 0.25)
         negatives = xp.maximum((deficit > 0).sum(), 1).astype(deficit.dtype)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from pumjax import checks
 from pumjax.arithmetic import abs2, angle, einsum, modulus, phasor, ratio, scale, select, unit
-from pumjax.model.coupling import Coupling, Estimate
+from pumjax.model.coupling import LEAST_LIGHT, Coupling, Estimate
 from pumjax.optics.devices import each_pattern
 from pumjax.optics.interface import Sampling
 from pumjax.optics.physical import centred
@@ -133,26 +133,27 @@ class Scan(Coupling):
         return jnp.maximum(light, local_mean(light)) if self.fractional else light  # Interpolation reaches further.
 
     def fix_ramp(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
-        """A hard bound has pinned it already, and more exactly than this could. So has a constraint on the phase."""
+        """Errors that fill a hard bound pin it more exactly than this could. So does a constraint on the phase."""
         if object.constraint.excludes_twin:
             return x
         correction = scale(x.mask * mask.nominal.conj(), self.light_on_mask(x.object))[0]
+        lit = modulus(correction) > LEAST_LIGHT * modulus(correction).max()
         slope, total = _ramp(correction)
         if mask.free_modulus or not mask.designed:  # One unlike its guess says nothing, so the object is levelled.
             own_slope, own_total = _ramp(scale(x.object, self.light_on_object(x.mask)))
             alike = modulus(total) > _LEAST_LIKENESS * jnp.sum(modulus(correction))
             slope, total = select(alike, (slope, total), (-own_slope, own_total.conj()))
-        loose = jnp.all(mask.phase.limit >= 1)
-        slope, piston = jnp.where(loose, slope, 0), jnp.where(loose, unit(total), 1)
-        on_mask, on_object = (_tilt(slope, one) * piston for one in (correction, x.object))
-        return Estimate(x.object * on_object, x.mask * on_mask.conj()[None])
+        on_mask, on_object = (_tilt(slope, one) * unit(total) for one in (correction, x.object))
+        level = x.mask * on_mask.conj()[None]
+        stays_within = ~jnp.any(lit[None] & (mask.excess(angle(level * mask.nominal.conj())) > 0))
+        return select(stays_within, Estimate(x.object * on_object, mask.clipped(level)), x)
 
     def flaws(
         self, mask: MaskLaw, object: ObjectLaw, measured: Any, sampling: Sampling, smooth: bool
     ) -> dict[str, Any]:
         xp = checks.namespace(self, mask)
         width = np.array(self.wave_shape(mask.nominal.shape[1:]), self.neighbours.dtype)
-        if self.shifts_object:
+        if self.shifts_object and not mask.free_modulus:  # The first guess of a beam may be far narrower than it is.
             light = abs(mask.nominal[0] / abs(mask.nominal).max()) ** 2
             width = xp.stack([profile.sum() ** 2 / (profile**2).sum() for profile in (light.sum(1), light.sum(0))])
         overlap = xp.median(xp.prod(xp.maximum(1 - abs(self.neighbours) / width[None], 0), axis=1))

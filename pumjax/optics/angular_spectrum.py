@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pumjax.arithmetic import abs2, root, scale
+from pumjax.arithmetic import abs2, root, scale, turns
 from pumjax.optics import physical
 from pumjax.optics.fft import backpropagate, pad, propagate, roll
+from pumjax.optics.separable import FourierSum, Matrices, Separable, contract, separable
 from pumjax.shapes import Field, Shape, Waves
 
 # Diffraction blurs a ray over a Fresnel zone, so the fade starts and ends this many zones beyond the last useful
@@ -52,19 +53,18 @@ class Pixels(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SpectralTransform(physical.AreaDetector):
-    """To the spectrum by two matrices, through the transfer function, and to the detector by two more."""
+    """To the spectrum, through the transfer function, and to the detector."""
 
-    analysis: tuple[Array, Array]
+    analysis: Separable
     transfer: Array
-    synthesis: tuple[Array, Array]
+    synthesis: Separable
     weight: Array
 
     def forward(self, waves: Waves) -> Field:
-        return physical.to_detector(*self.synthesis, physical.to_detector(*self.analysis, waves)[:, 0] * self.transfer)
+        return self.synthesis.forward(self.analysis.forward(waves)[:, 0] * self.transfer)
 
     def adjoint(self, field: Field) -> Waves:
-        spectrum = physical.from_detector(*self.synthesis, field) * self.transfer.conj()
-        return physical.from_detector(*self.analysis, spectrum[:, None])
+        return self.analysis.adjoint((self.synthesis.adjoint(field) * self.transfer.conj())[:, None])
 
 
 @jax.tree_util.register_dataclass
@@ -113,7 +113,7 @@ def free_space(wavelength: Array, distance: Array, pixel: Array, source: Shape, 
     one = jnp.ones_like(pixel)
     geometry = Geometry(jnp.asarray(wavelength), jnp.reshape(distance, 1), jnp.asarray(pixel), one, 0 * one)
     whole = convolution(geometry, source, target, Pixels(False, None, 1))
-    carrier = physical.turns(lax.stop_gradient(geometry.distance[0] / geometry.wavelength))
+    carrier = turns(lax.stop_gradient(geometry.distance[0] / geometry.wavelength))
     return FreeSpace(dataclasses.replace(whole, transfer=whole.transfer * carrier.conj()))
 
 
@@ -128,10 +128,33 @@ def frequency_count(extent: float, pixelated: bool) -> int:
     return 8 * math.ceil((2 * extent + _MARGIN * zone) / 8)
 
 
-def spectral_transform(
+class Spectrum(NamedTuple):
+    """What a `SpectralTransform` is made from."""
+
+    analysis: list[FourierSum]
+    transfer: Array
+    synthesis: list[FourierSum]
+    weight: Array
+
+    def transform(self) -> SpectralTransform:
+        """Return the transform."""
+        return SpectralTransform(separable(*self.analysis), self.transfer, separable(*self.synthesis), self.weight)
+
+    def separated(self) -> physical.SeparableTransform:
+        """Return it as one matrix for each axis, which is the same where all rays are paraxial."""
+        row, column = (side // 2 for side in self.transfer.shape[1:])
+        on_axes = self.transfer[:, :, column], self.transfer[:, row] / self.transfer[:, row, column, None]
+        matrices = (
+            contract("jsak,jkn->jsan", synthesis.matrix() * passed[:, None, None], analysis.matrix()[:, 0])
+            for synthesis, passed, analysis in zip(self.synthesis, on_axes, self.analysis, strict=True)
+        )
+        return physical.SeparableTransform(Matrices(*matrices), self.weight)
+
+
+def sampled_spectrum(
     geometry: Geometry, object_shape: Shape, pattern_shape: Shape, counts: Shape, pixels: Pixels
-) -> SpectralTransform:
-    """Build the transform from ``counts`` frequencies on each axis."""
+) -> Spectrum:
+    """Sample the way from mask to detector at ``counts`` frequencies on each axis."""
     pixelated, slope, samples = pixels
     real, distance = geometry.distance.dtype, geometry.distance[:, None]
     offsets, shares = physical.pixel_samples(samples, real)
@@ -142,19 +165,19 @@ def spectral_transform(
         spread = lax.stop_gradient(wavelength * jnp.abs(distance) / pixel)
         zone = jnp.sqrt(spread) + 1
         band = _band(count, extent, spread, zone, lax.stop_gradient(wavelength), pixelated)
-        k = 2 * band / count * physical.centred(count, real)[None]
-        places = (physical.centred(m, real)[None] - geometry.offset[axis] + offsets[:, None]) * ratio
-        into = physical.turns(-k[..., None] * physical.centred(n, real)[None, None])
-        out = physical.turns(places[None, ..., None] * k[:, None, None])
-        if pixelated:
-            into *= physical.envelope(k, sloped=axis == slope)[..., None]
-        analysis.append(scale(into, 2 * band[..., None] / count)[:, None])
-        synthesis.append(scale(out, (shares * jnp.sqrt(ratio))[None, :, None, None]))
+        spacing, steps = 2 * band / count, physical.centred(count, real)
+        k = spacing * steps[None]
+        places = physical.centred(m, real)[None] - geometry.offset[axis] + offsets[:, None]
+        envelope = physical.envelope(k, sloped=axis == slope) if pixelated else jnp.ones_like(k) + 0j
+        into = jnp.ones((1, 1, n), envelope.dtype), scale(envelope, spacing)[:, None, None]
+        analysis.append(FourierSum(-spacing[:, 0], physical.centred(n, real), jnp.asarray(steps)[None], *into))
+        out = jnp.ones((1, 1, count), envelope.dtype), (shares * jnp.sqrt(ratio) + 0j)[None, None, :, None]
+        synthesis.append(FourierSum(spacing[:, 0] * ratio, steps, places, *out))
         sines.append(wavelength * k)
         fades.append((jnp.abs(distance) / pixel, extent + _FADE_START * zone, (_FADE_END - _FADE_START) * zone))
     transfer = _transfer(distance[..., None] / geometry.wavelength, sines[0][:, :, None], sines[1][:, None], fades)
     weight = 1 / _aliases(geometry, object_shape, samples)
-    return SpectralTransform((analysis[0], analysis[1]), transfer, (synthesis[0], synthesis[1]), weight)
+    return Spectrum(analysis, transfer, synthesis, weight)
 
 
 def _band(count: int, extent: Array, spread: Array, zone: Array, wavelength: Array, pixelated: bool) -> Array:
@@ -180,8 +203,8 @@ def _transfer(waves: Array, row_sine: Array, column_sine: Array, fades: list[tup
         kept *= jnp.cos(jnp.pi / 2 * jnp.clip((sideways - start[..., None]) / width[..., None], 0, 1)) ** 2
     kept = jnp.where(square < 1, kept, jnp.exp(-2 * jnp.pi * jnp.abs(waves) * root(square - 1)))
     # The carrier is kept apart: it is many turns, which would swamp the rest in float32, and no detector sees it.
-    carrier = physical.turns(lax.stop_gradient(waves))
-    return scale(carrier * physical.turns(-waves * jnp.minimum(square, 1) / (1 + cosine)), kept)
+    carrier = turns(lax.stop_gradient(waves))
+    return scale(carrier * turns(-waves * jnp.minimum(square, 1) / (1 + cosine)), kept)
 
 
 def _aliases(geometry: Geometry, object_shape: Shape, samples: int) -> Array:
@@ -190,18 +213,6 @@ def _aliases(geometry: Geometry, object_shape: Shape, samples: int) -> Array:
     spread = (wavelength / pixel**2)[None] * jnp.abs(distance)[:, None]
     band = ratio[None] / samples * jnp.minimum(np.array([object_shape], spread.dtype) / spread, 1)
     return jnp.prod(jnp.maximum(jnp.ceil(band - 1e-3), 1), axis=1).reshape(-1, 1, 1, 1)
-
-
-def separated(transform: SpectralTransform) -> physical.SeparableTransform:
-    """Return the transform as one matrix for each axis, which is the same where all rays are paraxial."""
-    transfer = transform.transfer
-    row, column = (side // 2 for side in transfer.shape[1:])
-    on_axes = transfer[:, :, column], transfer[:, row] / transfer[:, row, column, None]
-    rows, columns = (
-        physical.contract("jsak,jkn->jsan", synthesis * passed[:, None, None], analysis[:, 0])
-        for synthesis, passed, analysis in zip(transform.synthesis, on_axes, transform.analysis, strict=True)
-    )
-    return physical.SeparableTransform(rows, columns, transform.weight)
 
 
 def convolution(geometry: Geometry, object_shape: Shape, pattern_shape: Shape, pixels: Pixels) -> Convolution:
@@ -213,7 +224,7 @@ def convolution(geometry: Geometry, object_shape: Shape, pattern_shape: Shape, p
     padded = tuple(next_fast_len(side, real=True) for side in offsets)
 
     def transfer(distance: Array) -> Array:
-        one = spectral_transform(geometry._replace(distance=distance[None]), (1, 1), offsets, counts, pixels)
+        one = sampled_spectrum(geometry._replace(distance=distance[None]), (1, 1), offsets, counts, pixels).transform()
         kernel = pad(one.forward(jnp.ones((1, 1, 1), one.transfer.dtype))[0], padded)
         return roll(jnp.fft.fft2(jnp.roll(kernel, [1 - n for n in object_shape], (1, 2))), 2)
 

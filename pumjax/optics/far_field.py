@@ -11,14 +11,16 @@ import numpy as np
 from jax import Array, lax
 
 from pumjax import checks
-from pumjax.arithmetic import einsum, scale
+from pumjax.arithmetic import scale, turns
 from pumjax.checks import AnyArray
 from pumjax.optics import physical
 from pumjax.optics.interface import Sampling
+from pumjax.optics.separable import FourierSum, separable
 from pumjax.shapes import Shape
 from pumjax.units import write_length
 
 _PIXEL_SAMPLES = 2  # On each axis. Enough for any speckle that the detector resolves.
+_ENVELOPES = 6  # They give any other to 1e-4, at the strongest curvature that the mask can sample.
 _MOST_FRESNEL_ERROR = 0.015  # Of the magnitudes. Beyond this it outweighs the noise of a good exposure.
 _FRESNEL_POINTS = 8  # On each axis of mask and detector. They give that error to a few percent of itself.
 _UNRELATED_SPECKLE = 0.66  # The magnitudes of two unrelated speckle patterns differ by this much.
@@ -86,32 +88,37 @@ class FarField(physical.PhysicalOptics):
         axes = zip(
             object_shape, pattern_shape, self.period, self._curvature, offset, (slope == 0, slope == 1), strict=True
         )
-        (rows, row_weight), (columns, column_weight) = (self._axis(*axis) for axis in axes)
-        return physical.SeparableTransform(rows[None], columns[None], jnp.outer(row_weight, column_weight)[None, None])
+        sums = [self._sum(*axis) for axis in axes]
+        weights = map(self._weights, sums, self.period)
+        return physical.SeparableTransform(separable(*sums), jnp.outer(*weights)[None, None])
 
-    def _axis(
-        self, n: int, m: int, period: Array, curvature: Array, offset: Array, sloped: bool
-    ) -> tuple[Array, Array]:
-        """Return one axis's matrix, of shape (samples, m, n), and the weights of its detector pixels."""
+    def _sum(self, n: int, m: int, period: Array, curvature: Array, offset: Array, sloped: bool) -> FourierSum:
+        """Return the transform along one axis."""
         period, real = jnp.asarray(period), period.dtype
         offsets, shares = physical.pixel_samples(_PIXEL_SAMPLES if self.pixelated else 1, real)
-        place, index = physical.centred(n, real)[None, None], np.arange(m, dtype=real)
-        frequency = (index[None] - (m // 2 + offset) + offsets[:, None])[..., None] / period
-        matrix = scale(
-            physical.turns((curvature * place / 2 - frequency) * place), shares[:, None, None] * lax.rsqrt(period)
-        )
-        if self.pixelated:
-            matrix *= physical.envelope(frequency - curvature * place, sloped)
+        place = physical.centred(n, real)
+        targets = jnp.asarray(np.arange(m, dtype=real)[None] - (m // 2 + offset) + offsets[:, None])
+        # Without a lens each mask pixel has its envelope elsewhere. Those of a few are interpolated for all.
+        nodes, blend = _interpolation(place, _ENVELOPES if self.pixelated and not self.lens else 1)
+        frequency = targets[None] / period - curvature * nodes[:, None, None]
+        envelope = physical.envelope(frequency, sloped) if self.pixelated else jnp.ones_like(frequency) + 0j
+        before = scale(turns(curvature * place**2 / 2)[None], blend)
+        after = scale(envelope, shares[None, :, None] * lax.rsqrt(period))
+        return FourierSum(-1 / period[None], place, targets, before[None], after[None])
 
-        # Pixels that lie whole periods apart see the same frequency, and share its weight. The brighter order gets
-        # more of it, since an object's detail within a mask pixel disturbs the dimmer one more.
-        orders = -(-m // n)
-        twins = index[None] + np.arange(-orders, orders + 1, dtype=real)[:, None] * lax.stop_gradient(period)
+    def _weights(self, along: FourierSum, period: Array) -> Array:
+        """Return the weights of one axis's detector pixels.
+
+        Pixels that lie whole periods apart see the same frequency, and share its weight. The brighter order gets
+        more of it, since an object's detail within a mask pixel disturbs the dimmer one more.
+        """
+        period, m = lax.stop_gradient(period), along.targets.shape[1]
+        orders, real = -(-m // len(along.sources)), period.dtype
+        twins = np.arange(m, dtype=real)[None] + np.arange(-orders, orders + 1, dtype=real)[:, None] * period
         on_detector = jnp.clip(jnp.minimum(twins + 1, m - twins), 0, 1)
-        light = jnp.sinc((twins - m // 2) / lax.stop_gradient(period)) ** 2 if self.pixelated else jnp.ones_like(twins)
-        weight = light[orders] * light.max(axis=0) / jnp.sum(on_detector * light**2, axis=0)
-        weighted = lax.stop_gradient(scale(matrix, jnp.sqrt(weight)[None, :, None])).reshape(-1, n)
-        return matrix, weight / jnp.maximum(jnp.linalg.eigvalsh(einsum("ka,kb->ab", weighted.conj(), weighted))[-1], 1)
+        light = jnp.sinc((twins - m // 2) / period) ** 2 if self.pixelated else jnp.ones_like(twins)
+        weights = light[orders] * light.max(axis=0) / jnp.sum(on_detector * light**2, axis=0)
+        return weights / jnp.maximum(along.largest_gain(weights), 1)
 
     def sampling(self, object_shape: Shape, pattern_shape: Shape) -> Sampling:
         xp, period = checks.namespace(self), self.period
@@ -178,3 +185,11 @@ class FarField(physical.PhysicalOptics):
         excess = (np.sqrt(1 + square) - 1 - square / 2) * float(self.distance / self.wavelength)
         ratio = np.exp(2j * np.pi * (excess - excess.mean(axis=1, keepdims=True))) / (1 + square)
         return min(float(np.sqrt(np.mean(np.abs(ratio - 1) ** 2) / 2)), _UNRELATED_SPECKLE)
+
+
+def _interpolation(places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return so many Chebyshev nodes across centred places, and the weight of each node at each place."""
+    chebyshev, reach = np.polynomial.chebyshev, len(places) / 2
+    nodes = chebyshev.chebpts1(count)
+    weights = np.linalg.solve(*(chebyshev.chebvander(x, count - 1).T for x in (nodes, places / reach)))
+    return (reach * nodes).astype(places.dtype), weights.astype(places.dtype)

@@ -110,8 +110,8 @@ class NearField(physical.PhysicalOptics):
             angular_spectrum.frequency_count((n + m * self.max_ratio) / 2, self.pixelated)
             for n, m in zip(object_shape, pattern_shape, strict=True)
         )
-        transform = angular_spectrum.spectral_transform(geometry, object_shape, pattern_shape, counts, pixels)
-        return angular_spectrum.separated(transform) if separable else transform
+        spectrum = angular_spectrum.sampled_spectrum(geometry, object_shape, pattern_shape, counts, pixels)
+        return spectrum.separated() if separable else spectrum.transform()
 
     def sampling(self, object_shape: Shape, pattern_shape: Shape) -> Sampling:
         xp, ratio, spread = checks.namespace(self), self._ratio[None], self._spread

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from pumjax import checks
-from pumjax.arithmetic import abs2, einsum, phasor, root, scale, unit
+from pumjax.arithmetic import abs2, root, scale, unit
 from pumjax.checks import AnyArray
 from pumjax.optics import spectrum
 from pumjax.optics.interface import Optics, Propagator
+from pumjax.optics.separable import Separable
 from pumjax.shapes import Field, Frames, Readings, Scalar, Shape, Waves
 from pumjax.units import write_length
 
@@ -83,31 +84,6 @@ def envelope(frequency: Array, sloped: bool) -> Array:
     small = jnp.abs(frequency) < 0.02
     exact = (jnp.cos(jnp.pi * frequency) - flat) / (2 * jnp.pi * jnp.where(small, 1, frequency))
     return lax.complex(jnp.zeros_like(flat), jnp.where(small, -jnp.pi / 6 * frequency, exact))
-
-
-def turns(count: Array) -> Array:
-    """Return ``exp(2πi·count)``."""
-    return phasor(2 * jnp.pi * (count - lax.stop_gradient(jnp.round(count))))
-
-
-def contract(spec: str, matrix: Array, x: Array) -> Array:
-    """Return a complex ``einsum`` from one real one, which a CPU runs about three times faster."""
-    first, second, result = spec.replace("->", ",").split(",")
-    block = jnp.array([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
-    return lax.complex(*einsum(f"PQ{first},Q{second}->P{result}", block, jnp.stack([x.real, x.imag])))
-
-
-def to_detector(rows: Array, columns: Array, x: Array) -> Array:
-    """Apply a matrix of shape (J, samples, M, K) to each axis of ``x``. J may be 1."""
-    x = contract("jsak,jkl->jsal", rows, x)
-    x = contract("jtbl,jsal->jstab", columns, x)
-    return x.reshape(len(x), -1, *x.shape[-2:])
-
-
-def from_detector(rows: Array, columns: Array, field: Array) -> Array:
-    """Return the adjoint of `to_detector`."""
-    x = field.reshape(len(field), rows.shape[1], columns.shape[1], *field.shape[-2:])
-    return contract("jsak,jsal->jkl", rows.conj(), contract("jtbl,jstab->jsal", columns.conj(), x))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -224,14 +200,13 @@ class AreaDetector(Propagator):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SeparableTransform(AreaDetector):
-    """One matrix for each axis, such as a Fourier transform at any frequencies."""
+    """One map for each axis, such as a Fourier transform at any frequencies."""
 
-    rows: Array
-    columns: Array
+    axes: Separable
     weight: Array
 
     def forward(self, waves: Waves) -> Field:
-        return to_detector(self.rows, self.columns, waves)
+        return self.axes.forward(waves)
 
     def adjoint(self, field: Field) -> Waves:
-        return from_detector(self.rows, self.columns, field)
+        return self.axes.adjoint(field)

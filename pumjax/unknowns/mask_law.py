@@ -81,9 +81,9 @@ class MaskLaw:
     def _with_modulus(self, direction: Masks, wanted: Masks) -> Masks:
         return scale(direction, modulus(self.nominal))
 
-    def excess_size(self, mask: Masks) -> Scalar | float:
+    def excess_size(self, mask: Masks) -> Scalar:
         """Return the factor by which fitted masks are larger than the nominal ones."""
-        return 1.0
+        return ratio(norm(mask), norm(self.nominal))
 
     def to_parameters(self, mask: Masks) -> Any:
         """Return real parameters of a size near 1, for an optimizer. Any values of them give allowed masks."""
@@ -134,9 +134,6 @@ class FreeModulus(MaskLaw):
 
     def _with_modulus(self, direction: Masks, wanted: Masks) -> Masks:
         return scale(direction, jnp.where(self.fitted, jnp.maximum(dot(wanted, direction), 0), modulus(self.nominal)))
-
-    def excess_size(self, mask: Masks) -> Scalar | float:
-        return ratio(norm(mask), norm(self.nominal))
 
     def to_parameters(self, mask: Masks) -> Any:
         return super().to_parameters(mask), modulus(mask) / modulus(self.nominal).max()

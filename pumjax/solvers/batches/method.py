@@ -52,12 +52,13 @@ class Batches(Method):
 
     def step(self, task: Task, state: _State, settings: None) -> tuple[_State, Scalar, Count]:
         ahead = jax.tree.map(lambda now, before: now + scale(now - before, TUNING.momentum), state.x, state.before)
-        length = TUNING.step * TUNING.shrinking ** state.level.astype(task.norm.dtype)
-        x, residual = _one_pass(task, ahead, _random_batches(task, state.passes), length)
+        shrunk, batches = TUNING.shrinking ** state.level.astype(task.norm.dtype), _random_batches(task, state.passes)
+        x, residual = _one_pass(task, ahead, batches, shrunk * TUNING.step)
 
         gained = residual < TUNING.real_gain * state.reference
         stalled = jnp.where(gained, 0, state.stalled + 1)
-        shrinks, better = stalled >= TUNING.patience, residual < state.lowest
+        shrinks = stalled >= jnp.maximum(shrunk * TUNING.patience / len(batches), TUNING.least_patience)
+        better = residual < state.lowest
         state = _State(
             x=x,
             before=state.x,

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Tuning:
-    """Residuals are relative, and counts are in passes through all frames."""
+    """Residuals are relative. A pass goes once through all frames."""
 
     many_frames: int = 32
     """From this many on the default method begins with passes, as it always does under an unknown beam."""
     batch_frames: int = 8
     """Fewer make the mask's step noisy, and more leave a core's cache."""
-    least_batches: int = 4
-    """In a pass. With fewer it gains little over one step on all frames."""
+    least_batches: int = 24
+    """In a pass. With fewer, larger ones, a defocused beam stays near its first guess for many passes."""
 
     damping: float = 0.3
     """Times the batch's most light, added to each pixel's. Less lets dim pixels take up the misfit."""
@@ -23,8 +23,10 @@ class Tuning:
 
     real_gain: float = 0.99
     """A residual below this share of the last real gain is another."""
-    patience: int = 6
-    """After this many passes without one, the steps shrink."""
+    patience: int = 300
+    """After this many batches without one, the steps and this patience shrink."""
+    least_patience: int = 2
+    """In passes."""
     shrinking: float = 0.4
     """By this factor. A long step follows the noise of each batch, and shorter ones average it."""
     levels: int = 3

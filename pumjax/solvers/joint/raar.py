@@ -141,7 +141,8 @@ def step(task: Task, x: Iterate, last: Estimate, settings: Settings) -> tuple[It
     change = scale(x.field, weights.relaxation * (data.with_ideal_target(x.target).factor(x.field) - 1))
     reflected = x.field + change
     waves = propagator.adjoint(reflected) if x.waves is None else x.waves + propagator.pull_back(change)
-    f, mask = task.coupling.nearest(waves, last, settings.allowed)
+    # A search would pass a growing factor from a free mask to the object, until one left the range of numbers.
+    f, mask = task.coupling.fix_scale(task.coupling.nearest(waves, last, settings.allowed), task.mask, task.object)
     f = _guided(task, x, f, settings)
     estimate = Estimate(when(settings.denoising > 0, lambda: task.object.denoised(f, settings.denoising), f), mask)  # type: ignore[arg-type, operator]
     projected = lift(data, estimate, weights.beta <= TUNING.descent_beta)

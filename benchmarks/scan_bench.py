@@ -1,0 +1,66 @@
+"""Scans through unknown beams and diffusers, and textbook ePIE, in plain NumPy. They share no code with pumjax."""
+
+import numpy as np
+from light_bench import BeamScan, scan_error, speckled_beam
+from numpy_bench import smooth_object
+from scipy import fft, ndimage, optimize
+from series_bench import picture
+
+BEAMS = ("flat", "defocused", "gaussian", "speckled")
+SIDE, ROWS, STEP, JITTER = 32, 7, 4, 3
+
+
+def _beam(rng: np.random.Generator, kind: str) -> np.ndarray:
+    square, radius = np.sum((np.indices((SIDE, SIDE)) - SIDE // 2) ** 2, axis=0), rng.uniform(6, 8)
+    if kind == "speckled":
+        return speckled_beam(rng, SIDE)
+    if kind == "gaussian":
+        return np.exp(-square * (1 / radius**2 - 1j * rng.uniform(-0.02, 0.02)))
+    curvature = rng.choice([-1, 1]) * rng.uniform(0.04, 0.1) * (kind == "defocused")
+    return np.exp(-((square / radius**2) ** 2) + 1j * curvature * square)
+
+
+def mixed_scan(rng: np.random.Generator, kind: str) -> BeamScan:
+    """49 far fields of a weak, smooth or photographic object, exact or with 1e5 to 1e7 photons in each.
+
+    The guess of the beam is the root of the mean pattern, taken back with no phase.
+    """
+    shifts = STEP * np.indices((ROWS, ROWS)).reshape(2, -1).T + rng.integers(0, JITTER, (ROWS**2, 2))
+    shifts[0], shifts[-1] = 0, (span := STEP * (ROWS - 1) + JITTER - 1)  # All draws then have one shape.
+    size, beam = SIDE + span, _beam(rng, kind)
+    modulus, phase = ndimage.gaussian_filter(rng.normal(size=(2, size, size)), (0, 1, 1))
+    weak, photograph = (0.8 + 0.1 * modulus) * np.exp(0.7j * phase), 0.4 + 0.6 * picture(rng, size)
+    truth = (weak, smooth_object(rng, size), photograph * np.exp(2j * picture(rng, size)))[rng.integers(3)]
+    light = abs(np.fft.fft2([beam * truth[y:, x:][:SIDE, :SIDE] for y, x in shifts])) ** 2
+    if photons := rng.choice([0, 1e5, 1e6, 1e7]):
+        light = rng.poisson(light * photons / light.sum((1, 2)).mean()).astype(float)
+    guess = np.fft.fftshift(np.fft.ifft2(np.sqrt(light.mean(axis=0)), norm="ortho"))
+    return BeamScan(np.fft.fftshift(light, (1, 2)), guess, shifts, truth, beam[None])
+
+
+def epie(rng: np.random.Generator, scan: BeamScan, passes: int = 150) -> tuple[np.ndarray, float]:
+    """Return the object and the relative residual of ePIE (Maiden and Rodenburg, 2009), with both steps at 1."""
+    measured, beam = np.sqrt(np.fft.ifftshift(scan.frames, (1, 2))), scan.guess.copy()
+    f = np.ones(scan.truth.shape, complex)
+    patches = [f[y:, x:][: beam.shape[0], : beam.shape[1]] for y, x in scan.shifts]
+    for _ in range(passes):
+        for frame in rng.permutation(len(patches)):
+            patch, before = patches[frame], patches[frame].copy()
+            field = fft.fft2(beam * patch, norm="ortho")
+            change = fft.ifft2(field * (measured[frame] / (abs(field) + 1e-30) - 1), norm="ortho")
+            patch += beam.conj() * change / abs(beam).max() ** 2
+            beam += before.conj() * change / abs(before).max() ** 2
+    fitted = abs(np.fft.fft2(beam * np.array(patches), norm="ortho"))
+    return f, float(np.linalg.norm(fitted - measured) / np.linalg.norm(measured))
+
+
+def error_less_shift(found: np.ndarray, scan: BeamScan) -> float:
+    """Return the `scan_error` at the best shift, since an unknown beam and its object can move together."""
+    spectrum = fft.fft2(np.asarray(found))
+
+    def at(shift: np.ndarray) -> float:
+        return scan_error(fft.ifft2(ndimage.fourier_shift(spectrum, shift)), scan)
+
+    nearest = min(np.indices((7, 7)).reshape(2, -1).T - 3, key=at)
+    options = {"initial_simplex": nearest + 0.4 * np.eye(3, 2), "xatol": 0.01}
+    return float(optimize.minimize(at, nearest, method="Nelder-Mead", options=options).fun)
