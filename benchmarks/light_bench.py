@@ -118,7 +118,7 @@ def beam_scan(
 def scan_error(found: np.ndarray, scan: BeamScan) -> float:
     """Return the relative error within the positions' span, after the factor and the ramp that no scan determines."""
     half = scan.guess.shape[0] // 2
-    found, truth = (np.asarray(f, complex)[half:-half, half:-half] for f in (found, scan.truth))
+    found, truth = (np.asarray(f, complex)[half : len(f) - half, half : f.shape[1] - half] for f in (found, scan.truth))
     for axis in (0, 1, 0, 1):
         line = np.sum(found.conj() * truth, axis=1 - axis)
         slope = np.polyfit(np.arange(len(line)), np.unwrap(np.angle(line)), 1)[0]

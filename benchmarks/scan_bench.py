@@ -1,8 +1,8 @@
 """Scans through unknown beams and diffusers, and textbook ePIE, in plain NumPy. They share no code with pumjax."""
 
 import numpy as np
-from light_bench import BeamScan, scan_error, speckled_beam
-from numpy_bench import smooth_object
+from light_bench import PHOTONS, BeamScan, across, scan_error, speckled_beam
+from numpy_bench import counted, smooth_object
 from scipy import fft, ndimage, optimize
 from series_bench import picture
 
@@ -36,6 +36,19 @@ def mixed_scan(rng: np.random.Generator, kind: str) -> BeamScan:
         light = rng.poisson(light * photons / light.sum((1, 2)).mean()).astype(float)
     guess = np.fft.fftshift(np.fft.ifft2(np.sqrt(light.mean(axis=0)), norm="ortho"))
     return BeamScan(np.fft.fftshift(light, (1, 2)), guess, shifts, truth, beam[None])
+
+
+def diffuser_scan(rng: np.random.Generator, off: float, side: int = 48, span: int = 24) -> BeamScan:
+    """A diffuser at 25 positions, which are stated ``off`` pixels rms wrong on each axis, 5 mm before the camera.
+
+    Its phase varies by 2 radians rms, over about 2 pixels.
+    """
+    shifts = np.array([(0, 0), (span, span), *rng.integers(0, span + 1, (23, 2))])
+    relief, truth = ndimage.gaussian_filter(rng.normal(size=(3 * side,) * 2), 2, mode="wrap"), smooth_object(rng, side)
+    spectrum, true = fft.fft2(2 * relief / relief.std()), shifts + off * rng.normal(size=shifts.shape)
+    plates = np.exp([1j * fft.ifft2(ndimage.fourier_shift(spectrum, -one)).real[:side, :side] for one in true])
+    light = abs(across(np.pad(plates * truth, [(0, 0), *[(side // 2,) * 2] * 2]), 5e-3)) ** 2
+    return BeamScan(counted(rng, light, PHOTONS * side**2), np.ones((0, 0)), shifts, truth, plates)
 
 
 def epie(rng: np.random.Generator, scan: BeamScan, passes: int = 150) -> tuple[np.ndarray, float]:

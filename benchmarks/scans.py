@@ -9,15 +9,18 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import benches
 import jax
+import light_bench
 import numpy as np
+import scan_bench
 from common import header, main, row
 
 import pumjax as pj
 
-SEED = 1221  # No default was tuned on draws from this seed.
+SEED = int(os.environ.get("PUMJAX_SEED", 1221))  # No default was tuned on draws from this seed.
 FOCUS, GOAL = 3.65e-3, 0.038
 RECIPES = {  # Epochs, Adam's rate, and the batch.
     "its authors' recipe": [(100, 0.04, 10), (50, 0.005, 50)],
@@ -46,6 +49,57 @@ def plate() -> None:
             f"{np.median(errors):.1e}",
             np.sum(errors < 1e-2),
         )
+
+
+def _through_beam(scan: light_bench.BeamScan, **changes: Any) -> pj.Problem:
+    options = {"mask": scan.guess, "object_shifts": scan.shifts, "delta": 1, "free_modulus": True} | changes
+    return pj.Problem.from_intensities(scan.frames.astype(np.float32), origin="center", **options)
+
+
+def passes() -> None:
+    """400 far-field frames of 64x64 and 1e6 photons, through a speckled beam whose guess is 50% off. 5 draws"""
+    from speed import race, seconds  # It starts JAX, which must wait for the count of devices.
+
+    runs = []
+    for draw in range(5):
+        scan = light_bench.beam_scan(np.random.default_rng([SEED, draw]))
+        solve = functools.partial(pj.solve, _through_beam(scan))
+        first, result = seconds(solve), solve()
+        tol = next(x for x in np.asarray(result.history) if light_bench.scan_error(solve(tol=x).object, scan) < 0.02)
+        times, short = race(solve, functools.partial(solve, tol=tol), repeats=1), solve(tol=tol).iterations
+        runs.append((light_bench.scan_error(result.object, scan), result.iterations, times[0], short, times[1]))
+        if not draw:
+            print(f"The first call took {first:.3g} s.")
+    header("error", "passes", "s", "passes to 2%", "s")
+    row(*np.median(runs, axis=0))
+    problems = _through_beam(scan), _through_beam(scan, object_shifts=scan.shifts + 0.3 * np.eye(400, 2, -1))
+    times = [race(functools.partial(pj.solve, one), repeats=1)[0] / int(pj.solve(one).iterations) for one in problems]
+    print(f"A pass with fractional shifts takes {times[1] / times[0]:.2g} times as long as one with whole ones.")
+
+
+def beams() -> None:
+    """100 small scans through unknown beams, beside 150 passes of textbook ePIE from the same first guess"""
+    header(
+        "beam",
+        "non-finite",
+        "error",
+        "ePIE's",
+        "error a tenth over ePIE's",
+        "residual a tenth over",
+        "good",
+        "of those over 10%",
+    )
+    for index, kind in enumerate(scan_bench.BEAMS):
+        runs = []
+        for draw in range(25):
+            scan = scan_bench.mixed_scan(rng := np.random.default_rng([SEED, index, draw]), kind)
+            result, theirs = pj.solve(_through_beam(scan, mask=None)), scan_bench.epie(rng, scan)
+            errors = [scan_bench.error_less_shift(f, scan) for f in (result.object, theirs[0])]
+            runs.append((*errors, result.residual / theirs[1], result.status, result.verdict))
+        ours, theirs, residuals, status, verdicts = np.array(runs).T
+        good, medians = verdicts == pj.Verdict.GOOD, (f"{np.median(x):.2%}" for x in (ours, theirs))
+        counts = ours > 1.1 * theirs, residuals > 1.1, good, good & (ours > 0.1)
+        row(kind, np.sum(status == pj.Status.NON_FINITE), *medians, *map(np.sum, counts))
 
 
 def xray() -> None:
@@ -103,4 +157,4 @@ def scaling() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 2)
     warnings.simplefilter("ignore", pj.UniquenessWarning)
-    main(__doc__, (plate, xray, resolution, scaling))
+    main(__doc__, (plate, passes, beams, xray, resolution, scaling))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy_bench as bench
 import pytest
+import scan_bench
 from helpers import error, magnitudes, normal, phases
 from scipy import ndimage
 
@@ -219,9 +220,82 @@ def test_bad_scans(options, message):
 
 
 def test_a_solve_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(memory, "available_bytes", lambda: 2**30)
+    monkeypatch.setattr(memory, "available_bytes", lambda devices: 2**30)
     with pytest.raises(ValueError, match=r"would need about \d+\.\d GiB, and there are 1.0"):
         pj.solve(plate()[0], starts=10**4)
+    wide = build(phases(RNG, 12, 12), object_shifts=1000 * SHIFTS)
+    for fit in (pj.solve, pj.calibrate, jax.jit(pj.solve)):
+        with pytest.raises(ValueError, match=r"would need about .* unit of the shifts"):
+            fit(wide)
+
+
+@pytest.mark.parametrize(
+    ("groups", "files"),
+    [
+        ("0::/job/step/task", {"job/step/task/memory.max": "max", "job/step/memory.max": 900, "job/memory.max": 700}),
+        ("5:cpu:/other\n4:blkio,memory:/docker/a", {"memory/memory.limit_in_bytes": 700, "other/memory.max": 1}),
+    ],
+)
+def test_the_tightest_limit_of_the_control_groups_counts(groups, files, tmp_path):
+    for name, text in {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{x}": files[x] for x in files}}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert min(memory.cgroup_limits(tmp_path)) == 700
+
+
+@pytest.mark.parametrize("noise", [{}, {"read_noise": 2}])
+def test_a_cameras_whole_numbers_give_the_problem_that_floats_do(noise):
+    counts, options = RNG.integers(0, 2**16, (4, 9, 9), np.uint16), {"origin": "center", "object_shifts": SHIFTS}
+    whole, real = (
+        pj.Problem.from_intensities(y, np.ones((8, 8), complex), **options, **noise) for y in (counts, 1.0 * counts)
+    )
+    jax.tree.map(np.testing.assert_array_equal, whole, real)
+    np.testing.assert_allclose(whole.magnitudes, np.sqrt(np.fft.ifftshift(1.0 * counts, (1, 2))), rtol=1e-6)
+
+
+def test_a_moved_mask_with_no_file_is_unknown_and_as_large_as_the_object_needs(tmp_path):
+    np.save(tmp_path / "y.npy", RNG.random((4, 64, 64)))
+    problem, _ = pj.io.Setup(tmp_path / "y.npy", mask_shifts=SHIFTS, object_size=24).load()
+    assert problem.object_shape == (24, 24) and not problem.designed
+    with pytest.raises(ValueError, match="pass UnknownMask"):
+        build(None, mask_shifts=SHIFTS)
+
+
+def unknown_beam(seed, kind):
+    scan = scan_bench.mixed_scan(np.random.default_rng(seed), kind)
+    return pj.Problem.from_intensities(scan.frames, None, origin="center", object_shifts=scan.shifts), scan
+
+
+@pytest.mark.slow
+def test_passes_fit_every_kind_of_beam_as_well_as_epie():
+    for seed, kind in enumerate(scan_bench.BEAMS):
+        problem, scan = unknown_beam(seed, kind)  # A defocused beam's first guess is narrow, but draws no warning.
+        result = pj.solve(problem, max_steps=300)
+        assert result.residual < 1.1 * scan_bench.epie(np.random.default_rng(seed), scan, 60)[1]
+        assert scan_bench.error_less_shift(result.object, scan) < 0.1
+
+
+@pytest.mark.slow
+def test_a_search_under_an_unknown_beam_stays_finite():
+    for seed in range(2):
+        result = pj.solve(unknown_beam(seed, "flat")[0], pj.Joint(schedule=[pj.Stage(600, 0.99)]))
+        assert result.status != pj.Status.NON_FINITE and np.isfinite(result.object).all()
+
+
+@pytest.mark.slow
+def test_a_bound_leaves_no_ramp_whether_or_not_the_errors_fill_it():
+    rng = np.random.default_rng(0)
+    shifts = np.array([(0, 0), (30, 30), *rng.integers(0, 31, (70, 2))])
+    truth, design, errors = bench.smooth_object(rng, 46), phases(rng, 16, 16), phases(rng, 16, 16, spread=0.1)
+    light = magnitudes([design * errors * truth[row:, column:][:16, :16] for row, column in shifts], (32, 32)) ** 2
+    counts, middle = rng.poisson(1e4 * light) / 1e4, np.s_[8:-8, 8:-8]
+    slopes = np.polyfit(np.arange(16), np.angle([errors.mean(0), errors.mean(1)]).T, 1)[0]  # No fit can know these.
+    for delta, open_ramp in ((0.1, 0), (0.3, np.linalg.norm(slopes) * np.arange(30).std())):
+        result = pj.solve(
+            pj.Problem.from_intensities(counts, design, origin="corner", delta=delta, object_shifts=shifts)
+        )
+        assert pj.relative_error(result.object[middle], truth[middle]) < 0.015 + open_ramp
+        assert abs(np.angle(result.mask / design)).max() < delta * np.pi + 1e-5
 
 
 def test_ring_correlation_finds_a_known_band_whatever_the_shift_and_ramp():

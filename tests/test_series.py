@@ -287,3 +287,17 @@ def test_empty_files_get_the_patterns_corrections_and_repeats_are_averaged(tmp_p
         pj.io.diagnose(pj.io.Setup("frames.npy", **options))
     with pytest.raises(ValueError, match="Give --exposure as numbers"):
         pj.io.Setup("frames.npy", exposure="auto", **options).load()
+
+
+def test_an_empty_frame_owes_nothing_to_the_slopes_within_an_objects_pixels():
+    rng, optics = np.random.default_rng(0), pj.FarField(633e-9, 7e-3, 32e-6, 5.5e-6, pixelated=True)
+    options = {"origin": "center", "series": True, "empty": np.ones((24, 24)), "optics": optics}
+    problem = pj.Problem.from_intensities(np.ones((2, 24, 24)), np.exp(6j * rng.random((8, 8))), **options)
+    x = Estimate(np.stack([rng.random((8, 8)), np.full((8, 8), 0.5)]) + 0j, problem.mask)
+
+    @jax.jit
+    def added_by_slopes(bench, x):
+        return abs(bench.model().field(x, slope_factor=lambda *_: 1.0) - bench.model().field(x)).max(axis=(1, 2, 3))
+
+    rough, flat, empty = added_by_slopes(problem.bench, x)
+    assert rough > 0.01 and max(flat, empty) < 1e-6

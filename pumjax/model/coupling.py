@@ -24,7 +24,7 @@ from pumjax.unknowns.phase_law import PhaseRule
 
 TOO_FEW = "it has more unknowns than measured pixels. Sample finer, or add a support or a pattern."
 _DAMPING = 1e-3  # Just enough to keep barely lit pixels from running off.
-LEAST_LIGHT = 2e-3  # A pixel with less than this share of the most light counts as unlit.
+_LEAST_LIGHT = 2e-3  # A pixel of the object with less than this share of the most light counts as unlit.
 _FEW_FRAMES, _MOST_SLACK = 4, 0.7  # In this many frames, a shared mask counts as at most this loose.
 
 
@@ -184,7 +184,7 @@ class Coupling(abc.ABC):
     def lit(self, mask: Masks) -> Bool[Array, "*object"] | None:
         """Mark the pixels of the object that light reached, or return None if every frame lights them all."""
         light = self.light_on_object(mask)
-        return light > LEAST_LIGHT * light.max()
+        return light > _LEAST_LIGHT * light.max()
 
     # The projection, and what the data leave open.
 

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Float, Int
 
 from pumjax import checks
-from pumjax.arithmetic import abs2, angle, einsum, modulus, phasor, ratio, scale, select, unit
-from pumjax.model.coupling import LEAST_LIGHT, Coupling, Estimate
+from pumjax.arithmetic import abs2, einsum
+from pumjax.model.coupling import Coupling, Estimate
+from pumjax.model.ramp import levelled
 from pumjax.optics.devices import each_pattern
 from pumjax.optics.interface import Sampling
-from pumjax.optics.physical import centred
 from pumjax.shapes import ALL, Frames, Masks, Object, OnMasks, OnObject, Shape, Waves
 from pumjax.unknowns.mask_law import MaskLaw
 from pumjax.unknowns.object_law import ObjectLaw
@@ -24,8 +24,6 @@ from pumjax.unknowns.smoothness import local_mean
 _LOBES = 8  # Of the Lanczos window that shifts an object. Fewer lose fine detail, and more only cost time.
 _PLAY = 8  # Pixels by which fitted positions may leave the stated range. The edge's values go on there.
 _LEAST_OVERLAP = 0.3  # Of the lit area with its nearest neighbour. With less, mask and object cannot be told apart.
-_LEAST_LIKENESS = 0.7  # Of a beam and its first guess, which a phase error of 0.85 rad rms leaves.
-_RAMP_STEPS = 3  # Of least squares on wrapped phases, after a first estimate from neighbours.
 
 
 @jax.tree_util.register_dataclass
@@ -133,20 +131,10 @@ class Scan(Coupling):
         return jnp.maximum(light, local_mean(light)) if self.fractional else light  # Interpolation reaches further.
 
     def fix_ramp(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
-        """Errors that fill a hard bound pin it more exactly than this could. So does a constraint on the phase."""
+        """A constraint on the phase has pinned it already."""
         if object.constraint.excludes_twin:
             return x
-        correction = scale(x.mask * mask.nominal.conj(), self.light_on_mask(x.object))[0]
-        lit = modulus(correction) > LEAST_LIGHT * modulus(correction).max()
-        slope, total = _ramp(correction)
-        if mask.free_modulus or not mask.designed:  # One unlike its guess says nothing, so the object is levelled.
-            own_slope, own_total = _ramp(scale(x.object, self.light_on_object(x.mask)))
-            alike = modulus(total) > _LEAST_LIKENESS * jnp.sum(modulus(correction))
-            slope, total = select(alike, (slope, total), (-own_slope, own_total.conj()))
-        on_mask, on_object = (_tilt(slope, one) * unit(total) for one in (correction, x.object))
-        level = x.mask * on_mask.conj()[None]
-        stays_within = ~jnp.any(lit[None] & (mask.excess(angle(level * mask.nominal.conj())) > 0))
-        return select(stays_within, Estimate(x.object * on_object, mask.clipped(level)), x)
+        return levelled(x, mask, self.light_on_mask(x.object)[0], self.light_on_object(x.mask))
 
     def flaws(
         self, mask: MaskLaw, object: ObjectLaw, measured: Any, sampling: Sampling, smooth: bool
@@ -174,24 +162,3 @@ def _interpolation(fraction: Array, jitter: Array | None, side: int, lobes: int)
         taps += jitter / 2 * jnp.diff(jnp.pad(taps, 1), 2)
     bands = np.stack([np.eye(side, side + 2 * lobes - 1, k, fraction.dtype) for k in range(2 * lobes)])
     return einsum("t,tak->ak", taps / taps.sum(), bands)
-
-
-def _ramp(x: Complex[Array, "y x"]) -> tuple[Float[Array, " 2"], Complex[Array, ""]]:
-    """Return the slope of an array's phase, and its sum once that is taken out."""
-    slope = jnp.stack([angle(jnp.sum(x[:-1].conj() * x[1:])), angle(jnp.sum(x[:, :-1].conj() * x[:, 1:]))])
-    places, weight = _places(x), modulus(x)
-    around = places - ratio(jnp.sum(places * weight[None], (1, 2), keepdims=True), weight.sum())
-    for _ in range(_RAMP_STEPS):
-        level = x * _tilt(-slope, x)
-        left = angle(level * level.sum().conj())
-        slope += ratio(jnp.sum(around * (weight * left)[None], (1, 2)), jnp.sum(around**2 * weight[None], (1, 2)))
-    return slope, jnp.sum(x * _tilt(-slope, x))
-
-
-def _tilt(slope: Float[Array, " 2"], like: Array) -> Complex[Array, "y x"]:
-    rows, columns = _places(like)
-    return phasor(slope[0] * rows + slope[1] * columns)
-
-
-def _places(x: Array) -> np.ndarray:
-    return np.stack(np.meshgrid(*(centred(n, x.real.dtype) for n in x.shape), indexing="ij"))

@@ -53,7 +53,7 @@ class Batches(Method):
     def step(self, task: Task, state: _State, settings: None) -> tuple[_State, Scalar, Count]:
         ahead = jax.tree.map(lambda now, before: now + scale(now - before, TUNING.momentum), state.x, state.before)
         shrunk, batches = TUNING.shrinking ** state.level.astype(task.norm.dtype), _random_batches(task, state.passes)
-        x, residual = _one_pass(task, ahead, batches, shrunk * TUNING.step)
+        x, residual = _one_pass(task, ahead, batches, shrunk * TUNING.step, _phase_rule(task, state.level))
 
         gained = residual < TUNING.real_gain * state.reference
         stalled = jnp.where(gained, 0, state.stalled + 1)
@@ -73,7 +73,17 @@ class Batches(Method):
         return state, residual, ending((exact | (state.level >= TUNING.levels), Status.CONVERGED))
 
     def answer(self, task: Task, state: _State) -> Answer:
-        return Answer(state.best)
+        x = task.coupling.fix_ramp(state.best, task.mask, task.object)
+        return Answer(x._replace(mask=task.mask.clipped(x.mask)))
+
+
+def _phase_rule(task: Task, level: Count) -> Clip:
+    """Return the bound, and none once the steps have shrunk.
+
+    A bound pushes a ramp out of the mask only very slowly. The free phases show that ramp, and `answer` removes it.
+    """
+    edge = task.mask.phase.edge
+    return Clip(jnp.where((level > 0) & (task.mask.phase.delta > 0), -1, edge))
 
 
 def _random_batches(task: Task, index: Count) -> Int[Array, "batch frame"]:
@@ -88,10 +98,12 @@ def _random_batches(task: Task, index: Count) -> Int[Array, "batch frame"]:
     return jnp.resize(order, (batches, -(-count // batches)))
 
 
-def _one_pass(task: Task, x: Estimate, batches: Int[Array, "batch frame"], length: Scalar) -> tuple[Estimate, Scalar]:
+def _one_pass(
+    task: Task, x: Estimate, batches: Int[Array, "batch frame"], length: Scalar, rule: Clip
+) -> tuple[Estimate, Scalar]:
     """Return the estimate after the batches, and the relative residual of each frame as it was met."""
     data, zero = task.noise.weighted(task.data), jnp.zeros_like(task.norm)
-    allowed = Allowed(task.object, task.mask, Clip(task.mask.phase.edge), zero, damping=TUNING.damping)
+    allowed = Allowed(task.object, task.mask, rule, zero, damping=TUNING.damping)
 
     def one_batch(x: Estimate, frames: Int[Array, " frame"]) -> tuple[Estimate, Scalar]:
         some = data.of_frames(frames)
