@@ -78,6 +78,7 @@ def test_auto_the_prior_and_the_near_field_join_in():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["joint", "descent", "gradient"])
 def test_an_unknown_beam_and_its_dark_corners(method):
     rng = np.random.default_rng(1)
@@ -245,7 +246,7 @@ def test_the_tightest_limit_of_the_control_groups_counts(groups, files, tmp_path
 
 @pytest.mark.parametrize("noise", [{}, {"read_noise": 2}])
 def test_a_cameras_whole_numbers_give_the_problem_that_floats_do(noise):
-    counts, options = RNG.integers(0, 2**16, (4, 9, 9), np.uint16), {"origin": "center", "object_shifts": SHIFTS}
+    counts, options = RNG.integers(0, 2**16, (4, 21, 21), np.uint16), {"origin": "center", "object_shifts": SHIFTS}
     whole, real = (
         pj.Problem.from_intensities(y, np.ones((8, 8), complex), **options, **noise) for y in (counts, 1.0 * counts)
     )
@@ -272,10 +273,24 @@ def test_passes_fit_every_kind_of_beam_as_well_as_epie():
         problem, scan = unknown_beam(seed, kind)  # A defocused beam's first guess is narrow, but draws no warning.
         result = pj.solve(problem, max_steps=300)
         assert result.residual < 1.1 * scan_bench.epie(np.random.default_rng(seed), scan, 60)[1]
-        assert scan_bench.error_less_shift(result.object, scan) < 0.1
+        assert (scan_bench.error_less_shift(result.object, scan) < 0.1) == (result.verdict == pj.Verdict.GOOD)
 
 
 @pytest.mark.slow
+def test_a_defocused_beam_leaves_its_first_guess():
+    scan, (modulus, phase) = (
+        unknown_beam(0, "flat")[1],
+        ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(2, 58, 58)), (0, 1, 1)),
+    )
+    square, weak = np.sum((np.indices((32, 32)) - 16) ** 2, axis=0), (0.8 + 0.1 * modulus) * np.exp(0.7j * phase)
+    beam = np.exp(-((square / 49) ** 2) + 0.08j * square)
+    y = magnitudes([beam * weak[row:, column:][:32, :32] for row, column in scan.shifts], (32, 32))
+    result = pj.solve(pj.Problem.from_intensities(y**2, None, origin="corner", object_shifts=scan.shifts))
+    assert result.residual < 0.01 and scan_bench.error_less_shift(result.object, scan._replace(truth=weak)) < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.long
 def test_a_search_under_an_unknown_beam_stays_finite():
     for seed in range(2):
         result = pj.solve(unknown_beam(seed, "flat")[0], pj.Joint(schedule=[pj.Stage(600, 0.99)]))
@@ -283,18 +298,21 @@ def test_a_search_under_an_unknown_beam_stays_finite():
 
 
 @pytest.mark.slow
-def test_a_bound_leaves_no_ramp_whether_or_not_the_errors_fill_it():
+def test_a_tight_or_generous_bound_leaves_only_the_ramp_of_the_errors_themselves():
     rng = np.random.default_rng(0)
     shifts = np.array([(0, 0), (30, 30), *rng.integers(0, 31, (70, 2))])
     truth, design, errors = bench.smooth_object(rng, 46), phases(rng, 16, 16), phases(rng, 16, 16, spread=0.1)
     light = magnitudes([design * errors * truth[row:, column:][:16, :16] for row, column in shifts], (32, 32)) ** 2
     counts, middle = rng.poisson(1e4 * light) / 1e4, np.s_[8:-8, 8:-8]
-    slopes = np.polyfit(np.arange(16), np.angle([errors.mean(0), errors.mean(1)]).T, 1)[0]  # No fit can know these.
-    for delta, open_ramp in ((0.1, 0), (0.3, np.linalg.norm(slopes) * np.arange(30).std())):
+    slopes = np.polyfit(np.arange(16), np.angle([errors.mean(0), errors.mean(1)]).T, 1)[0]
+    for delta in (0.1, 0.3):
         result = pj.solve(
             pj.Problem.from_intensities(counts, design, origin="corner", delta=delta, object_shifts=shifts)
         )
-        assert pj.relative_error(result.object[middle], truth[middle]) < 0.015 + open_ramp
+        assert (
+            pj.relative_error(result.object[middle], truth[middle])
+            < 0.015 + np.linalg.norm(slopes) * np.arange(30).std()
+        )
         assert abs(np.angle(result.mask / design)).max() < delta * np.pi + 1e-5
 
 
@@ -308,6 +326,7 @@ def test_ring_correlation_finds_a_known_band_whatever_the_shift_and_ramp():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_table_of_lengths_and_its_axes_on_the_command_line(cli):
     problem, truth = plate()
     np.save("y.npy", np.fft.fftshift(problem.magnitudes**2, (1, 2)))

@@ -89,8 +89,8 @@ class FarField(physical.PhysicalOptics):
             object_shape, pattern_shape, self.period, self._curvature, offset, (slope == 0, slope == 1), strict=True
         )
         sums = [self._sum(*axis) for axis in axes]
-        weights = map(self._weights, sums, self.period)
-        return physical.SeparableTransform(separable(*sums), jnp.outer(*weights)[None, None])
+        rows, columns = map(self._weights, sums, self.period)
+        return physical.SeparableTransform(separable(*sums), jnp.outer(rows, columns)[None, None])
 
     def _sum(self, n: int, m: int, period: Array, curvature: Array, offset: Array, sloped: bool) -> FourierSum:
         """Return the transform along one axis."""
