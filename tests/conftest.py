@@ -15,7 +15,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 @pytest.fixture(autouse=True)
 def least_optimisation(request):
-    """With none at all, programs compile twice as fast and run three times slower. Few tests run long enough to lose."""
+    """With none at all, programs compile twice as fast and run three times slower. Few tests lose by that."""
     runs_long = request.node.get_closest_marker("long") or "public_file" in request.fixturenames
     jax.config.update("jax_disable_most_optimizations", not runs_long)
 
