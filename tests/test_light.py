@@ -14,6 +14,7 @@ from helpers import compilations, normal, phases
 from light_bench import PIXEL, WAVELENGTH, across
 
 import pumjax as pj
+from pumjax.measurement.spectra import read_bandwidth
 from pumjax.model.coupling import Estimate
 from pumjax.model.modes import orthogonal
 from pumjax.optics import spectrum
@@ -289,3 +290,9 @@ def test_flags_and_a_spectrometers_file_reach_the_problem(unit, layout, tmp_path
     problem, _ = pj.io.Setup(tmp_path / "y.npy", object_shifts=SHIFTS, **optics, **light).load()
     assert (problem.optics.gap, problem.optics.mask_first, problem.modes) == (pytest.approx(GAP), True, 2)
     np.testing.assert_allclose(problem.optics.bandwidth, TABLE / [1, 3], rtol=1e-5)
+
+
+def test_a_spectrum_with_its_weights_first_is_refused(tmp_path):
+    np.savetxt(tmp_path / "lamp.txt", (TABLE * [1e9, 300])[:, ::-1])
+    with pytest.raises(ValueError, match="Put the wavelengths first"):
+        read_bandwidth(tmp_path / "lamp.txt", WAVELENGTH, 10**6, [])

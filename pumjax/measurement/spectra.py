@@ -27,6 +27,8 @@ def read_bandwidth(given: Any, wavelength: float, max_bytes: int, notes: list[st
         raise ValueError(f"{given} has shape {table.shape}. A spectrum has two columns: wavelength and weight.")
     checks.finite(str(given), table)
     places, weights = table.astype(float).T
+    if (np.diff(places) > 0).any() and (np.diff(places) < 0).any():
+        raise ValueError(f"The first column of {given} is out of order. Put the wavelengths first, rising or falling.")
     floor = _NOISE_FLOOR * np.sqrt(np.mean(weights[weights < 0] ** 2)) if (weights < 0).any() else 0
     if not (lit := (weights > floor) & (places > 0)).any():
         raise ValueError(f"{given} holds no light. A spectrum has two columns: wavelength and weight.")
