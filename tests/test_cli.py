@@ -45,6 +45,7 @@ def test_reconstruct_says_what_it_assumed_and_wrote(cli, sample):
     assert cli("reconstruct", *SAMPLE)[0] == 2
 
 
+@pytest.mark.slow
 def test_a_failed_fit_has_its_own_status_and_diagnose_mends_it(cli, sample):
     status, out, _ = cli("reconstruct", *SAMPLE, "--origin", "corner", "--no-picture")
     assert status == 3 and "pumjax diagnose" in out
@@ -62,6 +63,7 @@ def test_diagnose_finds_planted_mistakes(mistake, tmp_path):
     assert finds(pj.io.diagnose(setup), fix)
 
 
+@pytest.mark.slow
 def test_diagnose_finds_two_mistakes_at_once(cli, sample):
     status, out, _ = cli("diagnose", *SAMPLE, "--quantity", "magnitude", "--mask-transpose", "--json")
     changes = json.loads(out)["findings"][0]["changes"]

@@ -32,6 +32,7 @@ def same(loaded, expected=None):
     np.testing.assert_array_equal(problem.valid, expected.valid)
 
 
+@pytest.mark.slow
 def test_every_format_gives_the_same_reconstruction(lab, tmp_path):
     counts, truth = lab
     expected = pj.solve(load()[0])

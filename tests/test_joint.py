@@ -25,6 +25,7 @@ def test_large_uncertainty(kind, delta):
     assert median_error(kind, delta=delta) < 1e-3
 
 
+@pytest.mark.slow
 def test_easy_problems_go_direct_and_nearly_all_succeed():
     runs = [(pj.solve(problem), truth) for problem, truth in (scene("unconstrained", seed) for seed in range(20))]
     assert sum(error(*run) < 1e-3 for run in runs) >= 19

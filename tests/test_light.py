@@ -131,6 +131,7 @@ def test_each_part_has_its_adjoint(light, options):
     np.testing.assert_allclose([np.vdot(x.object, on_object), np.vdot(x.mask, on_mask)], np.vdot(field, y), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_lengths_stay_traced_and_a_bench_without_them_has_none_of_the_parts():
     rng = np.random.default_rng(0)
     mask, f = phases(rng, SIDE, SIDE), rng.random((SIDE, SIDE))
