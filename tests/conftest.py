@@ -16,8 +16,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture(autouse=True)
 def least_optimisation(request):
     """With none at all, programs compile twice as fast and run three times slower. Few tests lose by that."""
-    runs_long = request.node.get_closest_marker("long") or "public_file" in request.fixturenames
-    jax.config.update("jax_disable_most_optimizations", not runs_long)
+    marks = {mark.name for mark in request.node.iter_markers()}
+    least = not (marks >= {"slow", "long"} or "public_file" in request.fixturenames)
+    if least != jax.config.read("jax_disable_most_optimizations"):
+        jax.clear_caches()  # The two round differently, so no test may depend on which ran before it.
+        jax.config.update("jax_disable_most_optimizations", least)
 
 
 @pytest.fixture

@@ -68,6 +68,7 @@ def test_sweeps_take_them_and_remember_them(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("period", [137.3, 110.6])
+@pytest.mark.long
 def test_a_pixelated_plate_on_a_finer_bench(period):
     runs = [benches.plate(np.random.default_rng(seed), period) for seed in range(3)]
     results = [pj.solve(problem) for problem, _ in runs]
@@ -76,6 +77,7 @@ def test_a_pixelated_plate_on_a_finer_bench(period):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_slm_in_the_near_field_on_a_finer_bench():
     problem, truth = benches.slm(np.random.default_rng(0))
     assert error(pj.solve(problem, max_steps=200), truth) < 0.05

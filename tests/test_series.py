@@ -12,6 +12,7 @@ from numpy_bench import smooth_object
 import pumjax as pj
 from pumjax.model.coupling import Estimate
 
+pytestmark = pytest.mark.long
 SIDE, KEY = 24, jax.random.key(0)
 UNKNOWN, POSITIVE = pj.UnknownMask((SIDE, SIDE)), pj.NonNegative()
 SHIFTS = np.array([(0, 0), (1, 4), (4, 1), (3, 3), (2, 0)])
