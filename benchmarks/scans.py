@@ -51,9 +51,13 @@ def plate() -> None:
         )
 
 
+def _on_one_device(problem: pj.Problem) -> pj.Problem:
+    return dataclasses.replace(problem, scan=dataclasses.replace(problem.scan, mesh=None))
+
+
 def _through_beam(scan: light_bench.BeamScan, **changes: Any) -> pj.Problem:
     options = {"mask": scan.guess, "object_shifts": scan.shifts, "delta": 1, "free_modulus": True} | changes
-    return pj.Problem.from_intensities(scan.frames.astype(np.float32), origin="center", **options)
+    return _on_one_device(pj.Problem.from_intensities(scan.frames.astype(np.float32), origin="center", **options))
 
 
 def passes() -> None:
@@ -147,7 +151,7 @@ def scaling() -> None:
 
     method = pj.Joint(schedule=[pj.Stage(10, 0.7)])
     two, few = _scan(), _scan(slice(0, 200, 10))
-    one, few = (dataclasses.replace(x, scan=dataclasses.replace(x.scan, mesh=None)) for x in (two, few))
+    one, few = _on_one_device(two), _on_one_device(few)
     times = race(*(functools.partial(pj.solve, problem, method) for problem in (two, one, few)))
     plans = [jax.jit(lambda p: pj.solve(p, method)).lower(x).compile().memory_analysis() for x in (one, few)]
     header("one device over two", "200 patterns over 20: time", "memory")
