@@ -198,6 +198,7 @@ class Coupling(abc.ABC):
 
     def nearest(self, waves: Waves, last: Estimate, allowed: Allowed) -> Estimate:
         """Return an allowed estimate whose waves are nearer to ``waves``: update the mask, and then the object."""
+        is_shared = self.mask_count < self.frame_count
 
         def object_behind(mask: Masks, f: Object) -> Object:
             change = self.object_step(waves - self.waves(Estimate(f, mask)), mask, allowed.damping)
@@ -206,7 +207,7 @@ class Coupling(abc.ABC):
         def mask_before(x: Estimate) -> Masks:
             wanted = x.mask + self.mask_step(waves - self.waves(x), x.object, allowed.damping)
             # Only a shared mask needs its loose pixels held. Across a gap that pull would bias the object.
-            misfit = allowed.misfit * (self.mask_count < self.frame_count)
+            misfit = allowed.misfit * is_shared
             return allowed.mask.likeliest(wanted, self.light_on_mask(x.object), allowed.phase_rule, misfit)
 
         def updated_mask() -> Masks:
@@ -219,7 +220,10 @@ class Coupling(abc.ABC):
             mask = allowed.mask.clipped(scale(unit(along), size))
             return mask_before(Estimate(object_behind(mask, last.object), mask))
 
-        mask = when(~allowed.mask.known, updated_mask, allowed.mask.nominal)
+        if is_shared:  # Both updates then need the same patches of the object, and a branch would cut them anew.
+            mask = jnp.where(allowed.mask.known, allowed.mask.nominal, updated_mask())
+        else:
+            mask = when(~allowed.mask.known, updated_mask, allowed.mask.nominal)
         return Estimate(object_behind(mask, last.object), mask)
 
     def fix_gauge(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
+from scipy.fft import next_fast_len
 
 from pumjax import checks
-from pumjax.arithmetic import abs2, einsum
+from pumjax.arithmetic import abs2
 from pumjax.model.coupling import Coupling, Estimate
 from pumjax.model.ramp import levelled
 from pumjax.optics.devices import each_pattern
@@ -92,27 +93,18 @@ class Scan(Coupling):
     def _patches(self, moving: Array, frames: Frames, lobes: int) -> Array:
         """Return ``moving(r + s_j)`` for some frames. With no ``lobes`` the shifts are rounded."""
         shape = self._widened(moving.shape, -1)
+        margins = [next_fast_len(side + 2 * lobes - 1, real=True) - side if lobes else 0 for side in shape]
+        sides = [side + margin for side, margin in zip(shape, margins, strict=True)]
 
         def patch(padded: Array, place: tuple[Array, Array | None]) -> Array:
             shift, jitter = place
             corner = jnp.floor(shift) if lobes else jnp.round(shift)
-            start = corner.astype(jnp.int32) + _PLAY + (lobes > 0)
-            sizes = len(padded), *(side + max(2 * lobes - 1, 0) for side in shape)
-            part = lax.dynamic_slice(padded, (jnp.int32(0), *start), sizes)
-            if not lobes:
-                return part
-            rows, columns = (
-                _interpolation((shift - corner)[axis], None if jitter is None else jitter[axis], side, lobes)
-                for axis, side in enumerate(shape)
-            )
-            return einsum("ak,pkl,bl->pab", rows, part, columns)
+            part = lax.dynamic_slice(padded, corner.astype(jnp.int32) + _PLAY + (lobes > 0), sides)
+            return _shifted(part, shift - corner, jitter, lobes)[: shape[0], : shape[1]] if lobes else part
 
-        # The interpolation is real, so real and imaginary parts go through it as two planes.
-        planes = jnp.stack([moving.real, moving.imag]) if jnp.iscomplexobj(moving) else moving[None]
-        padded = jnp.pad(planes, [(0, 0)] + [(_PLAY + lobes,) * 2] * 2, mode="edge")
+        padded = jnp.pad(moving, [(_PLAY + lobes, _PLAY + margin) for margin in margins], mode="edge")
         places = jax.tree.map(lambda x: x[frames], (self.shifts, self.jitter))
-        parts = each_pattern(self.mesh if frames is ALL else None, jax.vmap(patch, (None, 0)), padded, places)
-        return lax.complex(parts[:, 0], parts[:, 1]) if jnp.iscomplexobj(moving) else parts[:, 0]
+        return each_pattern(self.mesh if frames is ALL else None, jax.vmap(patch, (None, 0)), padded, places)
 
     def light_on_object(self, mask: Masks) -> OnObject:
         return self._light_on_fixed(mask[0]) if self.moves_mask else self._light_on_moving(mask[0])
@@ -154,11 +146,19 @@ class Scan(Coupling):
         } | super().flaws(mask, object, measured, sampling, smooth)
 
 
-def _interpolation(fraction: Array, jitter: Array | None, side: int, lobes: int) -> Array:
-    """Return the matrix that shifts by a fraction of a pixel. As a matrix, its adjoint is fast too."""
+def _shifted(part: Array, fraction: Array, jitter: Array | None, lobes: int) -> Array:
+    """Shift a patch by ``lobes − 1 + fraction`` pixels. Its last ``2·lobes − 1`` rows and columns wrap around."""
+    rows, columns = (
+        jnp.fft.fft(_taps(fraction[axis], None if jitter is None else jitter[axis], lobes), side).conj()
+        for axis, side in enumerate(part.shape)
+    )
+    return jnp.fft.ifft2(jnp.fft.fft2(part) * jnp.outer(rows, columns))
+
+
+def _taps(fraction: Array, jitter: Array | None, lobes: int) -> Array:
+    """Return the weights of the neighbours that shift by a fraction of a pixel."""
     offsets = np.arange(1 - lobes, lobes + 1).astype(fraction.dtype) - fraction
     taps = jnp.stack([1 - fraction, fraction]) if lobes == 1 else jnp.sinc(offsets) * jnp.sinc(offsets / lobes)
     if jitter is not None:  # To first order in the object's contrast, its motion blurs it.
         taps += jitter / 2 * jnp.diff(jnp.pad(taps, 1), 2)
-    bands = np.stack([np.eye(side, side + 2 * lobes - 1, k, fraction.dtype) for k in range(2 * lobes)])
-    return einsum("t,tak->ak", taps / taps.sum(), bands)
+    return taps / taps.sum()
