@@ -43,6 +43,7 @@ from .solvers.joint import Joint as Joint
 from .solvers.joint import joint_step as joint_step
 from .solvers.joint.stages import Stage as Stage
 from .solving import solve as solve
+from .speckle_shifts import find_shifts as find_shifts
 from .theory import UniquenessWarning as UniquenessWarning
 from .unknowns.constraints import Constraint as Constraint
 from .unknowns.constraints import NonNegative as NonNegative

@@ -44,6 +44,8 @@ class Answer(NamedTuple):
     unregularised: Estimate | None = None
     """The estimate before a prior was applied."""
     smoothing: Smoothing | None = None
+    numbers: dict[str, Array] | None = None
+    """Those of the instrument's numbers that the method has fitted."""
 
 
 class Fit(NamedTuple):

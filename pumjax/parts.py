@@ -47,9 +47,14 @@ class Parts:
         return self.mask.free_modulus and self.mask.designed and shared
 
     @property
+    def has_moving_diffuser(self) -> bool:
+        """Whether a stage shifts a mask with no design, in the near field."""
+        return not self.mask.designed and self.coupling.shifts_mask and self.bench.optics.images
+
+    @property
     def needs_search(self) -> bool:
-        """False if a descent leads to the answer, as under an unknown beam, or to a smooth object in the near field."""
-        return not (self.has_unknown_beam or self.object.smooth)
+        """False if a descent leads from a first fit to the answer."""
+        return not (self.has_unknown_beam or self.has_moving_diffuser or self.object.smooth)
 
     @property
     def half_turn_is_open(self) -> Flag | None:

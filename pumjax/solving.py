@@ -20,7 +20,7 @@ from pumjax.problem import Problem, stack_mask
 from pumjax.projections.paper import as_iterate
 from pumjax.runtime import program
 from pumjax.solvers.alternating import AER, DRER
-from pumjax.solvers.batches.handover import fit_by_default
+from pumjax.solvers.default import fit_by_default
 from pumjax.solvers.fitting import Limits, Start, fit
 from pumjax.solvers.joint import Joint
 from pumjax.solvers.loop import Watch

@@ -63,6 +63,9 @@ class Around(Coupling):
     def with_jitter(self, variance: Float[Array, "frame 2"]) -> Self:
         return dataclasses.replace(self, inner=self.inner.with_jitter(variance[: self.inner.frame_count]))
 
+    def with_smoothness(self, smoothness: Scalar) -> Self:
+        return dataclasses.replace(self, inner=self.inner.with_smoothness(smoothness))
+
     def lit(self, mask: Masks) -> Bool[Array, "*object"] | None:
         return self.inner.lit(mask)
 

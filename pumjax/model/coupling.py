@@ -145,6 +145,10 @@ class Coupling(abc.ABC):
         """Return the coupling of an object that shook during each exposure."""
         raise ValueError("The instrument has jitter, but the problem has no shifts. Leave one out.")
 
+    def with_smoothness(self, smoothness: Scalar) -> "Coupling":
+        """Return the coupling of a moving mask that is so smooth between its pixels."""
+        raise ValueError("The instrument has mask_smoothness, but the problem has no mask_shifts. Leave one out.")
+
     def with_amplitudes(self, amplitudes: Float[Array, " frame"]) -> "Coupling":
         """Return the coupling with the part of the exposures that `exposed_masks` leaves."""
         return dataclasses.replace(self, amplitudes=amplitudes)

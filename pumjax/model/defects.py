@@ -361,6 +361,18 @@ class Jitter(DefectKind):
         return situation.coupling.shifts_object
 
 
+class MaskSmoothness(DefectKind):
+    name = "mask_smoothness"
+    step = Step.COUPLING
+    limits = (-1, 2)  # A fit needs room on both sides of the usual values, 0 and 1.
+
+    def apply(self, value: Array, coupling: Coupling) -> Coupling:
+        return coupling.with_smoothness(value)
+
+    def applies(self, situation: Situation) -> bool:
+        return situation.coupling.shifts_mask and situation.free_mask
+
+
 class Distance(DefectKind):
     name = "distance"
     step = Step.OPTICS
@@ -551,7 +563,7 @@ KINDS: dict[str, DefectKind] = {
     for kind in (
         *(Background(), Blur(), BlurShape(), Exposure(), Distance(), Center(), Defocus(), Astigmatism()),
         *(DetectorRotation(), MaskShift(), MaskRotation(), MaskMagnification(), PhaseDepth(), Crosstalk()),
-        *(Unmodulated(), Positions(), Jitter(), Brightness(), GapLength(), Bandwidth()),
+        *(Unmodulated(), Positions(), Jitter(), MaskSmoothness(), Brightness(), GapLength(), Bandwidth()),
     )
 }
 """The instrument's own. Defects of one `Step` act in this order."""

@@ -80,6 +80,8 @@ class Instrument:
     """What to add to each of a scan's shifts, in pixels."""
     jitter: Any = None
     """How much more than usual a scanned object moved during each exposure: a variance on each axis, in pixels²."""
+    mask_smoothness: Any = None
+    """What a shift by a fraction of a pixel shows of a mask: from 0 for flat pixels, to 1 for a smooth diffuser."""
     brightness: Any = None
     """A factor on the light of all frames, where empty ones give a first guess of it."""
     gap: Any = None

@@ -17,7 +17,7 @@ from pumjax.model.coupling import Coupling, Estimate
 from pumjax.model.ramp import levelled
 from pumjax.optics.devices import each_pattern
 from pumjax.optics.interface import Sampling
-from pumjax.shapes import ALL, Frames, Masks, Object, OnMasks, OnObject, Shape, Waves
+from pumjax.shapes import ALL, Frames, Masks, Object, OnMasks, OnObject, Scalar, Shape, Waves
 from pumjax.unknowns.mask_law import MaskLaw
 from pumjax.unknowns.object_law import ObjectLaw
 from pumjax.unknowns.smoothness import local_mean
@@ -44,6 +44,8 @@ class Scan(Coupling):
     """Why the pattern of these positions cannot tell an uncertain mask from the object, if so."""
     jitter: Float[Array, "frame 2"] | None = None
     """See `Instrument`."""
+    smoothness: Scalar | None = None
+    """Of the array that moves: from 0 for flat pixels, which a shift averages, to 1. None is 0 for a mask, and else 1."""
 
     @property
     def frame_count(self) -> int:
@@ -81,14 +83,19 @@ class Scan(Coupling):
             raise ValueError("The instrument's jitter is that of a moving object, but the mask moves. Leave it out.")
         return dataclasses.replace(self, jitter=variance, fractional=True)
 
+    def with_smoothness(self, smoothness: Scalar) -> "Coupling":
+        return (
+            dataclasses.replace(self, smoothness=smoothness) if self.moves_mask else super().with_smoothness(smoothness)
+        )
+
     def exit_waves(self, x: Estimate, frames: Frames) -> Waves:
         moving, fixed = (x.mask[0], x.object) if self.moves_mask else (x.object, x.mask[0])
         return self._patches(moving, frames, self._lobes) * fixed[None]
 
     @property
     def _lobes(self) -> int:
-        """A plate has flat pixels, which a shift averages. An object is smooth between its samples."""
-        return self.fractional * (1 if self.moves_mask else _LOBES)
+        """The neighbours on each side that a shift mixes."""
+        return self.fractional * (1 if self.moves_mask and self.smoothness is None else _LOBES)
 
     def _patches(self, moving: Array, frames: Frames, lobes: int) -> Array:
         """Return ``moving(r + s_j)`` for some frames. With no ``lobes`` the shifts are rounded."""
@@ -100,11 +107,27 @@ class Scan(Coupling):
             shift, jitter = place
             corner = jnp.floor(shift) if lobes else jnp.round(shift)
             part = lax.dynamic_slice(padded, corner.astype(jnp.int32) + _PLAY + (lobes > 0), sides)
-            return _shifted(part, shift - corner, jitter, lobes)[: shape[0], : shape[1]] if lobes else part
+            if not lobes:
+                return part
+            rows, columns = jax.vmap(self._taps)(shift - corner, jitter)
+            return _filtered(part, rows, columns)[: shape[0], : shape[1]]
 
         padded = jnp.pad(moving, [(_PLAY + lobes, _PLAY + margin) for margin in margins], mode="edge")
         places = jax.tree.map(lambda x: x[frames], (self.shifts, self.jitter))
         return each_pattern(self.mesh if frames is ALL else None, jax.vmap(patch, (None, 0)), padded, places)
+
+    def _taps(self, fraction: Scalar, jitter: Scalar | None) -> Float[Array, " tap"]:
+        """Return the weights of the neighbours that shift by a fraction of a pixel."""
+        lobes = self._lobes
+        places = np.arange(1 - lobes, lobes + 1).astype(fraction.dtype)
+        flat = (places == 0) * (1 - fraction) + (places == 1) * fraction
+        if lobes == 1:
+            return flat
+        taps = jnp.sinc(places - fraction) * jnp.sinc((places - fraction) / lobes)
+        if jitter is not None:  # To first order in the object's contrast, its motion blurs it.
+            taps += jitter / 2 * jnp.diff(jnp.pad(taps, 1), 2)
+        taps /= taps.sum()
+        return taps if self.smoothness is None else flat + self.smoothness * (taps - flat)
 
     def light_on_object(self, mask: Masks) -> OnObject:
         return self._light_on_fixed(mask[0]) if self.moves_mask else self._light_on_moving(mask[0])
@@ -146,19 +169,7 @@ class Scan(Coupling):
         } | super().flaws(mask, object, measured, sampling, smooth)
 
 
-def _shifted(part: Array, fraction: Array, jitter: Array | None, lobes: int) -> Array:
-    """Shift a patch by ``lobes − 1 + fraction`` pixels. Its last ``2·lobes − 1`` rows and columns wrap around."""
-    rows, columns = (
-        jnp.fft.fft(_taps(fraction[axis], None if jitter is None else jitter[axis], lobes), side).conj()
-        for axis, side in enumerate(part.shape)
-    )
-    return jnp.fft.ifft2(jnp.fft.fft2(part) * jnp.outer(rows, columns))
-
-
-def _taps(fraction: Array, jitter: Array | None, lobes: int) -> Array:
-    """Return the weights of the neighbours that shift by a fraction of a pixel."""
-    offsets = np.arange(1 - lobes, lobes + 1).astype(fraction.dtype) - fraction
-    taps = jnp.stack([1 - fraction, fraction]) if lobes == 1 else jnp.sinc(offsets) * jnp.sinc(offsets / lobes)
-    if jitter is not None:  # To first order in the object's contrast, its motion blurs it.
-        taps += jitter / 2 * jnp.diff(jnp.pad(taps, 1), 2)
-    return taps / taps.sum()
+def _filtered(part: Array, rows: Float[Array, " tap"], columns: Float[Array, " tap"]) -> Array:
+    """Return each pixel's weighted sum with those that follow it. At the far edges that wraps around."""
+    down, across = (jnp.fft.fft(taps, side).conj() for taps, side in zip((rows, columns), part.shape, strict=True))
+    return jnp.fft.ifft2(jnp.fft.fft2(part) * jnp.outer(down, across))

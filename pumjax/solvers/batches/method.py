@@ -1,7 +1,7 @@
 """`Batches`: alternating projections on a few frames at a time, with momentum between the passes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from pumjax.runtime import program
 from pumjax.shapes import Count, Flag, Scalar
 from pumjax.solvers.batches.tuning import TUNING
 from pumjax.solvers.method import Method, ending
+from pumjax.solvers.stage import StageNumbers, improved, on_stage
 from pumjax.task import Task
 from pumjax.unknowns.phase_law import Clip
 
@@ -34,12 +35,16 @@ class _State(NamedTuple):
     level: Count
     """How often the step has shrunk."""
     passes: Count
+    numbers: StageNumbers
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Batches(Method):
     """Each step is one pass through all frames, in random order. It keeps no field, and does not search."""
+
+    numbers: StageNumbers = field(default_factory=dict)
+    """Those to fit as well, at their first values."""
 
     @property
     def budget(self) -> int:
@@ -48,12 +53,13 @@ class Batches(Method):
     @program
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
         data, far, zero = task.noise.weighted(task.data), jnp.full_like(task.norm, jnp.inf), jnp.int32(0)
-        return _State(start, start, start, task.residual(data, data.field(start)), far, zero, zero, zero)
+        return _State(start, start, start, task.residual(data, data.field(start)), far, zero, zero, zero, self.numbers)
 
     def step(self, task: Task, state: _State, settings: None) -> tuple[_State, Scalar, Count]:
         ahead = jax.tree.map(lambda now, before: now + scale(now - before, TUNING.momentum), state.x, state.before)
         shrunk, batches = TUNING.shrinking ** state.level.astype(task.norm.dtype), _random_batches(task, state.passes)
-        x, residual = _one_pass(task, ahead, batches, shrunk * TUNING.step, _phase_rule(task, state.level))
+        moved = on_stage(task, state.numbers)
+        x, residual = _one_pass(moved, ahead, batches, shrunk * TUNING.step, _phase_rule(task, state.level))
 
         gained = residual < TUNING.real_gain * state.reference
         stalled = jnp.where(gained, 0, state.stalled + 1)
@@ -68,13 +74,14 @@ class Batches(Method):
             stalled=jnp.where(shrinks, 0, stalled),
             level=state.level + shrinks.astype(jnp.int32),
             passes=state.passes + 1,
+            numbers=improved(task, x, state.numbers),
         )
         exact = residual < TUNING.precision * jnp.finfo(residual.dtype).eps
         return state, residual, ending((exact | (state.level >= TUNING.levels), Status.CONVERGED))
 
     def answer(self, task: Task, state: _State) -> Answer:
         x = task.coupling.fix_ramp(state.best, task.mask, task.object)
-        return Answer(x._replace(mask=task.mask.clipped(x.mask)))
+        return Answer(x._replace(mask=task.mask.clipped(x.mask)), numbers=state.numbers)
 
 
 def _phase_rule(task: Task, level: Count) -> Clip:

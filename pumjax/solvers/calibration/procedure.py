@@ -19,11 +19,13 @@ from pumjax.model.instrument import Instrument
 from pumjax.problem import Problem
 from pumjax.runtime import on_host, program, when
 from pumjax.shapes import Scalar
+from pumjax.solvers import stage
 from pumjax.solvers.calibration.candidates import Calibration, Candidate, better
 from pumjax.solvers.calibration.focusing import in_focus
 from pumjax.solvers.calibration.inference import Inference
 from pumjax.solvers.calibration.search import keep_supported, none_of, take_rounds
 from pumjax.solvers.calibration.tuning import TUNING
+from pumjax.solvers.default import first_method
 from pumjax.solvers.descent.objective import Numbers, Point, point_of, realise
 from pumjax.solvers.descent.scaled import Descent, round_from
 from pumjax.solvers.fitting import Limits, Start, fit, fit_from, random_start
@@ -68,9 +70,9 @@ def run_calibration(
 
     def selected() -> tuple[Candidate, Inference, Candidate]:
         best, found = keep_supported(work, rounds.best)
-        if work.task.needs_search:
+        if work.task.needs_search and first_method(work.task, {}) is None:
             return best, found, first
-        # An unknown beam's first fit was only a start, and is no fair rival.
+        # That first fit was only a start, or has moved the positions, and is no fair rival.
         return best, found, work.descended(best.point._replace(numbers=work.given), none_of(work.given))
 
     untested = Inference(rounds.best.point.numbers, none_of(work.given), work.fitted)
@@ -111,8 +113,13 @@ def _as_stated(task: Task, names: Collection[str]) -> Numbers:
 
 
 def _first_fit(work: Calibration, key: PRNGKeyArray, start: Estimate | None, watch: Watch) -> tuple[Candidate, Any]:
-    """Return the fit without calibration, and whether that left only noise."""
+    """Return a first fit, and whether that left only noise with no number moved."""
     task = work.task
+    method = first_method(task, {name: value for name, value in work.given.items() if name in stage.NAMES})
+    # In the near field a beam's phase shows so faintly that passes find it far later than a descent.
+    if method is not None and not (task.has_unknown_beam and task.bench.optics.images):
+        answer = fit(method, task, key, start and Start(start), Limits(method.budget), watch=watch).answer
+        return work.scored(point_of(task, answer.estimate, work.given | (answer.numbers or {}))), np.False_
     if not task.needs_search:
         start = start or random_start(task, key, np.int32(0))
         first = work.descended(point_of(task, start, work.given), none_of(work.given), TUNING.first_beam_steps)

@@ -154,6 +154,18 @@ class Tuning:
     withheld_chance: float = 1.15
     """The misfit of a few hundred withheld pixels may exceed its expectation by this factor."""
 
+    # A first fit behind a moving mask with no design.
+    diffuser_stages: tuple[tuple[int, float], ...] = ((150, 0.8), (150, 0.93), (50, 0.7))
+    """Steps and beta: to find the mask behind a blurred object, to shake out phase vortices, and to settle."""
+    diffuser_lost_residual: float = 0.35
+    """The first stage goes on while it leaves more. Speckle that has nothing in common with the data leaves 0.6."""
+    diffuser_steps: int = 1000
+    """The limit."""
+    diffuser_blurs: int = 3
+    """Of `local_mean`, which together blur by 1.7 pixels. Half of that loses masks whose pixels are independent."""
+    diffuser_wait: int = 20
+    """Positions move only after this many steps. A flat mask says nothing of them."""
+
     # One step.
     misfit_stride: int = 7
     """Guidance needs only a rough misfit, so it reads one row in this many."""

@@ -1,0 +1,54 @@
+"""The default method: on a scan a quick first fit, and the search only for what that leaves."""
+
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
+
+from pumjax.fit import Fit, Status
+from pumjax.model.misfit import whiteness
+from pumjax.runtime import program, when
+from pumjax.shapes import Flag
+from pumjax.solvers.batches.method import Batches
+from pumjax.solvers.batches.tuning import TUNING
+from pumjax.solvers.fitting import Limits, Start, fit
+from pumjax.solvers.joint.diffuser import FlatStart
+from pumjax.solvers.joint.final_fit import is_tuned
+from pumjax.solvers.loop import Watch
+from pumjax.solvers.method import Method
+from pumjax.solvers.stage import StageNumbers
+from pumjax.task import Task
+
+
+def first_method(task: Task, numbers: StageNumbers) -> Method | None:
+    """Return the method that goes before the search, if one suits this task. It fits these numbers too."""
+    if task.has_moving_diffuser:
+        return FlatStart(numbers)
+    many = task.coupling.mask_count == 1 and task.coupling.frames_per_object >= TUNING.many_frames
+    return Batches(numbers) if (many or task.has_unknown_beam) and not task.model.detector.mixes_frames else None
+
+
+def fit_by_default(
+    search: Method, task: Task, key: PRNGKeyArray, start: Start | None, limits: Limits, starts: int, watch: Watch
+) -> Fit:
+    """Like `fit`, but the `first_method` goes first."""
+    if (method := first_method(task, {})) is None:
+        return fit(search, task, key, start, limits, starts, watch)
+    first = fit(method, task, key, start, limits, watch=watch)
+
+    def searched() -> Fit:
+        return fit(search, task, key, Start(first.answer.estimate), limits, starts, watch)
+
+    if starts > 1 or is_tuned(task):  # Only the search's final fit finds a prior's weight, a soft law or the noise.
+        return searched()
+    return when(_has_stalled(task, first, limits.tol), searched, first)
+
+
+@program
+def _has_stalled(task: Task, first: Fit, tol: ArrayLike) -> Flag:
+    """Tell whether a first fit ended by itself, and left more than noise."""
+    field = task.data.field(first.answer.estimate)
+    white = whiteness(task.bench, task.model.propagator.restore(task.data.misfit(field)))
+    residual = task.residual(task.data, field)
+    is_noise = (residual < TUNING.stall_residual) & (white > TUNING.noise_whiteness)
+    return (
+        (first.status == Status.CONVERGED) & ~is_noise & (first.history[-1] > tol) & (residual > TUNING.close_residual)
+    )
