@@ -38,17 +38,40 @@ def mixed_scan(rng: np.random.Generator, kind: str) -> BeamScan:
     return BeamScan(np.fft.fftshift(light, (1, 2)), guess, shifts, truth, beam[None])
 
 
-def diffuser_scan(rng: np.random.Generator, off: float, side: int = 48, span: int = 24) -> BeamScan:
-    """A diffuser at 25 positions, which are stated ``off`` pixels rms wrong on each axis, 5 mm before the camera.
+def diffuser_scan(
+    rng: np.random.Generator, off: float, grain: float, side: int = 48, span: int = 24, distance: float = 5e-3
+) -> BeamScan:
+    """A diffuser at 25 positions, which are stated ``off`` pixels rms wrong on each axis, in the near field.
 
-    Its phase varies by 2 radians rms, over about 2 pixels.
+    Its phase varies by 2 radians rms over about ``grain`` pixels. With a grain of 0 it has flat, independent pixels.
     """
     shifts = np.array([(0, 0), (span, span), *rng.integers(0, span + 1, (23, 2))])
-    relief, truth = ndimage.gaussian_filter(rng.normal(size=(3 * side,) * 2), 2, mode="wrap"), smooth_object(rng, side)
-    spectrum, true = fft.fft2(2 * relief / relief.std()), shifts + off * rng.normal(size=shifts.shape)
-    plates = np.exp([1j * fft.ifft2(ndimage.fourier_shift(spectrum, -one)).real[:side, :side] for one in true])
-    light = abs(across(np.pad(plates * truth, [(0, 0), *[(side // 2,) * 2] * 2]), 5e-3)) ** 2
+    truth, true = smooth_object(rng, side), shifts + off * rng.normal(size=shifts.shape)
+    if grain:
+        relief = ndimage.gaussian_filter(rng.normal(size=(3 * side,) * 2), grain, mode="wrap")
+        spectrum = fft.fft2(2 * relief / relief.std())
+        plates = np.exp([1j * fft.ifft2(ndimage.fourier_shift(spectrum, -one)).real for one in true])
+    else:
+        plate = np.exp(2j * np.pi * rng.random((3 * side,) * 2))
+        plates = np.array([ndimage.shift(plate, -one, order=1, mode="grid-wrap") for one in true])
+    plates = plates[:, :side, :side]
+    light = abs(across(np.pad(plates * truth, [(0, 0), *[(side // 2,) * 2] * 2]), distance)) ** 2
     return BeamScan(counted(rng, light, PHOTONS * side**2), np.ones((0, 0)), shifts, truth, plates)
+
+
+def wide_scan(rng: np.random.Generator, rows: int, columns: int, side: int = 256) -> BeamScan:
+    """Like `light_bench.beam_scan`, with 16-bit frames of 150 photons a pixel that are made one by one."""
+    step = side // 12
+    shifts = step * np.indices((rows, columns)).reshape(2, -1).T + rng.integers(0, step, (rows * columns, 2))
+    shifts -= shifts.min(axis=0)
+    shape, beam = shifts.max(axis=0) + side, speckled_beam(rng, side)
+    one = ((0.4 + 0.6 * picture(rng, side)) * np.exp(2j * picture(rng, side))).astype(np.complex64)
+    truth = np.pad(one, [(0, n - side) for n in shape], "symmetric")
+    frames, brightness = np.empty((len(shifts), side, side), np.uint16), 150 * side**2 / np.mean(abs(one) ** 2)
+    for frame, (y, x) in zip(frames, shifts, strict=True):
+        light = abs(fft.fft2(beam * truth[y:, x:][:side, :side], norm="ortho")) ** 2
+        frame[:] = rng.poisson(fft.fftshift(light) * brightness)
+    return BeamScan(frames, beam + 0.5 * speckled_beam(rng, side), shifts, truth, beam[None])
 
 
 def epie(rng: np.random.Generator, scan: BeamScan, passes: int = 150) -> tuple[np.ndarray, float]:

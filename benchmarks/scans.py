@@ -60,27 +60,6 @@ def _through_beam(scan: light_bench.BeamScan, **changes: Any) -> pj.Problem:
     return _on_one_device(pj.Problem.from_intensities(scan.frames.astype(np.float32), origin="center", **options))
 
 
-def passes() -> None:
-    """400 far-field frames of 64x64 and 1e6 photons, through a speckled beam whose guess is 50% off. 5 draws"""
-    from speed import race, seconds  # It starts JAX, which must wait for the count of devices.
-
-    runs = []
-    for draw in range(5):
-        scan = light_bench.beam_scan(np.random.default_rng([SEED, draw]))
-        solve = functools.partial(pj.solve, _through_beam(scan))
-        first, result = seconds(solve), solve()
-        tol = next(x for x in np.asarray(result.history) if light_bench.scan_error(solve(tol=x).object, scan) < 0.02)
-        times, short = race(solve, functools.partial(solve, tol=tol), repeats=1), solve(tol=tol).iterations
-        runs.append((light_bench.scan_error(result.object, scan), result.iterations, times[0], short, times[1]))
-        if not draw:
-            print(f"The first call took {first:.3g} s.")
-    header("error", "passes", "s", "passes to 2%", "s")
-    row(*np.median(runs, axis=0))
-    problems = _through_beam(scan), _through_beam(scan, object_shifts=scan.shifts + 0.3 * np.eye(400, 2, -1))
-    times = [race(functools.partial(pj.solve, one), repeats=1)[0] / int(pj.solve(one).iterations) for one in problems]
-    print(f"A pass with fractional shifts takes {times[1] / times[0]:.2g} times as long as one with whole ones.")
-
-
 def beams() -> None:
     """100 small scans through unknown beams, beside 150 passes of textbook ePIE from the same first guess"""
     header(
@@ -104,6 +83,26 @@ def beams() -> None:
         good, medians = verdicts == pj.Verdict.GOOD, (f"{np.median(x):.2%}" for x in (ours, theirs))
         counts = ours > 1.1 * theirs, residuals > 1.1, good, good & (ours > 0.1)
         row(kind, np.sum(status == pj.Status.NON_FINITE), *medians, *map(np.sum, counts))
+
+
+def diffuser() -> None:
+    """calibrate on a 48x48 object behind an unknown diffuser at 25 positions, 1e4 photons for each pixel. 10 draws"""
+    optics = pj.NearField(633e-9, 5e-3, 8e-6)
+    header("diffuser", "positions", "median error", "under 3%", "good", "of those over 10%", "s")
+    for index, (name, grain) in enumerate({"Smooth": 2, "Independent pixels": 0}.items()):
+        for stated in (True, False):
+            runs = []
+            for draw in range(10):
+                scan = scan_bench.diffuser_scan(np.random.default_rng([SEED, index, draw]), 0.4, grain)
+                shifts, began = scan.shifts if stated else pj.find_shifts(scan.frames, optics), time.perf_counter()
+                plate = pj.UnknownMask(tuple(48 + int(np.ceil(span)) for span in shifts.max(axis=0)))
+                options = {"origin": "center", "mask_shifts": shifts, "optics": optics}
+                result = pj.calibrate(pj.Problem.from_intensities(scan.frames.astype(np.float32), plate, **options))
+                runs.append((light_bench.scan_error(result.object, scan), result.verdict, time.perf_counter() - began))
+            errors, verdicts, seconds = np.array(runs).T
+            counts = errors < 0.03, (good := verdicts == pj.Verdict.GOOD), good & (errors > 0.1)
+            given = "0.4 pixel off" if stated else "none"
+            row(name, given, f"{np.median(errors):.1%}", *map(np.sum, counts), seconds.min())
 
 
 def xray() -> None:
@@ -161,4 +160,4 @@ def scaling() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 2)
     warnings.simplefilter("ignore", pj.UniquenessWarning)
-    main(__doc__, (plate, passes, beams, xray, resolution, scaling))
+    main(__doc__, (plate, beams, diffuser, xray, resolution, scaling))

@@ -10,14 +10,19 @@ from jaxtyping import PRNGKeyArray
 from pumjax import checks
 from pumjax.evidence.judging import judge
 from pumjax.evidence.result import Result
+from pumjax.large_scan.passes import Options
+from pumjax.large_scan.solving import solve_in_tiles
+from pumjax.large_scan.tiles import is_large
 from pumjax.long_series import is_long, solve_in_batches
 from pumjax.memory import check_memory
 from pumjax.model.coupling import Estimate
 from pumjax.model.instrument import Instrument
 from pumjax.problem import Problem
 from pumjax.runtime import on_host, static_program
+from pumjax.solvers.batches.method import Batches
 from pumjax.solvers.calibration.choice import choose
 from pumjax.solvers.calibration.procedure import Calibrated, run_calibration
+from pumjax.solvers.fitting import Limits
 from pumjax.solvers.loop import Watch
 from pumjax.solving import as_start, smooth_start, solve, with_bench
 
@@ -31,6 +36,7 @@ def calibrate(
     rounds: int | None = None,
     start: Any = None,
     callback: Callable[[int, float], bool | None] | None = None,
+    devices: Sequence[Any] | None = None,
 ) -> Result:
     """Recover the object and the masks, and fit the instrument too. This works under ``jit`` and ``vmap``.
 
@@ -44,6 +50,7 @@ def calibrate(
         start: See `solve`.
         callback: Called on the host with the round and the residual. Returning True ends the calibration with
             the state reached. It cannot be used under a transformation.
+        devices: See `solve`.
     """
     checks.instance("problem", problem, Problem, "Problem.from_intensities(y, mask, origin='center')")
     if problem.constraint.relaxed != problem.constraint:
@@ -77,6 +84,9 @@ def calibrate(
 
     if is_long(problem):
         return solve_in_batches(problem, start, calibrated, solved, Watch(callback), not on_the_host)
+    if on_the_host and is_large(problem):
+        options = Options(key, problem.magnitudes.dtype.type(holdout) if holdout else None, np.True_)
+        return solve_in_tiles(problem, start, calibrated, options, Limits(Batches().budget), devices, Watch(callback))
     return calibrated(problem, start, Watch(callback))
 
 

@@ -166,8 +166,8 @@ def _bound(value: Any, stack: Shape) -> AnyArray:
     )
 
 
-def measured(name: str, data: AnyArray, signed: bool) -> None:
-    """Check a stack of patterns whose unmeasured pixels are already zero."""
+def measured(name: str, data: AnyArray, signed: bool, first: int = 0) -> None:
+    """Check a stack of patterns whose unmeasured pixels are already zero. They are numbered from ``first``."""
     if not concrete(data):
         return
     if bad := np.count_nonzero(~np.isfinite(data)):
@@ -181,7 +181,7 @@ def measured(name: str, data: AnyArray, signed: bool) -> None:
         )
     if (dark := ~(data > 0).reshape(len(data), -1).any(axis=1)).any():
         raise ValueError(
-            f"{name} is all zero or negative in the valid pixels of pattern {dark.argmax()}. "
+            f"{name} is all zero or negative in the valid pixels of pattern {first + dark.argmax()}. "
             "Check the file, the background subtraction and valid, or leave that pattern out."
         )
 

@@ -16,23 +16,31 @@ _COPIES = 10  # Of the field on the detector and of the exit waves, as benchmark
 _LEAST_CHECKED = 2**22  # Pixels. Smaller problems fit anywhere, and should not wait for the check.
 
 
-def check_memory(problem: Problem, starts: int = 1) -> None:
-    """Refuse a problem that needs more than its devices have. Only shapes count, so it may be traced."""
+def check_memory(problem: Problem, starts: int = 1, share: float = 1) -> None:
+    """Refuse a problem that needs more than its devices have. Only shapes count, so it may be traced.
+
+    ``share`` is that of the frames which are fitted at a time.
+    """
     waves = starts * problem.modes * (1 if problem.optics.bandwidth is None else problem.optics.line_count)
     if waves * max(problem.magnitudes.size, math.prod(problem.object_shape)) < _LEAST_CHECKED:
         return
-    x = Estimate(jax.ShapeDtypeStruct(problem.object_shape, problem.mask.dtype), problem.mask)  # type: ignore[arg-type]
-    model = jax.eval_shape(Bench.model, problem.bench)
-    leaving, field = jax.eval_shape(lambda model, x: (model.coupling.waves(x), model.field(x)), model, x)
-    needed = starts * _COPIES * (field.size + leaving.size + math.prod(problem.object_shape)) * leaving.dtype.itemsize
-    mesh = problem.bench.coupling.mesh
+    mesh, needed = problem.bench.coupling.mesh, needed_bytes(problem, starts, share)
     if needed > (room := available_bytes(1 if mesh is None else mesh.size)):
         remedy = "Crop the patterns (--crop), select fewer (--frames), or use fewer starts."
-        if math.prod(problem.object_shape) > field.size:
+        if math.prod(problem.object_shape) > share * problem.magnitudes.size:
             remedy = f"The object has shape {problem.object_shape}. Check the unit of the shifts (--shift-unit)."
         raise ValueError(
             f"This solve would need about {needed / 2**30:.1f} GiB, and there are {room / 2**30:.1f}. {remedy}"
         )
+
+
+def needed_bytes(problem: Problem, starts: int = 1, share: float = 1) -> float:
+    """Return about the peak of a fit."""
+    x = Estimate(jax.ShapeDtypeStruct(problem.object_shape, problem.mask.dtype), problem.mask)  # type: ignore[arg-type]
+    model = jax.eval_shape(Bench.model, problem.bench)
+    leaving, field = jax.eval_shape(lambda model, x: (model.coupling.waves(x), model.field(x)), model, x)
+    pixels = share * (field.size + leaving.size) + math.prod(problem.object_shape)
+    return starts * _COPIES * pixels * leaving.dtype.itemsize
 
 
 def available_bytes(devices: int = 1) -> float:

@@ -18,6 +18,7 @@ from pumjax import checks
 from pumjax.evidence.metrics import fitted_magnitudes
 from pumjax.evidence.result import Result, Verdict
 from pumjax.focus import as_fitted
+from pumjax.large_scan.tiles import is_large, part_of, tiles_of
 from pumjax.maps import DARK, unwrapped
 from pumjax.optics.physical import PhysicalOptics
 from pumjax.problem import Problem, stack_mask
@@ -118,7 +119,7 @@ class _View:
         self.of_frame = f", frame {frame}" * (problem.series and len(result.object) > 1)
         if result.instrument is not None:
             problem = problem.with_instrument(result.instrument)
-        on_masks = np.asarray(program(Problem.light_on_masks)(problem, result.object))[0]
+        on_masks = np.asarray(program(Problem.light_on_masks)(*_in_reach(problem, result.object)))[0]
         if problem.series:
             problem, lit = problem.of_frames(np.array([frame]), with_empty=False), checks.take(result.lit, [frame])
             result = dataclasses.replace(result, object=result.object[frame][None], lit=lit)
@@ -141,7 +142,8 @@ class _View:
         )
         self.light = on_masks[on_mask] * np.abs(self.mask) ** 2
         self.turn = np.ma.array(np.angle(self.mask * estimate.conj()), mask=self.light <= DARK**2 * self.light.max())
-        self.magnitudes = np.asarray(problem.magnitudes)[self.pattern]
+        self.part, self.fitted_object = _in_reach(problem, as_fitted(result).object)
+        self.magnitudes = np.asarray(self.part.magnitudes)[self.pattern]
 
     def modulus(self, axis: Axes) -> None:
         size = np.ma.array(np.abs(self.f), mask=self.unlit)
@@ -198,11 +200,11 @@ class _View:
         axis.set(title=title, xlabel="phase error / π", ylabel="share of the light", ylim=(1e-4, 1.5))
 
     def measured(self, axis: Axes) -> None:
-        valid = True if self.problem.valid is None else np.asarray(self.problem.valid)[self.pattern]
+        valid = True if self.part.valid is None else np.asarray(self.part.valid)[self.pattern]
         self._pattern(axis, np.where(valid, self.magnitudes, np.nan), "measured")
 
     def fitted(self, axis: Axes) -> None:
-        fitted = np.asarray(fitted_magnitudes(self.problem, as_fitted(self.result).object, self.result.mask))
+        fitted = np.asarray(fitted_magnitudes(self.part, self.fitted_object, self.result.mask))
         self._pattern(axis, fitted[self.pattern], "fitted")
 
     def _pattern(self, axis: Axes, magnitudes: np.ndarray, title: str) -> None:
@@ -219,6 +221,14 @@ class _View:
         axis.yaxis.set(major_formatter=_PlainLog(), minor_formatter=_PlainLog())
         weighted = "" if self.result.lit_residual is None else "weighted as counts"  # The title's figure is not.
         axis.set(title=f"residual: {self.result.residual:.2g}", xlabel="step", ylabel=weighted)
+
+
+def _in_reach(problem: Problem, f: Any) -> tuple[Problem, Any]:
+    """Return a problem and its object, or of a large scan only the tile that has its first frame."""
+    if not is_large(problem):
+        return problem, f
+    tile = min(tiles_of(problem), key=lambda tile: tile.frames[0])
+    return part_of(problem, tile), np.asarray(f)[tile.window]
 
 
 class _PlainLog(LogFormatter):

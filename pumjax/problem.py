@@ -16,6 +16,7 @@ from pumjax import checks, theory
 from pumjax.arithmetic import abs2, peak, root, scale
 from pumjax.inputs.fields import checked_fields
 from pumjax.inputs.options import Options
+from pumjax.inputs.stored import StoredFrames, as_array
 from pumjax.model.coupling import TOO_FEW, Coupling, Estimate
 from pumjax.model.defects import ON_THE_MASK
 from pumjax.model.empty import EmptyFrames, WithEmpty
@@ -52,7 +53,7 @@ class Problem:
     """
 
     magnitudes: Readings
-    """``Y``, shape (J, *M), with the origin at the corner and 0 in unmeasured pixels."""
+    """``Y``, shape (J, *M), with the origin at the corner and 0 in unmeasured pixels. See also `StoredFrames`."""
     mask: Masks
     """The complex estimate ``μ₀``, shape (J, *N)."""
     delta: OnMasks
@@ -198,7 +199,8 @@ class Problem:
         With ``update_mask`` False the masks count as known.
         """
         bench = self.bench
-        readings = self.magnitudes if self.valid is None else jnp.where(self.valid, self.magnitudes, -1)
+        readings = as_array(self.magnitudes)
+        readings = readings if self.valid is None else jnp.where(self.valid, readings, -1)
         noise = EvenNoise() if self.counts is None else self.counts
         mask, object = self._unknowns(update_mask)
         mask = dataclasses.replace(mask, cancelled_share=bench.cancelled_share())
@@ -344,7 +346,7 @@ def normalize(problem: Problem) -> tuple[Problem, Scalar, Scalar]:
 
     Returns the scaled problem, and the factors that take its object and its mask back to the caller's units.
     """
-    mask_unit = peak(problem.mask)
+    problem, mask_unit = dataclasses.replace(problem, magnitudes=as_array(problem.magnitudes)), peak(problem.mask)
     has_scale = problem.constraint.fixes_modulus or problem.empty is not None
     data_unit = mask_unit if has_scale else _typical(problem.magnitudes)
     return _divided(problem, data_unit, mask_unit), data_unit / mask_unit, mask_unit
@@ -368,6 +370,8 @@ def _build(y: Any, mask: Any, options: Options) -> Problem:
     known = problem.mask, problem.delta, problem.support, problem.valid, problem.optics, problem.coupling
     if checks.concrete(known):
         _warn(problem)
+    if isinstance(problem.magnitudes, StoredFrames):  # They go to a device tile by tile.
+        return problem.with_instrument(options.instrument)
     return jax.device_put(problem).with_instrument(options.instrument)
 
 

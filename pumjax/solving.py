@@ -1,7 +1,7 @@
 """`solve`: from a problem and a method to a fit, and from that to a result."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,9 @@ from pumjax import checks
 from pumjax.evidence.judging import judge
 from pumjax.evidence.result import Result
 from pumjax.focus import as_fitted
+from pumjax.large_scan.passes import Options
+from pumjax.large_scan.solving import solve_in_tiles
+from pumjax.large_scan.tiles import is_large
 from pumjax.long_series import is_long, solve_in_batches
 from pumjax.memory import check_memory
 from pumjax.model.coupling import Estimate
@@ -64,10 +67,12 @@ def solve(
     update_mask: ArrayLike = True,
     holdout: float = 0.0,
     callback: Callable[[int, float], bool | None] | None = None,
+    devices: Sequence[Any] | None = None,
 ) -> Result:
     """Recover the object and the masks. This works under ``jit`` and ``vmap``, and with ``steps`` under ``grad``.
 
     A series of more than 32 frames, or of fewer large ones, learns its mask from some and then goes in batches.
+    A scan of more than 33 million pixels goes tile by tile.
 
     Args:
         problem: The data, and what is known.
@@ -83,6 +88,8 @@ def solve(
         callback: Called on the host with the step and the residual, a few times a second. Returning True ends
             the solve with the state reached. It cannot be used under a transformation. In a long series it gets the
             number of frames that are done in place of the step.
+        devices: Those that share the tiles of a large scan, by default this process's. With ``jax.devices()`` in a
+            distributed program, every process must make the same call, and each gets the whole result.
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem is a {type(problem).__name__}. Build one with Problem.from_magnitudes.")
@@ -99,18 +106,24 @@ def solve(
     if callback is not None and (limits.fixed or traced):
         raise ValueError("callback runs on the host. Leave it out with steps=, and under jit, vmap or grad.")
 
+    share = problem.magnitudes.dtype.type(holdout) if holdout else None
+    is_default = isinstance(method, Joint) and not limits.fixed
+
     def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
         check_memory(problem, starts)
-        is_default = isinstance(method, Joint) and not limits.fixed
         if start is None and is_default:
             start = smooth_start(problem, key, update_mask, watch)
-        prepared = prepare(problem, key, problem.magnitudes.dtype.type(holdout) if holdout else None, update_mask)
+        prepared = prepare(problem, key, share, update_mask)
         first = start and Start(program(Units.to_task)(prepared.units, start, prepared.task))
         found = (fit_by_default if is_default else fit)(method, prepared.task, key, first, limits, int(starts), watch)
         return with_bench(judge(prepared, found), problem)
 
     if is_long(problem):
         return solve_in_batches(problem, start, solved, solved, Watch(callback), traced)
+    if is_default and not traced and is_large(problem):
+        return solve_in_tiles(
+            problem, start, solved, Options(key, share, update_mask), limits, devices, Watch(callback)
+        )
     return solved(problem, start, Watch(callback))
 
 

@@ -1,9 +1,7 @@
-"""One sweep in a process of its own: ``sweep_worker.py OUTPUT DEVICES [RANK PORT]``."""
-
-import functools
-import sys
+"""One sweep in a process of its own. See `cluster.run_on_two_devices`."""
 
 import jax
+from cluster import join_cluster
 
 
 def small_sweep(**options):
@@ -15,14 +13,5 @@ def small_sweep(**options):
 
 
 if __name__ == "__main__":
-    output, devices, *cluster = sys.argv[1:]
-    jax.config.update("jax_num_cpu_devices", int(devices))
-    if cluster:
-        from jax._src.lib import _jax
-
-        # JAX has no setting for the address that its collectives listen on.
-        _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
-        address = f"127.0.0.1:{cluster[1]}"
-        jax.distributed.initialize(address, 2, int(cluster[0]), coordinator_bind_address=address)
-    assert jax.device_count() == 2
+    output = join_cluster()
     small_sweep(file=f"{output}.npz").to_csv(f"{output}-{jax.process_index()}.csv")

@@ -20,7 +20,7 @@ LAYERS = [
     {"parts", "determinacy", "inputs", "problem", "projections", "simulate", "task", "fit", "memory"},
     {"solvers"},
     {"evidence"},
-    {"long_series", "solving", "calibrating", "maps", "focus"},
+    {"long_series", "large_scan", "solving", "calibrating", "maps", "focus", "speckle_shifts"},
     {"formats"},
     {"measurement", "montecarlo", "plotting", "io"},
     {"cli", "__init__", "__main__"},

@@ -1,9 +1,5 @@
 """Monte Carlo sweeps."""
 
-import os
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -11,6 +7,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+from cluster import run_on_two_devices
 from helpers import compilations
 from sweep_worker import small_sweep
 
@@ -146,19 +143,6 @@ def test_a_bad_grid_is_refused_before_any_work(grid, message, tmp_path, monkeypa
 @pytest.mark.parametrize("processes", [1, 2])
 @pytest.mark.slow
 def test_two_devices_give_the_one_device_table(table, tmp_path, processes):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
-    launches = [["2"]] if processes == 1 else [["1", rank, port] for rank in "01"]
-    env = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    workers = [
-        subprocess.Popen([sys.executable, HERE / "sweep_worker.py", tmp_path / "out", *args], env=env)
-        for args in launches
-    ]
-    try:
-        assert [worker.wait(200) for worker in workers] == [0] * processes
-    finally:
-        for worker in workers:
-            worker.kill()
+    run_on_two_devices("sweep_worker.py", tmp_path / "out", processes)
     for rank in range(processes):
         assert (tmp_path / f"out-{rank}.csv").read_text() == table.to_csv()

@@ -221,7 +221,11 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     add("--empty-exposure", type=float, metavar="T", help="theirs, in the units of --exposure (default: the same)")
 
     add = section("one mask at several positions; without a mask, the files' positions are the object's")
-    add("--mask-shifts", metavar="FILE", help="the mask moved: a table of row and column, or 'auto' for the files'")
+    add(
+        "--mask-shifts",
+        metavar="FILE",
+        help="the mask moved: a table of row and column, 'auto' for the files', or 'speckle' to find them",
+    )
     add("--object-shifts", metavar="FILE", help="the object moved")
     add("--shift-unit", metavar="UNIT", help="of the table: pixels (default), or a length such as um")
     add("--shift-transpose", action=_SWITCH, help="swap its two columns")

@@ -27,7 +27,7 @@ FILES = {
     "object_shifts",
     "output",
 }
-_NOT_FILES = {"uniform", "unknown", "auto"}
+_NOT_FILES = {"uniform", "unknown", "auto", "speckle"}
 _REPEATED = {"patterns", "dark", "empty", "mask", "delta"}
 _NOT_SETTINGS = {"help", "config"}
 _MAX_BYTES = 2**20

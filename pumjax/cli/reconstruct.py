@@ -18,6 +18,7 @@ from pumjax.evidence.result import Cause, Result, Status, Verdict
 from pumjax.focus import plane_lengths
 from pumjax.formats.atomic import check_writable
 from pumjax.formats.names import expanded, pasteable, same_file, split_source
+from pumjax.large_scan.tiles import is_large
 from pumjax.long_series import is_long
 from pumjax.measurement.flags import outliers
 from pumjax.measurement.images import SUFFIXES, check_scales, save_images
@@ -109,8 +110,8 @@ def _without_outliers(
 
     The brightest hide the others, and bend the fit until sound pixels stand out. So each fit judges all pixels anew.
     """
-    # A free mask or a smooth object barely follows an outlier, and in a long series a refit would not pay.
-    if args.keep_outliers or problem.free_modulus or problem.smooth or is_long(problem):
+    # A free mask or a smooth object barely follows an outlier, and a refit of very many frames would not pay.
+    if args.keep_outliers or problem.free_modulus or problem.smooth or is_long(problem) or is_large(problem):
         report.add(outliers=0)
         return problem, result
     problem = problem.with_instrument(result.instrument)

@@ -14,6 +14,7 @@ from pumjax.inputs.masks import first_beam, first_plate, given_mask, stand_in
 from pumjax.inputs.modes import check_modes, with_further_modes
 from pumjax.inputs.options import Options, as_optics
 from pumjax.inputs.sharing import checked_sharing
+from pumjax.inputs.stored import is_mapped, stored
 from pumjax.model.light_path import light_path
 from pumjax.model.separate import SeparateMasks
 from pumjax.optics.devices import mesh_for
@@ -24,6 +25,7 @@ from pumjax.unknowns.mask_law import UnknownMask
 from pumjax.unknowns.phase_law import auto_bound
 from pumjax.unknowns.smoothness import Smooth, as_prior
 
+_BEAM_FRAMES = 64  # Of a large scan, for a first guess of its beam.
 _MOST_UNKNOWNS = 0.8  # For each pixel of the detector. With more, a near field cannot give a value for every pixel.
 
 
@@ -34,7 +36,7 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     for switch in ("free_modulus", "series"):
         checks.choice(switch, getattr(options, switch), (True, False))
     check_constraint(options.constraint)
-    optics, y, ndim = as_optics(options.optics), real_array(name, y), options.ndim
+    optics, mapped, y, ndim = as_optics(options.optics), is_mapped(y), real_array(name, y), options.ndim
     y = y[None] if options.series and y.ndim == 2 else y
     unknown_beam, unknown_mask = mask is None and options.object_shifts is not None, isinstance(mask, UnknownMask)
     mask = checks.mask(given_mask(mask, y.shape, options, optics))
@@ -60,7 +62,10 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     frames = len(y)
     y, valid, empty = with_empty(y, coupling, options, real)
     optics = optics.of_frames(np.arange(len(y)) % frames)
-    y, valid, counts = checked_patterns(name, y, options._replace(valid=valid), real)
+    if (kept := stored(name, y, mapped, options, real)) is None:
+        y, valid, counts = checked_patterns(name, y, options._replace(valid=valid), real)
+    else:
+        y, valid, counts = kept, kept.valid, None
 
     # A series or an empty frame leaves each object one frame, which may not be enough without a guess of its kind.
     alone = coupling.frames_per_object == 1 and (options.series or empty is not None)
@@ -76,7 +81,9 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     uniform = checks.concrete(mask) and not (unknown_beam or unknown_mask) and bool(checks.is_uniform(mask))
     if shared is not None:
         optics = optics.for_many_patterns()
-        mask = first_beam(y, valid, optics, mask.shape[1:]) if unknown_beam else mask
+        if unknown_beam:
+            sample = slice(None, None, max(frames // _BEAM_FRAMES, 1) if kept is not None else 1)
+            mask = first_beam(y[sample], checks.take(valid, sample), optics, mask.shape[1:])
         # Under a caller's transformation, and with a table for each pattern, the patterns stay on one device.
         if checks.concrete(y, mask, optics, shared) and optics.patterns == 1:
             shared = dataclasses.replace(shared, mesh=mesh_for(frames))

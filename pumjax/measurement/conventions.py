@@ -63,7 +63,7 @@ class Conventions:
     """A width, a table of wavelengths and weights, or its file."""
     modes: int = 1
     mask_shifts: Any = None
-    """A table of positions or its file, or "auto" for those in the patterns' files."""
+    """A table of positions or its file, "auto" for those in the patterns' files, or for a mask "speckle"."""
     object_shifts: Any = None
     shift_unit: str = "pixels"
     shift_transpose: bool = False

@@ -14,7 +14,7 @@ from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.flags import flagged
 from pumjax.measurement.geometry import is_near_field, settle_optics
 from pumjax.measurement.masks import read_masks
-from pumjax.measurement.positions import read_positions
+from pumjax.measurement.positions import FROM_SPECKLE, positions_from_speckle, read_positions
 from pumjax.measurement.results import load_result, result_mask
 from pumjax.measurement.stacks import listed, per_pattern, read_files_of, read_frames, sides
 from pumjax.model.instrument import Instrument
@@ -65,7 +65,11 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     frames, (readings, chosen) = chosen, _first_of_each(setup.average, readings, chosen, notes)
     support = None if setup.support is None else np.abs(np.squeeze(read_frames(setup.support, setup))) > 0
     optics = settle_optics(setup, readings, chosen, detector.cropped_shape(counts.shape[1:], setup.crop), notes)
-    positions = read_positions(setup, readings, chosen, optics, notes)
+    positions: np.ndarray | None
+    if isinstance(setup.mask_shifts, str) and setup.mask_shifts == FROM_SPECKLE and setup.object_shifts is None:
+        positions = positions_from_speckle((counts - dark)[:: setup.average], valid[:: setup.average], optics, notes)
+    else:
+        positions = read_positions(setup, readings, chosen, optics, notes)
     masks = read_masks(setup, chosen if positions is None and not setup.series else np.ones(1, bool), notes)
     empty = _empty(setup, counts.shape[1:], notes)
     count = int(chosen.sum()) + (0 if empty is None else len(masks[0]))

@@ -1,4 +1,4 @@
-"""From a table or a file's header to a scan's shifts, in pixels."""
+"""From a table, a file's header or the speckle to a scan's shifts, in pixels."""
 
 import os
 
@@ -8,9 +8,11 @@ from pumjax import checks, units
 from pumjax.formats.reading import Reading, read_array
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.stacks import per_pattern
+from pumjax.optics.near_field import NearField
 from pumjax.optics.physical import PhysicalOptics
+from pumjax.speckle_shifts import find_shifts
 
-FROM_FILE = "auto"
+FROM_FILE, FROM_SPECKLE = "auto", "speckle"
 
 
 def read_positions(
@@ -44,10 +46,24 @@ def read_positions(
         if optics is None:
             raise ValueError("The positions are lengths, so they need the pixel's. Give the optics, with --pixel.")
         positions = positions * size / np.broadcast_to(optics.pixel, 2)[None]
-    span = np.ptp(positions, axis=0)
-    moved = "object" if setup.mask_shifts is None else "mask"
-    notes.append(f"Positions: the {moved} moves over {span[0]:.1f}x{span[1]:.1f} pixels ({where})")
+    notes.append(_described(positions, "object" if setup.mask_shifts is None else "mask", where))
     return positions
+
+
+def positions_from_speckle(
+    light: np.ndarray, valid: np.ndarray, optics: PhysicalOptics | None, notes: list[str]
+) -> np.ndarray:
+    """Return a moving mask's positions as the patterns themselves show them."""
+    if not isinstance(optics, NearField):
+        raise ValueError(f"--mask-shifts {FROM_SPECKLE} needs --near-field, since only there the speckle moves.")
+    positions = find_shifts(light, optics, valid)
+    notes.append(_described(positions, "mask", "from the speckle, so add --calibrate to refine them"))
+    return positions
+
+
+def _described(positions: np.ndarray, moved: str, where: str) -> str:
+    rows, columns = np.ptp(positions, axis=0)
+    return f"Positions: the {moved} moves over {rows:.1f}x{columns:.1f} pixels ({where})"
 
 
 def _stated(readings: list[Reading]) -> np.ndarray | None:

@@ -47,6 +47,8 @@ class Allowed(NamedTuple):
     """Where object and mask can trade phases freely, keep the last object's."""
     damping: float = _DAMPING
     """Times the most light, added to each pixel's before a change is divided by it."""
+    mask_step: float = 1
+    """The share of its change that a shared mask makes."""
 
 
 @dataclass(frozen=True)
@@ -187,8 +189,7 @@ class Coupling(abc.ABC):
 
     def lit(self, mask: Masks) -> Bool[Array, "*object"] | None:
         """Mark the pixels of the object that light reached, or return None if every frame lights them all."""
-        light = self.light_on_object(mask)
-        return light > _LEAST_LIGHT * light.max()
+        return is_lit(self.light_on_object(mask))
 
     # The projection, and what the data leave open.
 
@@ -209,7 +210,8 @@ class Coupling(abc.ABC):
             return allowed.object.nearest(f + change)
 
         def mask_before(x: Estimate) -> Masks:
-            wanted = x.mask + self.mask_step(waves - self.waves(x), x.object, allowed.damping)
+            change = self.mask_step(waves - self.waves(x), x.object, allowed.damping)
+            wanted = x.mask + scale(change, allowed.mask_step)
             # Only a shared mask needs its loose pixels held. Across a gap that pull would bias the object.
             misfit = allowed.misfit * is_shared
             return allowed.mask.likeliest(wanted, self.light_on_mask(x.object), allowed.phase_rule, misfit)
@@ -307,6 +309,11 @@ class _SomeFrames(Coupling):
 
     def wave_shape(self, mask_shape: Shape) -> Shape:
         return self.whole.wave_shape(mask_shape)
+
+
+def is_lit(light: OnObject) -> Bool[Array, "*object"]:
+    """Mark the pixels that have light enough to mean anything."""
+    return light > _LEAST_LIGHT * light.max()
 
 
 def per_frame(values: Float[Array, " frame"], stack: Array) -> Array:

@@ -24,6 +24,7 @@ from pumjax.unknowns.smoothness import local_mean
 
 _LOBES = 8  # Of the Lanczos window that shifts an object. Fewer lose fine detail, and more only cost time.
 _PLAY = 8  # Pixels by which fitted positions may leave the stated range. The edge's values go on there.
+REACH = _LOBES + _PLAY  # Pixels around its stated patch that a frame may show.
 _LEAST_OVERLAP = 0.3  # Of the lit area with its nearest neighbour. With less, mask and object cannot be told apart.
 
 
@@ -45,7 +46,7 @@ class Scan(Coupling):
     jitter: Float[Array, "frame 2"] | None = None
     """See `Instrument`."""
     smoothness: Scalar | None = None
-    """Of the array that moves: from 0 for flat pixels, which a shift averages, to 1. None is 0 for a mask, and else 1."""
+    """Of a moving mask. See `Instrument`. By default a mask has flat pixels, and an object is smooth."""
 
     @property
     def frame_count(self) -> int:

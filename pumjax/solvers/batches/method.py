@@ -52,36 +52,57 @@ class Batches(Method):
 
     @program
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
-        data, far, zero = task.noise.weighted(task.data), jnp.full_like(task.norm, jnp.inf), jnp.int32(0)
-        return _State(start, start, start, task.residual(data, data.field(start)), far, zero, zero, zero, self.numbers)
+        data = task.noise.weighted(task.data)
+        return first_state(start, task.residual(data, data.field(start)), self.numbers)
 
     def step(self, task: Task, state: _State, settings: None) -> tuple[_State, Scalar, Count]:
-        ahead = jax.tree.map(lambda now, before: now + scale(now - before, TUNING.momentum), state.x, state.before)
-        shrunk, batches = TUNING.shrinking ** state.level.astype(task.norm.dtype), _random_batches(task, state.passes)
-        moved = on_stage(task, state.numbers)
-        x, residual = _one_pass(moved, ahead, batches, shrunk * TUNING.step, _phase_rule(task, state.level))
-
-        gained = residual < TUNING.real_gain * state.reference
-        stalled = jnp.where(gained, 0, state.stalled + 1)
-        shrinks = stalled >= jnp.maximum(shrunk * TUNING.patience / len(batches), TUNING.least_patience)
-        better = residual < state.lowest
-        state = _State(
-            x=x,
-            before=state.x,
-            best=select(better, x, state.best),
-            lowest=jnp.where(better, residual, state.lowest),
-            reference=jnp.where(gained, residual, state.reference),
-            stalled=jnp.where(shrinks, 0, stalled),
-            level=state.level + shrinks.astype(jnp.int32),
-            passes=state.passes + 1,
-            numbers=improved(task, x, state.numbers),
-        )
-        exact = residual < TUNING.precision * jnp.finfo(residual.dtype).eps
-        return state, residual, ending((exact | (state.level >= TUNING.levels), Status.CONVERGED))
+        (x, length), batches = next_start(state), random_batches(task, state.passes, TUNING.least_batches)
+        x, residual = one_pass(on_stage(task, state.numbers), x, batches, length, _phase_rule(task, state.level))
+        state, status = after_pass(state, x, improved(task, x, state.numbers), residual, len(batches))
+        return state, residual, status
 
     def answer(self, task: Task, state: _State) -> Answer:
         x = task.coupling.fix_ramp(state.best, task.mask, task.object)
         return Answer(x._replace(mask=task.mask.clipped(x.mask)), numbers=state.numbers)
+
+
+def first_state(start: Estimate, residual: Scalar, numbers: StageNumbers) -> _State:
+    """Return the state before any pass."""
+    zero = jnp.int32(0)
+    return _State(start, start, start, residual, jnp.full_like(residual, jnp.inf), zero, zero, zero, numbers)
+
+
+def next_start(state: _State) -> tuple[Estimate, Scalar]:
+    """Return where the next pass begins, and the length of its steps."""
+    ahead = jax.tree.map(lambda now, before: now + scale(now - before, TUNING.momentum), state.x, state.before)
+    return ahead, TUNING.step * _shrunk(state)
+
+
+def _shrunk(state: _State) -> Scalar:
+    return TUNING.shrinking ** state.level.astype(state.lowest.dtype)
+
+
+def after_pass(
+    state: _State, x: Estimate, numbers: StageNumbers, residual: Scalar, batch_count: int
+) -> tuple[_State, Count]:
+    """Return the state once a pass has ended at ``x``, and a `Status`."""
+    gained = residual < TUNING.real_gain * state.reference
+    stalled = jnp.where(gained, 0, state.stalled + 1)
+    shrinks = stalled >= jnp.maximum(_shrunk(state) * TUNING.patience / batch_count, TUNING.least_patience)
+    better = residual < state.lowest
+    state = _State(
+        x=x,
+        before=state.x,
+        best=select(better, x, state.best),
+        lowest=jnp.where(better, residual, state.lowest),
+        reference=jnp.where(gained, residual, state.reference),
+        stalled=jnp.where(shrinks, 0, stalled),
+        level=state.level + shrinks.astype(jnp.int32),
+        passes=state.passes + 1,
+        numbers=numbers,
+    )
+    exact = residual < TUNING.precision * jnp.finfo(residual.dtype).eps
+    return state, ending((exact | (state.level >= TUNING.levels), Status.CONVERGED))
 
 
 def _phase_rule(task: Task, level: Count) -> Clip:
@@ -93,24 +114,24 @@ def _phase_rule(task: Task, level: Count) -> Clip:
     return Clip(jnp.where((level > 0) & (task.mask.phase.delta > 0), -1, edge))
 
 
-def _random_batches(task: Task, index: Count) -> Int[Array, "batch frame"]:
-    """Return the frames of one pass. The last batch is filled up from the first.
+def random_batches(task: Task, index: Count, least: int) -> Int[Array, "batch frame"]:
+    """Return the frames of one pass, in ``least`` batches or more. The last is filled up from the first.
 
     Each batch costs some work on the whole object, so a wide object gets batches that are as large as itself.
     """
     count, bench = task.coupling.frame_count, task.bench
     size = max(TUNING.batch_frames, math.prod(bench.object_shape) // math.prod(bench.wave_shape))
-    batches = min(max(count // size, TUNING.least_batches), count)
+    batches = min(max(count // size, least), count)
     order = jax.random.permutation(jax.random.fold_in(jax.random.key(0), index), count)
     return jnp.resize(order, (batches, -(-count // batches)))
 
 
-def _one_pass(
-    task: Task, x: Estimate, batches: Int[Array, "batch frame"], length: Scalar, rule: Clip
+def one_pass(
+    task: Task, x: Estimate, batches: Int[Array, "batch frame"], length: Scalar, rule: Clip, mask_step: float = 1
 ) -> tuple[Estimate, Scalar]:
     """Return the estimate after the batches, and the relative residual of each frame as it was met."""
     data, zero = task.noise.weighted(task.data), jnp.zeros_like(task.norm)
-    allowed = Allowed(task.object, task.mask, rule, zero, damping=TUNING.damping)
+    allowed = Allowed(task.object, task.mask, rule, zero, damping=TUNING.damping, mask_step=mask_step)
 
     def one_batch(x: Estimate, frames: Int[Array, " frame"]) -> tuple[Estimate, Scalar]:
         some = data.of_frames(frames)

@@ -21,6 +21,10 @@ class Tuning:
     momentum: float = 0.6
     """The share of each pass's change that the next one repeats. It speeds up the slow parts of the phase."""
 
+    tile_mask_step: float = 1
+    """Of the mask, over all batches of a large scan's tile. A beam that follows each tile takes up its slope of the
+    phase, and the kinks between the tiles heal very slowly."""
+
     real_gain: float = 0.99
     """A residual below this share of the last real gain is another."""
     patience: int = 300

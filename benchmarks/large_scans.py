@@ -1,0 +1,124 @@
+"""Scans of hundreds to thousands of frames: speed beside other programs, and memory."""
+
+import functools
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import light_bench
+import numpy as np
+import scan_bench
+from common import header, main, row
+from light_bench import BeamScan
+from speed import race, seconds
+
+import pumjax as pj
+from pumjax.memory import needed_bytes
+
+SEED = int(os.environ.get("PUMJAX_SEED", 1221))  # No default was tuned on draws from this seed.
+
+
+RIVALS = {  # The fastest settings that we found.
+    "ptylab": {"betaObject": 0.5, "betaProbe": 0.25, "feedbackM": 0.6},
+    "ptychi": {"engine": "RPIE", "batch": 4, "step": 0.5},
+    "cdtools": {"batch": 16, "rate": 0.03},
+}
+GOAL = 0.02
+
+
+def _problem(scan: BeamScan, **changes: Any) -> pj.Problem:
+    options = {"object_shifts": scan.shifts, "delta": 1, "free_modulus": True} | changes
+    return pj.Problem.from_intensities(scan.frames, scan.guess, origin="center", **options)
+
+
+def passes() -> None:
+    """400 far-field frames of 64x64, a speckled beam, 5 draws. RIVALS_PYTHON names a Python that has the rivals"""
+    runs: dict[str, list[Any]] = {}
+    for draw in range(5):
+        scan = light_bench.beam_scan(np.random.default_rng([SEED, draw]))
+        solve = functools.partial(pj.solve, _problem(scan))
+        first, result = seconds(solve), solve()
+        tol = next(x for x in np.asarray(result.history) if light_bench.scan_error(solve(tol=x).object, scan) < GOAL)
+        whole, short = race(solve, functools.partial(solve, tol=tol), repeats=3)
+        error = light_bench.scan_error(result.object, scan)
+        runs.setdefault("pumjax", []).append((solve(tol=tol).iterations, short, error, result.iterations, whole))
+        for name in RIVALS if "RIVALS_PYTHON" in os.environ else ():
+            runs.setdefault(name, []).append(_rival(name, scan))
+        if not draw:
+            print(f"The first call took {first:.3g} s.")
+    header("program", f"passes to {GOAL:.0%}", "s", "least error", "after passes", "s")
+    for name, figures in runs.items():
+        row(name, *np.median(figures, axis=0))
+    problems = _problem(scan), _problem(scan, object_shifts=scan.shifts + 0.3 * np.eye(400, 2, -1))
+    whole, fractional = (
+        np.diff(race(*(functools.partial(pj.solve, one, max_steps=count) for count in (1, 11))))[0] for one in problems
+    )
+    print(f"A pass with fractional shifts takes {fractional / whole:.2g} times as long as one with whole ones.")
+
+
+def _rival(name: str, scan: BeamScan) -> tuple[float, ...]:
+    """A run that never reaches the goal is timed to its least error, which flatters it."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(f"{folder}/scan.npz", **scan._asdict())
+        command = [Path(__file__).with_name("scan_rivals.py"), "scan.npz", name, json.dumps(RIVALS[name]), "out.npz"]
+        subprocess.run([os.environ["RIVALS_PYTHON"], *command], cwd=folder, check=True, capture_output=True)
+        spent, objects = (np.load(f"{folder}/out.npz")[key] for key in ("seconds", "objects"))
+    errors = np.array([light_bench.scan_error(f[: len(scan.truth), : scan.truth.shape[1]], scan) for f in objects])
+    reached, best = np.argmax(errors <= max(GOAL, errors.min())), errors.argmin()
+    return reached + 1, spent[reached], errors[best], best + 1, spent[best]
+
+
+def _in_a_new_process(call: str) -> None:
+    subprocess.run(
+        [sys.executable, "-c", f"import large_scans; large_scans.{call}"], check=True, cwd=Path(__file__).parent
+    )
+
+
+def _peak_bytes() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def memory() -> None:
+    """what the check of memory expects, beside the peak of the whole process"""
+    header("problem", "expected (GB)", "peak (GB)", "ratio")
+    for kind in ("one frame", "a scan", "a scan, searched", "a scan, calibrated"):
+        _in_a_new_process(f"_memory({kind!r})")
+
+
+def _memory(kind: str) -> None:
+    if kind == "one frame":
+        problem = pj.simulate.measure(jax.random.key(0), pj.simulate.image("camera", 2048), delta=0.3)[0]
+    else:
+        problem = _problem(scan_bench.wide_scan(np.random.default_rng(SEED), 16, 16))
+    if kind == "a scan, calibrated":
+        jax.block_until_ready(pj.calibrate(problem, rounds=1, callback=lambda count, _: count > 0))
+    else:
+        jax.block_until_ready(pj.solve(problem, max_steps=10, starts=1 + (kind == "a scan, searched")))
+    expected = needed_bytes(problem, 1 + (kind == "a scan, searched"))
+    row(kind, expected / 1e9, _peak_bytes() / 1e9, expected / _peak_bytes())
+
+
+def large() -> None:
+    """16-bit frames of 256x256 and 150 photons a pixel through that kind of beam, each in a process of its own"""
+    header("frames", "their size (GB)", "peak memory (GB)", "passes", "s", "error", "verdict")
+    for rows, columns in ((25, 40), (100, 100)):
+        _in_a_new_process(f"_large({rows}, {columns})")
+
+
+def _large(rows: int, columns: int) -> None:
+    scan, began = scan_bench.wide_scan(np.random.default_rng(SEED), rows, columns), time.perf_counter()
+    result = pj.solve(_problem(scan))
+    took, peak = time.perf_counter() - began, _peak_bytes()
+    error, verdict = light_bench.scan_error(result.object, scan), pj.Verdict(result.verdict).name.lower()
+    row(rows * columns, scan.frames.nbytes / 1e9, peak / 1e9, result.iterations, took, f"{error:.2%}", verdict)
+
+
+if __name__ == "__main__":
+    main(__doc__, (passes, large, memory))

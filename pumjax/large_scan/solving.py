@@ -1,0 +1,140 @@
+"""Learn the beam from the middle tile, pass through all tiles, and judge each."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import local_device_count
+
+from pumjax import checks
+from pumjax.evidence.judging import judge
+from pumjax.evidence.result import Result
+from pumjax.fit import Answer, Fit
+from pumjax.large_scan.passes import Options, Tiled, fit_in_passes, square_norm
+from pumjax.large_scan.sharing import checked_devices, summed
+from pumjax.large_scan.tiles import middle_of, part_of, tiles_of
+from pumjax.long_series import Solver
+from pumjax.memory import check_memory
+from pumjax.model.coupling import Estimate, is_lit
+from pumjax.model.instrument import Instrument
+from pumjax.model.modes import orthogonal, shares_of
+from pumjax.problem import Problem, stack_mask
+from pumjax.runtime import on_host, program
+from pumjax.shapes import Count, Scalar
+from pumjax.solvers.fitting import Limits
+from pumjax.solvers.loop import Watch
+from pumjax.task import Prepared, prepare
+
+
+class _Judged(NamedTuple):
+    """What is kept of each tile's result."""
+
+    square_norm: Any
+    residual: Any
+    free_residual: Any
+    error_estimate: Any
+    whiteness: Any
+    verdict: Any
+    cause: Any
+
+
+def solve_in_tiles(
+    problem: Problem,
+    start: Estimate | None,
+    learn: Solver,
+    options: Options,
+    limits: Limits,
+    devices: Sequence[Any] | None,
+    watch: Watch,
+) -> Result:
+    """Return the result of passes through all frames, from the beam and on the instrument that ``learn`` finds."""
+    tiles, devices = tiles_of(problem), checked_devices(devices)
+    check_memory(problem, share=min(len(devices), local_device_count()) / len(tiles))
+    middle = middle_of(problem, tiles)
+    first = start and start._replace(object=checks.take(start.object, middle.window))
+    learned = on_host(learn(part_of(problem, middle), first, watch.counting(0)))
+    problem, numbers, uncertainty = _on_learned_instrument(problem, learned)
+    if start is None:
+        seen = learned.object[learned.lit]
+        level = np.sqrt(np.mean(abs(seen) ** 2)) * np.exp(1j * np.angle(seen.sum()))
+        start = Estimate(np.full(problem.object_shape, level, seen.dtype), stack_mask(problem, learned.mask))  # type: ignore[arg-type]
+
+    found, light = fit_in_passes(Tiled(problem, tiles, options, devices), on_host(start), numbers, limits, watch)
+    if found.answer.numbers:
+        problem = problem.with_instrument((problem.instrument or Instrument()).with_numbers(found.answer.numbers))
+    f, mask = found.answer.estimate
+    if problem.modes > 1 and problem.free_modulus:
+        mask = program(orthogonal)(mask, problem.mask)
+    judged = _judged(Tiled(problem, tiles, options, devices), Estimate(f, mask), found.status)
+
+    def over_tiles(values: np.ndarray) -> Any:
+        return np.sqrt(np.average(values**2, weights=judged.square_norm))
+
+    worst, residual = judged.verdict.argmin(), over_tiles(judged.residual)
+    return dataclasses.replace(
+        learned,
+        object=f,
+        mask=mask if problem.stacked else mask[0],
+        lit=is_lit(light),
+        mode_shares=None if learned.mode_shares is None else shares_of(mask),
+        residual=residual,
+        start_residuals=residual[None],
+        free_residual=None if options.holdout is None else over_tiles(judged.free_residual),
+        error_estimate=over_tiles(judged.error_estimate),
+        whiteness=over_tiles(judged.whiteness),
+        verdict=judged.verdict[worst],
+        cause=judged.cause[worst],
+        iterations=found.steps,
+        status=found.status,
+        history=found.history,
+        instrument=problem.instrument,
+        uncertainty=uncertainty,
+    )
+
+
+def _on_learned_instrument(problem: Problem, learned: Result) -> tuple[Problem, dict[str, Any], Instrument | None]:
+    """Return the problem with the numbers that all frames share, the positions if they need a fit, and the uncertainty.
+
+    The other numbers that each frame has for itself stay as they were stated.
+    """
+    if learned.instrument is None or learned.uncertainty is None:
+        return problem, {}, None
+    stated, found = problem.instrument or Instrument(), learned.instrument
+    each = [name for name, kind in found.kinds.items() if kind.per_frame]
+    problem = problem.with_instrument(found.with_numbers({name: stated.numbers.get(name) for name in each}))
+    uncertainty, sigma = learned.uncertainty.with_numbers(dict.fromkeys(each)), learned.uncertainty.positions
+    if sigma is None:
+        return problem, {}, uncertainty
+    zeros = np.zeros((len(problem.magnitudes), 2), sigma.dtype)
+    positions = zeros if stated.positions is None else np.asarray(stated.positions)
+    return problem, {"positions": positions}, uncertainty.with_numbers({"positions": zeros + np.median(sigma)})
+
+
+def _judged(scan: Tiled, x: Estimate, status: Count) -> _Judged:
+    # A tile's rim is shared with its neighbours, so the whole scan has fewer unknowns for each pixel than a tile has.
+    unknowns = scan.problem.constraint.unknowns * x.object.size + 2 * x.mask.size
+    freedom = x.object.real.dtype.type(unknowns / float(scan.problem.measured))
+
+    def through(share: np.ndarray) -> np.ndarray:
+        table = np.zeros((len(_Judged._fields), len(scan.tiles)), x.object.real.dtype)
+        for index in share:
+            tile = scan.tiles[index]
+            own = Estimate(x.object[tile.window], np.asarray(x.mask))  # type: ignore[arg-type]
+            table[:, index] = _judge_tile(part_of(scan.problem, tile), scan.options, own, status, freedom)
+        return table
+
+    judged = _Judged(*summed(through, len(scan.tiles), scan.devices))
+    return judged._replace(verdict=judged.verdict.astype(np.int32), cause=judged.cause.astype(np.int32))
+
+
+@program
+def _judge_tile(part: Problem, options: Options, x: Estimate, status: Count, freedom: Scalar) -> list[Any]:
+    task, units, withheld = prepare(part, *options)
+    task = dataclasses.replace(task, determinacy=task.determinacy._replace(freedom=freedom))
+    prepared = Prepared(task, units, withheld)
+    answer = Answer(units.to_task(x, task))
+    result = judge(prepared, Fit(answer, jnp.int32(1), status, task.norm[None]))
+    values = (getattr(result, name) for name in _Judged._fields[1:])
+    return [square_norm(prepared, part), *(0 if value is None else value for value in values)]
