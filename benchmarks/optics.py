@@ -3,7 +3,6 @@
 import functools
 import os
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -42,27 +41,25 @@ def simulated() -> None:
 
 
 def large() -> None:
-    """a step with a known mask on one frame of 2048x2048, over that of the plainest optics of the same kind"""
+    """a step with a known mask on one large frame, over that of the plainest optics of the same kind"""
 
-    def steps(side: int, optics: Any) -> list[Callable[[], pj.Result]]:
-        mask, frame = phases(np.random.default_rng(SEED), (side, side)), np.ones((2048, 2048), np.float32)
+    def step_time(frame: int, side: int, optics: Any) -> float:
+        mask, y = phases(np.random.default_rng(SEED), (side, side)), np.ones((frame, frame), np.float32)
         options = {"origin": "center", "constraint": pj.NonNegative(), "optics": optics}
-        problem = pj.Problem.from_intensities(frame, mask.astype(np.complex64), **options)
-        return [
-            functools.partial(pj.solve, problem, pj.Joint(schedule=[pj.Stage(10, 0.7)]), max_steps=n) for n in (1, 4)
-        ]
+        problem = pj.Problem.from_intensities(y, mask.astype(np.complex64), **options)
+        solve = functools.partial(pj.solve, problem, pj.Joint(schedule=[pj.Stage(10, 0.7)]))
+        return float(np.diff(race(*(functools.partial(solve, max_steps=n) for n in (1, 4)), repeats=1))[0] / 3)
 
-    def step_time(side: int, optics: Any) -> float:
-        return float(np.diff(race(*steps(side, optics), repeats=1))[0] / 3)
-
-    near = functools.partial(pj.NearField, 633e-9, 30e-3, 8e-6, pixelated=True)
-    header("optics", "step (s)", "plainest (s)", "ratio")
-    for name, ours, plainest in (
-        ("far field", (1024, pj.FarField(633e-9, 0.092, 8e-6, 3.45e-6)), (1024, None)),
-        ("pixelated near field, 8 µm on 3.45 µm", (884, near(3.45e-6)), (2048, near())),
+    near = functools.partial(pj.NearField, 633e-9, 30e-3, 8e-6)
+    flat = functools.partial(near, pixelated=True)
+    header("optics", "frame", "step (s)", "plainest (s)", "ratio")
+    for name, frame, ours, plainest in (
+        ("far field", 2048, (1024, pj.FarField(633e-9, 0.092, 8e-6, 3.45e-6)), (1024, None)),
+        ("near field, 8 µm on 3.45 µm", 2048, (884, near(3.45e-6)), (2048, near())),
+        ("the same, pixelated", 1024, (442, flat(3.45e-6)), (1024, flat())),
     ):
-        times = step_time(*ours), step_time(*plainest)
-        row(name, *times, times[0] / times[1])
+        times = step_time(frame, *ours), step_time(frame, *plainest)
+        row(name, frame, *times, times[0] / times[1])
 
 
 def beads() -> None:

@@ -370,9 +370,11 @@ def _build(y: Any, mask: Any, options: Options) -> Problem:
     known = problem.mask, problem.delta, problem.support, problem.valid, problem.optics, problem.coupling
     if checks.concrete(known):
         _warn(problem)
+    on_host: dict[str, Any] = {}
     if isinstance(problem.magnitudes, StoredFrames):  # They go to a device tile by tile.
-        return problem.with_instrument(options.instrument)
-    return jax.device_put(problem).with_instrument(options.instrument)
+        on_host = {"magnitudes": problem.magnitudes, "valid": problem.valid}
+    problem = jax.device_put(dataclasses.replace(problem, **dict.fromkeys(on_host)))  # type: ignore[arg-type]
+    return dataclasses.replace(problem, **on_host).with_instrument(options.instrument)
 
 
 def _warn(problem: Problem) -> None:

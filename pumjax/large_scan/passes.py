@@ -73,8 +73,7 @@ def fit_in_passes(
         x, length = on_host(program(batches.next_start)(state))
         sums = _one_pass(scan, x, state.numbers, _Pass(state.passes, length), watch)
         f: Any = np.divide(sums.lit_object, sums.light, out=np.array(x.object), where=sums.light > 0)
-        # What all frames would change alike belongs to the object.
-        numbers = {name: state.numbers[name] + change - change.mean(axis=0) for name, change in sums.changes.items()}
+        numbers = jax.tree.map(np.add, state.numbers, sums.changes)
         history.append(residual := real.type(np.sqrt(sums.squares[0] / sums.squares[1])))
         state, status = on_host(program(batches.after_pass)(state, Estimate(f, sums.mask), numbers, residual, count))
         if not np.isfinite(residual):

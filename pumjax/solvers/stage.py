@@ -47,5 +47,12 @@ def improved(task: Task, x: Estimate, numbers: StageNumbers) -> StageNumbers:
     return {name: stepped(name, value) for name, value in numbers.items()}
 
 
+def recentred(numbers: StageNumbers, before: StageNumbers) -> StageNumbers:
+    """Return the numbers with the mean position as it was. A shift of all frames belongs to the object."""
+    if (name := Positions.name) not in numbers:
+        return numbers
+    return numbers | {name: numbers[name] - (numbers[name] - before[name]).mean(axis=0, keepdims=True)}
+
+
 def _coupling(task: Task, numbers: StageNumbers) -> Coupling:
     return task.bench.with_numbers(numbers).true_coupling()

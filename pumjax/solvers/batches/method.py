@@ -16,7 +16,7 @@ from pumjax.runtime import program
 from pumjax.shapes import Count, Flag, Scalar
 from pumjax.solvers.batches.tuning import TUNING
 from pumjax.solvers.method import Method, ending
-from pumjax.solvers.stage import StageNumbers, improved, on_stage
+from pumjax.solvers.stage import StageNumbers, improved, on_stage, recentred
 from pumjax.task import Task
 from pumjax.unknowns.phase_law import Clip
 
@@ -99,7 +99,7 @@ def after_pass(
         stalled=jnp.where(shrinks, 0, stalled),
         level=state.level + shrinks.astype(jnp.int32),
         passes=state.passes + 1,
-        numbers=numbers,
+        numbers=recentred(numbers, state.numbers),
     )
     exact = residual < TUNING.precision * jnp.finfo(residual.dtype).eps
     return state, ending((exact | (state.level >= TUNING.levels), Status.CONVERGED))

@@ -32,6 +32,8 @@ class _State(NamedTuple):
     numbers: StageNumbers
     steps: Count
     """Of the stages. It stays at the end of the first for as long as the mask is not found."""
+    waited: Count
+    """For so many steps."""
 
 
 @jax.tree_util.register_dataclass
@@ -48,12 +50,12 @@ class FlatStart(Method):
 
     @property
     def budget(self) -> int:
-        return TUNING.diffuser_steps
+        return int(_ENDS[-1]) + TUNING.diffuser_patience
 
     @program
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
         start = start._replace(mask=jnp.where(warm | task.mask.known, start.mask, 1))
-        return _State(*raar.first_iterate(task, start), self.numbers, jnp.int32(warm) * int(_ENDS[0]))
+        return _State(*raar.first_iterate(task, start), self.numbers, jnp.int32(warm) * int(_ENDS[0]), jnp.int32(0))
 
     def step(self, task: Task, state: _State, settings: None) -> tuple[_State, Scalar, Count]:
         stage, zero, law = jnp.sum(state.steps >= _ENDS[:-1]), jnp.zeros_like(task.norm), task.mask
@@ -73,8 +75,11 @@ class FlatStart(Method):
         starts = {name: TUNING.diffuser_wait if name == Positions.name else _ENDS[0] for name in found}
         numbers = {name: jnp.where(state.steps >= starts[name], found[name], state.numbers[name]) for name in found}
         lost = (state.steps + 1 == _ENDS[0]) & (last.residual > TUNING.diffuser_lost_residual)
-        steps = jnp.where(lost, state.steps, state.steps + 1)
-        return _State(x, last, numbers, steps), last.residual, ending((steps >= _ENDS[-1], Status.CONVERGED))
+        waits = lost & (state.waited < TUNING.diffuser_patience)
+        state = _State(
+            x, last, numbers, jnp.where(waits, state.steps, state.steps + 1), state.waited + jnp.int32(waits)
+        )
+        return state, last.residual, ending((state.steps >= _ENDS[-1], Status.CONVERGED))
 
     def answer(self, task: Task, state: _State) -> Answer:
         x = state.last.estimate

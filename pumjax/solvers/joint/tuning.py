@@ -159,8 +159,8 @@ class Tuning:
     """Steps and beta: to find the mask behind a blurred object, to shake out phase vortices, and to settle."""
     diffuser_lost_residual: float = 0.35
     """The first stage goes on while it leaves more. Speckle that has nothing in common with the data leaves 0.6."""
-    diffuser_steps: int = 1000
-    """The limit."""
+    diffuser_patience: int = 650
+    """But for at most so many more steps."""
     diffuser_blurs: int = 3
     """Of `local_mean`, which together blur by 1.7 pixels. Half of that loses masks whose pixels are independent."""
     diffuser_wait: int = 20
