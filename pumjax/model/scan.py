@@ -47,6 +47,8 @@ class Scan(Coupling):
     """See `Instrument`."""
     smoothness: Scalar | None = None
     """Of a moving mask. See `Instrument`. By default a mask has flat pixels, and an object is smooth."""
+    taps: Float[Array, "frame 2 tap"] | None = None
+    """The frames' `_weights`, if they were computed once for several uses."""
 
     @property
     def frame_count(self) -> int:
@@ -74,7 +76,8 @@ class Scan(Coupling):
 
     def of_frames(self, frames: Int[Array, " chosen"]) -> "Scan":
         own = {"shifts": self.shifts, "jitter": self.jitter, "amplitudes": self.amplitudes}
-        return dataclasses.replace(self, mesh=None, **jax.tree.map(lambda x: x[frames], own))
+        some = dataclasses.replace(self, mesh=None, **jax.tree.map(lambda x: x[frames], own))
+        return dataclasses.replace(some, taps=some._weights(ALL)) if self.fractional else some
 
     def with_offsets(self, offsets: Float[Array, "frame 2"]) -> "Scan":
         return dataclasses.replace(self, shifts=self.shifts + offsets, fractional=True)
@@ -105,17 +108,24 @@ class Scan(Coupling):
         sides = [side + margin for side, margin in zip(shape, margins, strict=True)]
 
         def patch(padded: Array, place: tuple[Array, Array | None]) -> Array:
-            shift, jitter = place
+            shift, taps = place
             corner = jnp.floor(shift) if lobes else jnp.round(shift)
             part = lax.dynamic_slice(padded, corner.astype(jnp.int32) + _PLAY + (lobes > 0), sides)
-            if not lobes:
+            if taps is None:
                 return part
-            rows, columns = jax.vmap(self._taps)(shift - corner, jitter)
-            return _filtered(part, rows, columns)[: shape[0], : shape[1]]
+            return _filtered(part, *taps)[: shape[0], : shape[1]]
 
         padded = jnp.pad(moving, [(_PLAY + lobes, _PLAY + margin) for margin in margins], mode="edge")
-        places = jax.tree.map(lambda x: x[frames], (self.shifts, self.jitter))
+        places = (
+            self.shifts[frames],
+            (self._weights(frames) if self.taps is None else self.taps[frames]) if lobes else None,
+        )
         return each_pattern(self.mesh if frames is ALL else None, jax.vmap(patch, (None, 0)), padded, places)
+
+    def _weights(self, frames: Frames) -> Float[Array, "frame 2 tap"]:
+        """Return the `_taps` of some frames, on both axes."""
+        shifts, jitter = jax.tree.map(lambda x: x[frames], (self.shifts, self.jitter))
+        return jax.vmap(jax.vmap(self._taps))(shifts - jnp.floor(shifts), jitter)
 
     def _taps(self, fraction: Scalar, jitter: Scalar | None) -> Float[Array, " tap"]:
         """Return the weights of the neighbours that shift by a fraction of a pixel."""

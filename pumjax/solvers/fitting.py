@@ -128,8 +128,7 @@ def energy_scale(task: Task, f: Object) -> Scalar:
 def _collect(limit: int, method: Method, task: Task, run: Run) -> Fit:
     def one(run: Run) -> Fit:
         answer = method.answer(task, run.state)
-        x = task.coupling.fix_gauge(answer.estimate, task.mask, task.object)
-        x = task.coupling.fix_ramp(x, task.mask, task.object)
+        x = method.finished(task, answer.estimate)
         history = jnp.where(jnp.arange(limit) < run.steps, run.history[:limit], run.history[run.steps - 1])
         return Fit(answer._replace(estimate=x), run.steps, run.status, history)
 

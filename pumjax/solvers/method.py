@@ -73,6 +73,10 @@ class Method(abc.ABC):
     def answer(self, task: Task, state: Any) -> Answer:
         """Return the estimate so far."""
 
+    def finished(self, task: Task, x: Estimate) -> Estimate:
+        """Of the estimates that give the same frames as the last answer, return the one to show."""
+        return task.coupling.fix_ramp(task.coupling.fix_gauge(x, task.mask, task.object), task.mask, task.object)
+
 
 def ending(*rules: tuple[ArrayLike, ArrayLike]) -> Count:
     """Return the `Status` of the first rule that holds, or `Status.UNFINISHED`."""

@@ -62,8 +62,12 @@ class Batches(Method):
         return state, residual, status
 
     def answer(self, task: Task, state: _State) -> Answer:
-        x = task.coupling.fix_ramp(state.best, task.mask, task.object)
-        return Answer(x._replace(mask=task.mask.clipped(x.mask)), numbers=state.numbers)
+        return Answer(state.best, numbers=state.numbers)
+
+    def finished(self, task: Task, x: Estimate) -> Estimate:
+        """The last passes ignore the bound, which holds again once the ramp is gone."""
+        x = super().finished(task, x)
+        return x._replace(mask=task.mask.clipped(x.mask))
 
 
 def first_state(start: Estimate, residual: Scalar, numbers: StageNumbers) -> _State:
@@ -108,7 +112,7 @@ def after_pass(
 def _phase_rule(task: Task, level: Count) -> Clip:
     """Return the bound, and none once the steps have shrunk.
 
-    A bound pushes a ramp out of the mask only very slowly. The free phases show that ramp, and `answer` removes it.
+    A bound pushes a ramp out of the mask only very slowly. The free phases show that ramp, and `finished` removes it.
     """
     edge = task.mask.phase.edge
     return Clip(jnp.where((level > 0) & (task.mask.phase.delta > 0), -1, edge))
