@@ -87,22 +87,28 @@ def beams() -> None:
 
 def diffuser() -> None:
     """calibrate on a 48x48 object behind an unknown diffuser at 25 positions, 1e4 photons for each pixel. 10 draws"""
-    optics = pj.NearField(633e-9, 5e-3, 8e-6)
-    header("diffuser", "positions", "median error", "under 3%", "good", "of those over 10%", "s")
+    header("diffuser", "positions", "refused", "median error", "under 3%", "good", "of those over 10%")
     for index, (name, grain) in enumerate({"Smooth": 2, "Independent pixels": 0}.items()):
+        scans = [scan_bench.diffuser_scan(np.random.default_rng([SEED, index, draw]), 0.4, grain) for draw in range(10)]
         for stated in (True, False):
-            runs = []
-            for draw in range(10):
-                scan = scan_bench.diffuser_scan(np.random.default_rng([SEED, index, draw]), 0.4, grain)
-                shifts, began = scan.shifts if stated else pj.find_shifts(scan.frames, optics), time.perf_counter()
-                plate = pj.UnknownMask(tuple(48 + int(np.ceil(span)) for span in shifts.max(axis=0)))
-                options = {"origin": "center", "mask_shifts": shifts, "optics": optics}
-                result = pj.calibrate(pj.Problem.from_intensities(scan.frames.astype(np.float32), plate, **options))
-                runs.append((light_bench.scan_error(result.object, scan), result.verdict, time.perf_counter() - began))
-            errors, verdicts, seconds = np.array(runs).T
-            counts = errors < 0.03, (good := verdicts == pj.Verdict.GOOD), good & (errors > 0.1)
-            given = "0.4 pixel off" if stated else "none"
-            row(name, given, f"{np.median(errors):.1%}", *map(np.sum, counts), seconds.min())
+            _diffuser_row(name, scans, stated)
+
+
+def _diffuser_row(name: str, scans: list[light_bench.BeamScan], stated: bool) -> None:
+    optics, runs = pj.NearField(633e-9, 5e-3, 8e-6), []
+    for scan in scans:
+        try:
+            shifts = scan.shifts if stated else pj.find_shifts(scan.frames, optics)
+        except ValueError:
+            continue
+        plate = pj.UnknownMask(tuple(48 + int(np.ceil(span)) for span in shifts.max(axis=0)))
+        options = {"origin": "center", "mask_shifts": shifts, "optics": optics}
+        result = pj.calibrate(pj.Problem.from_intensities(scan.frames.astype(np.float32), plate, **options))
+        runs.append((light_bench.scan_error(result.object, scan), result.verdict))
+    errors, verdicts = np.array(runs).T
+    counts = errors < 0.03, (good := verdicts == pj.Verdict.GOOD), good & (errors > 0.1)
+    given = "0.4 pixel off" if stated else "none"
+    row(name, given, len(scans) - len(runs), f"{np.median(errors):.1%}", *map(np.sum, counts))
 
 
 def xray() -> None:
