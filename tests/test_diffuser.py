@@ -82,4 +82,4 @@ def test_calibration_finds_the_positions_and_the_masks_smoothness():
     for grain in (0, 2):
         result = pj.calibrate(problem_of(scan := scan_of(0.4, grain)), fit=["positions", "mask_smoothness"])
         assert scan_error(result.object, scan) < 0.05  # So short a scan leaves a slow phase less certain.
-        assert (result.instrument.mask_smoothness or 0) == pytest.approx(grain > 0, abs=0.1)
+        assert abs((result.instrument.mask_smoothness or 0) - (grain > 0)) < 0.1
