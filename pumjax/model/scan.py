@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
-from scipy.fft import next_fast_len
 
 from pumjax import checks
 from pumjax.arithmetic import abs2
@@ -103,6 +102,8 @@ class Scan(Coupling):
 
     def _patches(self, moving: Array, frames: Frames, lobes: int) -> Array:
         """Return ``moving(r + s_j)`` for some frames. With no ``lobes`` the shifts are rounded."""
+        from scipy.fft import next_fast_len  # Slow to import, and only scans need it.
+
         shape = self._widened(moving.shape, -1)
         margins = [next_fast_len(side + 2 * lobes - 1, real=True) - side if lobes else 0 for side in shape]
         sides = [side + margin for side, margin in zip(shape, margins, strict=True)]
