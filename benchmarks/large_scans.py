@@ -3,7 +3,9 @@
 import functools
 import json
 import os
+import re
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -15,6 +17,7 @@ import jax
 import light_bench
 import numpy as np
 import scan_bench
+import tifffile
 from common import header, main, row
 from light_bench import BeamScan
 from speed import race, seconds
@@ -120,5 +123,28 @@ def _large(rows: int, columns: int) -> None:
     row(rows * columns, scan.frames.nbytes / 1e9, peak / 1e9, result.iterations, took, f"{error:.2%}", verdict)
 
 
+def file() -> None:
+    """pumjax reconstruct of 1,000 such frames from a TIFF, with a dark level and read noise. Linux only"""
+    rng = np.random.default_rng(SEED)
+    scan = scan_bench.wide_scan(rng, 25, 40)
+    with tempfile.TemporaryDirectory() as folder:
+        tifffile.imwrite(f"{folder}/frames.tif", scan.frames + rng.integers(98, 103, scan.frames.shape, np.uint16))
+        np.save(f"{folder}/shifts.npy", scan.shifts)
+        np.save(f"{folder}/guess.npy", scan.guess)
+        flags = "--mask guess.npy --delta 1 --free-modulus --object-shifts shifts.npy --offset 100"
+        began, peak = time.perf_counter(), 0
+        with subprocess.Popen(
+            [sys.executable, "-m", "pumjax", "reconstruct", "frames.tif", *flags.split()], cwd=folder
+        ) as run:
+            while run.poll() is None:  # Pages of mapped files do not count, since the system can drop them.
+                own = re.search(r"RssAnon:\s*(\d+)", Path(f"/proc/{run.pid}/status").read_text())
+                peak = max(peak, 1024 * int(own[1]) if own else 0)
+                time.sleep(0.05)
+        took, result = time.perf_counter() - began, pj.io.load_result(f"{folder}/result.npz")
+        shutil.copy(f"{folder}/result.png", Path(tempfile.gettempdir(), "large-scan.png"))
+    header("peak memory without mapped files (GB)", "s", "error")
+    row(peak / 1e9, took, f"{light_bench.scan_error(result.object, scan):.2%}")
+
+
 if __name__ == "__main__":
-    main(__doc__, (passes, large, memory))
+    main(__doc__, (passes, large, file, memory))

@@ -16,7 +16,7 @@ from pumjax import checks, theory
 from pumjax.arithmetic import abs2, peak, root, scale
 from pumjax.inputs.fields import checked_fields
 from pumjax.inputs.options import Options
-from pumjax.inputs.stored import StoredFrames, as_array
+from pumjax.inputs.stored import StoredFrames, as_arrays
 from pumjax.model.coupling import TOO_FEW, Coupling, Estimate
 from pumjax.model.defects import ON_THE_MASK
 from pumjax.model.empty import EmptyFrames, WithEmpty
@@ -198,10 +198,9 @@ class Problem:
 
         With ``update_mask`` False the masks count as known.
         """
-        bench = self.bench
-        readings = as_array(self.magnitudes)
+        bench, (readings, counts) = self.bench, as_arrays((self.magnitudes, self.counts))
         readings = readings if self.valid is None else jnp.where(self.valid, readings, -1)
-        noise = EvenNoise() if self.counts is None else self.counts
+        noise = EvenNoise() if counts is None else counts
         mask, object = self._unknowns(update_mask)
         mask = dataclasses.replace(mask, cancelled_share=bench.cancelled_share())
         return Parts(bench, readings, data_on(bench.model(), readings), noise, mask, object)
@@ -346,7 +345,7 @@ def normalize(problem: Problem) -> tuple[Problem, Scalar, Scalar]:
 
     Returns the scaled problem, and the factors that take its object and its mask back to the caller's units.
     """
-    problem, mask_unit = dataclasses.replace(problem, magnitudes=as_array(problem.magnitudes)), peak(problem.mask)
+    problem, mask_unit = as_arrays(problem), peak(problem.mask)
     has_scale = problem.constraint.fixes_modulus or problem.empty is not None
     data_unit = mask_unit if has_scale else _typical(problem.magnitudes)
     return _divided(problem, data_unit, mask_unit), data_unit / mask_unit, mask_unit
@@ -372,7 +371,7 @@ def _build(y: Any, mask: Any, options: Options) -> Problem:
         _warn(problem)
     on_host: dict[str, Any] = {}
     if isinstance(problem.magnitudes, StoredFrames):  # They go to a device tile by tile.
-        on_host = {"magnitudes": problem.magnitudes, "valid": problem.valid}
+        on_host = {"magnitudes": problem.magnitudes, "valid": problem.valid, "counts": problem.counts}
     problem = jax.device_put(dataclasses.replace(problem, **dict.fromkeys(on_host)))  # type: ignore[arg-type]
     return dataclasses.replace(problem, **on_host).with_instrument(options.instrument)
 

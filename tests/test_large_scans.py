@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import light_bench
 import numpy as np
 import pytest
+import tifffile
 from cluster import run_on_two_devices
 from light_bench import scan_error
 from scipy import ndimage
 
 import pumjax as pj
-from pumjax.inputs import stored
+from pumjax import large_stacks
 from pumjax.large_scan import tiles
 
 
 def call_small_scans_large(monkeypatch):
-    monkeypatch.setattr(stored, "LARGE_PIXELS", 10**4)
-    monkeypatch.setattr(stored, "_CHECKED_PIXELS", 10**4)
+    monkeypatch.setattr(large_stacks, "LARGE_PIXELS", 10**4)
+    monkeypatch.setattr(large_stacks, "_BATCH_PIXELS", 10**4)
     monkeypatch.setattr(tiles, "_TILE_PIXELS", 64 * 36**2)
 
 
@@ -55,9 +56,35 @@ def test_stored_frames_read_as_the_magnitudes_would(large, tmp_path):
         np.testing.assert_array_equal(problem.valid[5], np.fft.ifftshift(valid))
 
 
-def test_bad_stored_frames_are_named_and_negative_ones_get_read_noise(large):
+@pytest.mark.parametrize("name", ["frames.npy", "frames.npz", "frames.tif", "part*.npy"])
+def test_large_files_stay_on_disk_and_give_the_same_problem(name, tmp_path, monkeypatch):
+    rng, scan = np.random.default_rng(0), scan_of()
+    frames = scan.frames + rng.integers(97, 104, scan.frames.shape, np.uint16)
+    frames[200, 3, 4] = 65535
+    np.save(tmp_path / "frames.npy", frames.astype(">u2"))
+    np.savez(tmp_path / "frames.npz", frames)
+    tifffile.imwrite(tmp_path / "frames.tif", frames)
+    for index, part in enumerate((frames[:100], frames[100:].astype(np.int32))):
+        np.save(tmp_path / f"part{index}.npy", part)
+    np.save(tmp_path / "dark.npy", np.full((36, 36), 100))
+    np.save(tmp_path / "bad.npy", rng.random((36, 36)) < 0.05)
+    files = {"dark": tmp_path / "dark.npy", "bad_pixels": tmp_path / "bad.npy"}
+    setup = pj.io.Setup(str(tmp_path / name), object_shifts=scan.shifts, center=(17, 18), crop=36, **files)
+    expected, expected_notes = setup.load()
+    call_small_scans_large(monkeypatch)
+    problem, notes = setup.load()
+    assert notes == expected_notes and problem.magnitudes.values.base.filename is None  # A temporary file has no name.
+    np.testing.assert_array_equal(problem.valid, expected.valid)
+    for found, right in zip(
+        (problem.magnitudes, *problem.counts[:2]), (expected.magnitudes, *expected.counts[:2]), strict=True
+    ):
+        np.testing.assert_allclose(found, right, rtol=1e-6)
+    part = tiles.part_of(problem, tile := tiles.tiles_of(problem)[1])
+    np.testing.assert_allclose(part.counts.below_zero, np.asarray(expected.counts.below_zero)[tile.frames], rtol=1e-6)
+
+
+def test_bad_stored_frames_are_named(large):
     frames = scan_of().frames.astype(np.int16)
-    assert problem_of(scan_of()._replace(frames=frames - np.int16(1))).counts is not None
     frames[123] = 0
     with pytest.raises(ValueError, match="pattern 123"):
         problem_of(scan_of()._replace(frames=frames))

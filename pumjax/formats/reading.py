@@ -1,5 +1,6 @@
 """From files to a stack of frames: choosing frames and colour channels, within a limit on the size."""
 
+import functools
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from pumjax.formats.lazy import FileError, Header, LazyArray
 from pumjax.formats.names import Source as Source
 from pumjax.formats.names import in_order, same_file, split_source, warn_of_odd_order
 from pumjax.formats.opening import opened
+from pumjax.large_stacks import batches_of, is_large, joined
 
 Frames = int | slice | Sequence[int] | None
 MAX_BYTES = 2**31
@@ -45,6 +47,13 @@ class Reading(NamedTuple):
     def values(self) -> np.ndarray:
         """With the file's scaling applied."""
         return self.scaled(self.raw)
+
+    def batches(self) -> list["Reading"]:
+        """Cut a large reading into small ones, which keep the dark frames of the whole."""
+        return [
+            self._replace(raw=self.raw[rows], faults=checks.take(self.faults, rows), frames=self.frames[rows])
+            for rows in batches_of(self.raw.shape)
+        ]
 
     def scaled(self, raw: np.ndarray) -> np.ndarray:
         """Apply the file's scaling."""
@@ -126,14 +135,10 @@ def _reading(array: LazyArray, wanted: Sequence[int], selection: Selection, earl
             values = np.broadcast_to(values.reshape(raw.shape[-2:]), (1, *raw.shape[1:]))
         return values
 
-    masks = [
-        np.broadcast_to(x if len(x) == len(raw) else x.any(0), raw.shape)
-        for x in (beside(one, "pixel mask") for one in header.faults)
-    ]
+    masks = [x != 0 if len(x) == len(raw) else x.any(0) for x in (beside(one, "pixel mask") for one in header.faults)]
+    faults = np.broadcast_to(functools.reduce(np.logical_or, masks), raw.shape) if masks else None
     dark = header.dark and beside(header.dark, "dark frame")
-    return Reading(
-        raw, header._replace(faults=(), dark=None), np.any(masks, axis=0) if masks else None, dark, np.array(wanted)
-    )
+    return Reading(raw, header._replace(faults=(), dark=None), faults, dark, np.array(wanted))
 
 
 def _channel(values: np.ndarray, channel: str | None) -> np.ndarray:
@@ -220,10 +225,11 @@ def _check_size(array: LazyArray, size: int, room: int) -> None:
 def _load(array: LazyArray, wanted: Sequence[int] | None, selection: Selection) -> np.ndarray:
     axis = _frame_axis(array, selection)
     some = wanted if wanted is not None and axis is not None and len(wanted) < array.shape[axis] else None
-    frame = array.frame if some and (array.any_axis or not selection.frames_last) else None
-    if axis is not None and some and frame:
+    frame = array.frame if array.any_axis or not selection.frames_last else None
+    if axis is not None and frame and (some or is_large(array.shape)):
+        some = some or range(array.shape[axis])
         _check_size(array, _bytes(array) // array.shape[axis] * len(some), selection.max_bytes)
-        values = np.stack([np.squeeze(frame(axis, index)) for index in some])
+        values = joined((checks.array("it", np.squeeze(frame(axis, index)))[None] for index in some), len(some))
     else:
         _check_size(array, _bytes(array), selection.max_bytes)
         values = np.squeeze(array.whole())

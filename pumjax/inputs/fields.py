@@ -14,7 +14,8 @@ from pumjax.inputs.masks import first_beam, first_plate, given_mask, stand_in
 from pumjax.inputs.modes import check_modes, with_further_modes
 from pumjax.inputs.options import Options, as_optics
 from pumjax.inputs.sharing import checked_sharing
-from pumjax.inputs.stored import is_mapped, stored
+from pumjax.inputs.stored import should_store, stored
+from pumjax.large_stacks import is_mapped
 from pumjax.model.light_path import light_path
 from pumjax.model.separate import SeparateMasks
 from pumjax.optics.devices import mesh_for
@@ -62,10 +63,10 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     frames = len(y)
     y, valid, empty = with_empty(y, coupling, options, real)
     optics = optics.of_frames(np.arange(len(y)) % frames)
-    if (kept := stored(name, y, mapped, options, real)) is None:
-        y, valid, counts = checked_patterns(name, y, options._replace(valid=valid), real)
+    if is_stored := should_store(y, mapped, options, real):
+        y, valid, counts = stored(name, y, mapped, options, real)
     else:
-        y, valid, counts = kept, kept.valid, None
+        y, valid, counts = checked_patterns(name, y, options._replace(valid=valid), real)
 
     # A series or an empty frame leaves each object one frame, which may not be enough without a guess of its kind.
     alone = coupling.frames_per_object == 1 and (options.series or empty is not None)
@@ -82,7 +83,7 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     if shared is not None:
         optics = optics.for_many_patterns()
         if unknown_beam:
-            sample = slice(None, None, max(frames // _BEAM_FRAMES, 1) if kept is not None else 1)
+            sample = slice(None, None, max(frames // _BEAM_FRAMES, 1) if is_stored else 1)
             mask = first_beam(y[sample], checks.take(valid, sample), optics, mask.shape[1:])
         # Under a caller's transformation, and with a table for each pattern, the patterns stay on one device.
         if checks.concrete(y, mask, optics, shared) and optics.patterns == 1:

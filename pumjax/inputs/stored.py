@@ -8,13 +8,12 @@ import jax
 import numpy as np
 
 from pumjax import checks
-from pumjax.arithmetic import root
+from pumjax.arithmetic import Tree, root
 from pumjax.checks import AnyArray
 from pumjax.inputs.options import Options
+from pumjax.large_stacks import batches_of, is_large, is_mapped
+from pumjax.model.noise import Counts, counts_of
 from pumjax.shapes import Shape
-
-LARGE_PIXELS = 2**25  # In all frames of a scan. A fit of more at once would take several gigabytes.
-_CHECKED_PIXELS = 2**22  # So many are checked at a time.
 
 
 @jax.tree_util.register_dataclass
@@ -29,6 +28,8 @@ class StoredFrames(np.lib.mixins.NDArrayOperatorsMixin):
     centred: bool = field(metadata={"static": True})
     squared: bool = field(metadata={"static": True})
     dtype: np.dtype = field(metadata={"static": True})
+    sign: int = field(default=1, metadata={"static": True})
+    """−1 stands in for `Counts.below_zero` instead."""
 
     @property
     def shape(self) -> Shape:
@@ -55,7 +56,7 @@ class StoredFrames(np.lib.mixins.NDArrayOperatorsMixin):
         y = xp.asarray(self.values).astype(self.dtype)
         y = xp.fft.ifftshift(y, (1, 2)) if self.centred else y
         y = y if self.valid is None else xp.where(self.valid, y, 0)
-        return (np.sqrt if xp is np else root)(y) if self.squared else y
+        return (np.sqrt if xp is np else root)(xp.maximum(self.sign * y, 0)) if self.squared else y
 
     def __getitem__(self, index: Any) -> AnyArray:
         first, *rest = index if isinstance(index, tuple) else (index,)
@@ -70,7 +71,7 @@ class StoredFrames(np.lib.mixins.NDArrayOperatorsMixin):
         return jax.numpy.asarray(self.magnitudes())
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return getattr(function, method)(*map(as_array, inputs), **options)
+        return getattr(function, method)(*as_arrays(inputs), **options)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(jax.Array, name):
@@ -78,37 +79,49 @@ class StoredFrames(np.lib.mixins.NDArrayOperatorsMixin):
         return getattr(self.__jax_array__(), name)
 
 
-def as_array(magnitudes: Any) -> AnyArray:
-    """Return magnitudes as an array, however they are held."""
-    return magnitudes.magnitudes() if isinstance(magnitudes, StoredFrames) else magnitudes
+def as_arrays(tree: Tree) -> Tree:
+    """Return a pytree with arrays in place of its stored frames."""
+
+    def is_stored(x: Any) -> bool:
+        return isinstance(x, StoredFrames)
+
+    return jax.tree.map(lambda x: x.magnitudes() if is_stored(x) else x, tree, is_leaf=is_stored)
 
 
-def is_mapped(given: Any) -> bool:
-    """Tell whether a caller's frames lie in a file that this program cannot change."""
-    return isinstance(given, np.memmap) and not given.flags.writeable
+def some_frames(stack: Any, frames: Any) -> Any:
+    """Like `checks.take`, but stored frames keep their type."""
+    return stack.of_frames(frames) if isinstance(stack, StoredFrames) else checks.take(stack, frames)
 
 
-def stored(name: str, y: AnyArray, mapped: bool, options: Options, real: np.dtype) -> StoredFrames | None:
-    """Check the frames of a large scan in batches. None says that they must become magnitudes at once.
+def should_store(y: AnyArray, mapped: bool, options: Options, real: np.dtype) -> bool:
+    """Tell whether frames are a large scan's, which the problem will not scale, and take less room as they are."""
+    is_unscaled = options.empty is None and not options.constraint.fixes_modulus
+    is_large_scan = options.object_shifts is not None and is_large(y.shape)
+    takes_less = mapped or y.itemsize < real.itemsize
+    return is_large_scan and is_unscaled and takes_less and checks.concrete(y, options.valid, options.noise)
 
-    They must if the problem will scale them, or if they have read noise. Floats in memory take no more room so.
-    """
-    noise = options.noise
-    is_plain = options.empty is None and not options.constraint.fixes_modulus and (noise is None or noise[1] is None)
-    is_large = options.object_shifts is not None and y.size > LARGE_PIXELS
-    if not (is_large and is_plain and checks.concrete(y, options.valid) and (mapped or y.itemsize < real.itemsize)):
-        return None
-    valid = None if options.valid is None else checks.flags("valid", options.valid, y.shape[1:], y.shape)
-    count, largest = max(_CHECKED_PIXELS // y[0].size, 1), 0.0
-    for first in range(0, len(y), count):
-        rows = slice(first, first + count)
+
+def stored(
+    name: str, y: np.ndarray, mapped: bool, options: Options, real: np.dtype
+) -> tuple[StoredFrames, AnyArray, Counts | None]:
+    """Like `checked_patterns`, in batches."""
+    valid, centred = options.valid, options.origin == "center"
+    if valid is not None and not (is_mapped(valid) and valid.dtype == bool and valid.shape == y.shape):
+        valid = checks.flags("valid", valid, y.shape[1:], y.shape)
+    largest, negatives, negative_power = 0.0, 0, 0.0
+    for rows in batches_of(y.shape):
         some = y[rows] if valid is None else np.where(np.broadcast_to(valid, y.shape)[rows], y[rows], 0)
-        checks.measured(name, some, signed=noise is not None, first=first)
-        if some.min() < 0:
-            return None
-        largest = max(largest, float(some.max()))
+        checks.measured(name, some, signed=options.noise is not None, first=rows.start)
+        below = some[some < 0].astype(float)
+        largest, negatives = max(largest, float(some.max())), negatives + below.size
+        negative_power += below @ below
     checks.representable(name, largest, real)
-    centred = options.origin == "center"
     if valid is not None:
         valid = np.broadcast_to(np.fft.ifftshift(valid, (-2, -1)) if centred else valid, y.shape)
-    return StoredFrames(y if mapped else y.copy(), valid, centred, noise is not None, real)
+    frames = StoredFrames(y if mapped else y.copy(), valid, centred, options.noise is not None, real)
+    if options.noise is None:
+        return frames, valid, None
+    gain, read_noise = options.noise
+    read_noise = np.sqrt(negative_power / max(negatives, 1)) if read_noise is None else read_noise
+    counts = counts_of(np.zeros(()), gain, read_noise, real)
+    return frames, valid, counts and counts._replace(below_zero=dataclasses.replace(frames, sign=-1))  # type: ignore[arg-type]

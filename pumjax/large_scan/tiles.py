@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from pumjax import checks
-from pumjax.inputs import stored
-from pumjax.inputs.stored import StoredFrames
+from pumjax import checks, large_stacks
+from pumjax.inputs.stored import some_frames
 from pumjax.model.scan import REACH
 from pumjax.problem import Problem
 
@@ -32,7 +31,7 @@ def tile_count(problem: Problem) -> int:
 
 def is_large(problem: Problem) -> bool:
     """Tell whether a problem goes by tiles. A gap, a prior and a detector that mixes frames each need all at once."""
-    if problem.scan is None or not problem.scan.shifts_object or problem.magnitudes.size <= stored.LARGE_PIXELS:
+    if problem.scan is None or not problem.scan.shifts_object or not large_stacks.is_large(problem.magnitudes.shape):
         return False
     own_defects = problem.instrument and problem.instrument.defects
     is_local = problem.optics.gap is None and problem.prior is None and problem.empty is None and not own_defects
@@ -81,10 +80,10 @@ def part_of(problem: Problem, tile: Tile) -> Problem:
         instrument = instrument.with_numbers({name: checks.take(x, frames) for name, x in each.items()})
     return dataclasses.replace(
         problem,
-        magnitudes=y.of_frames(frames) if isinstance(y, StoredFrames) else checks.take(y, frames),
+        magnitudes=some_frames(y, frames),
         valid=checks.take(problem.valid, frames),
         support=checks.take(problem.support, tile.window),
-        counts=problem.counts and problem.counts._replace(below_zero=checks.take(problem.counts.below_zero, frames)),
+        counts=problem.counts and problem.counts._replace(below_zero=some_frames(problem.counts.below_zero, frames)),
         optics=problem.optics.of_frames(frames),
         instrument=instrument,
         scan=dataclasses.replace(scan, **own),

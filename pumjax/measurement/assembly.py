@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pumjax import checks
+from pumjax.large_stacks import batches_of, is_large, joined
 from pumjax.measurement import detector
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.geometry import is_near_field
@@ -28,7 +29,8 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
     if setup.crop is not None:
         notes.append(f"Cropped to {sides(intensities.shape[1:])} around the beam")
     if not is_near_field(setup):
-        notes += detector.misplaced_light(intensities, valid)
+        some = batches_of(intensities.shape)[0]
+        notes += detector.misplaced_light(intensities[some], valid[some])
 
     checks.between("mask_flip", setup.mask_flip, 0, setup.ndim - 1, "It lists axes, where 0 flips the rows.")
     masks, delta = ([orient(frame, setup) for frame in frames] for frames in (files.masks, files.delta))
@@ -107,11 +109,18 @@ def _described(setup: Conventions, problem: Problem, delta: list[np.ndarray], un
 def _intensities(setup: Conventions, files: Files, frames: Frames) -> tuple[np.ndarray, np.ndarray]:
     """Return the light and the measured pixels, cropped and with the beam at the corner."""
     checks.between("offset", setup.offset, -np.inf, np.inf)
-    power = 2 if setup.quantity == "magnitude" else 1
-    counts = np.where(frames.valid, frames.counts, 0).astype(np.float64)
-    if power == 2 and counts.min() < 0:
-        raise ValueError("The patterns have negative values, which no magnitude can be. Use --quantity intensity.")
-    return _centred(setup, files, counts**power - (frames.dark + setup.offset) ** power, frames.valid)
+    power, shape = 2 if setup.quantity == "magnitude" else 1, frames.counts.shape
+    batches, dark = batches_of(shape), np.broadcast_to(frames.dark + setup.offset, shape)
+
+    def light(rows: slice) -> np.ndarray:
+        counts = np.where(frames.valid[rows], frames.counts[rows], 0).astype(np.float64)
+        if power == 2 and counts.min() < 0:
+            raise ValueError("The patterns have negative values, which no magnitude can be. Use --quantity intensity.")
+        values = _centred(setup, files, counts**power - dark[rows] ** power)
+        return values.astype(np.float32) if is_large(shape) else values
+
+    valid = (_centred(setup, files, frames.valid[rows]) for rows in batches)
+    return joined(map(light, batches), shape[0]), joined(valid, shape[0])
 
 
 def _empty(
@@ -124,11 +133,9 @@ def _empty(
     return detector.merged(light, valid, np.ones(len(light)), len(light) // masks)
 
 
-def _centred(
-    setup: Conventions, files: Files, intensities: np.ndarray, valid: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Crop the patterns, and bring the beam to the corner."""
-    shape = intensities.shape[1:]
+def _centred(setup: Conventions, files: Files, values: np.ndarray) -> np.ndarray:
+    """Crop a stack, and bring the beam to the corner."""
+    shape = values.shape[1:]
     kept = detector.cropped_shape(shape, setup.crop)
     if is_near_field(setup) and any((n - side) % 2 for n, side in zip(shape, kept, strict=True)):
         raise ValueError(
@@ -136,11 +143,11 @@ def _centred(
             "Make the crop one pixel longer or shorter."
         )
     if setup.origin == "corner":
-        return detector.window(intensities, valid, (0,) * setup.ndim, kept, wrap=True)
+        return detector.window(values, (0,) * setup.ndim, kept, wrap=True)
     center = setup.center or tuple(n // 2 for n in shape)
     if setup.crop is None and files.optics is not None:  # Only the plain FFT is periodic across the detector.
         kept = tuple(n + 2 * abs(middle - n // 2) for n, middle in zip(shape, center, strict=True))
-    return detector.window(intensities, valid, center, kept, wrap=setup.crop is None and files.optics is None)
+    return detector.window(values, center, kept, wrap=setup.crop is None and files.optics is None)
 
 
 def _mask_shape(setup: Conventions, files: Files, frames: list[np.ndarray], stack: Shape) -> Shape:

@@ -34,20 +34,18 @@ def cropped_shape(shape: Shape, crop: int | Shape | None) -> Shape:
     return sides
 
 
-def window(
-    values: np.ndarray, valid: np.ndarray, center: Shape, sides: Shape, wrap: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def window(values: np.ndarray, center: Shape, sides: Shape, wrap: bool) -> np.ndarray:
     """Keep a window around the pixel ``center``, and bring that pixel to the corner.
 
-    What lies off the detector is unmeasured, unless ``wrap`` says that the pattern is periodic or was stored rolled.
+    What lies off the detector is 0 or False, unless ``wrap`` says that the pattern is periodic or was stored rolled.
     """
     shape = values.shape[1:]
     for axis, (middle, side, n) in enumerate(zip(center, sides, shape, strict=True), 1):
         index = middle + np.fft.ifftshift(np.arange(side) - side // 2)
-        values, valid = values.take(index, axis, mode="wrap"), valid.take(index, axis, mode="wrap")
+        values = values.take(index, axis, mode="wrap")
         if not wrap:
-            valid = valid & ((index >= 0) & (index < n)).reshape(-1, *[1] * (len(shape) - axis))
-    return values, valid
+            values = values * ((index >= 0) & (index < n)).reshape(-1, *[1] * (len(shape) - axis))
+    return values
 
 
 def misplaced_light(intensities: np.ndarray, valid: np.ndarray) -> list[str]:

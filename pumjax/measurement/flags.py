@@ -18,23 +18,17 @@ _AROUND = 3  # Pixels on each side.
 _MOST_OUTLIERS = 0.01  # A larger share of the pixels means a wrong model.
 
 
-def flagged(readings: list[Reading], saturation: float | None) -> dict[str, np.ndarray]:
-    """Map each kind of flag to the pixels that carry it. Each file is judged as it was stored."""
-    parts = []
-    for reading in readings:
-        part = flags_of(reading.raw, reading.header)
-        known = np.any(list(part.values()), axis=0) | (False if reading.faults is None else reading.faults)
-        if saturation is None:  # A header's level may be only that of the type, so a pile-up below it counts too.
-            clipped = reading.raw >= (reading.header.saturation or np.inf)
-            clipped |= reading.raw >= _pile_up(reading.raw[~known & ~clipped])
-        else:
-            clipped = reading.values >= saturation
-        part["saturated"] = clipped & ~known
-        part["in the file's pixel mask"] = np.broadcast_to(
-            False if reading.faults is None else reading.faults, known.shape
-        )
-        parts.append(part)
-    return {why: np.concatenate([part[why] for part in parts]) for why in parts[0]}
+def flagged(reading: Reading, saturation: float | None) -> dict[str, np.ndarray]:
+    """Map each kind of flag to the pixels that carry it. A file is judged as it was stored."""
+    flags = flags_of(reading.raw, reading.header)
+    masked = np.zeros(reading.raw.shape, bool) if reading.faults is None else reading.faults
+    known = np.any(list(flags.values()), axis=0) | masked
+    if saturation is None:  # A header's level may be only that of the type, so a pile-up below it counts too.
+        clipped = reading.raw >= (reading.header.saturation or np.inf)
+        clipped |= reading.raw >= _pile_up(reading.raw[~known & ~clipped])
+    else:
+        clipped = reading.values >= saturation
+    return flags | {"saturated": clipped & ~known, "in the file's pixel mask": masked}
 
 
 def flags_of(values: np.ndarray, header: Header) -> dict[str, np.ndarray]:

@@ -1,7 +1,8 @@
 """Reading all the files of a measurement, and settling the conventions that were left open."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from pumjax import checks
 from pumjax.formats.names import in_order
 from pumjax.formats.reading import Reading, Source
+from pumjax.large_stacks import joined
 from pumjax.measurement import detector
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.flags import flagged
@@ -16,7 +18,7 @@ from pumjax.measurement.geometry import is_near_field, settle_optics
 from pumjax.measurement.masks import read_masks
 from pumjax.measurement.positions import FROM_SPECKLE, positions_from_speckle, read_positions
 from pumjax.measurement.results import load_result, result_mask
-from pumjax.measurement.stacks import listed, per_pattern, read_files_of, read_frames, sides
+from pumjax.measurement.stacks import listed, per_pattern, read_files_of, read_frames, sides, values_of
 from pumjax.model.instrument import Instrument
 from pumjax.optics.interface import Optics
 
@@ -48,7 +50,7 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     """Read everything. The setup comes back with its open conventions settled."""
     checks.choice("ndim", setup.ndim, (2, 3))
     readings, chosen = read_files_of(setup.patterns, setup.frames, setup)
-    counts = np.concatenate([reading.values for reading in readings])
+    counts = values_of(readings)
     names = in_order(setup.patterns)
     if counts.dtype.kind == "c":
         raise ValueError(
@@ -82,7 +84,7 @@ def _empty(setup: Conventions, shape: tuple[int, ...], notes: list[str]) -> Fram
     if setup.empty is None:
         return None
     readings, chosen = read_files_of(setup.empty, None, setup)
-    counts, names = np.concatenate([reading.values for reading in readings]), ", ".join(in_order(setup.empty))
+    counts, names = values_of(readings), ", ".join(in_order(setup.empty))
     if counts.shape[1:] != shape or counts.dtype.kind == "c":
         raise ValueError(
             f"The empty frame {names} is {counts.dtype} of {sides(counts.shape[1:])}. "
@@ -146,12 +148,12 @@ def _dark_and_valid(
                 f"{source} is {values.dtype} of {sides(values.shape[1:])}. "
                 f"Give real values in the patterns' shape, {sides(shape[1:])}."
             )
-        if any_count and (len(values) != len(chosen) or len(in_order(source)) > 1):
+        if len(values) == 1 or (any_count and (len(values) != len(chosen) or len(in_order(source)) > 1)):
             return values
         return np.stack(per_pattern(str(source), list(values), chosen))
 
     checks.between("saturation", 1 if setup.saturation is None else setup.saturation, 0, 1e300)
-    faults, dark = flagged(readings, setup.saturation), np.zeros(())
+    faults, dark = dict[str, np.ndarray](), np.zeros(())
     if setup.good_pixels is not None:
         faults["outside the good pixels"] = ~(np.abs(on_detector(setup.good_pixels)) > 0)
     if setup.bad_pixels is not None:
@@ -166,13 +168,31 @@ def _dark_and_valid(
         if len(own) < len(readings):
             raise ValueError("Only some of the files have a dark frame. Give one for all with --dark.")
         parts = [[np.broadcast_to(x, one.raw.shape) for x in pair] for one, pair in own]
-        dark, faults["flagged in the dark frame"] = map(np.concatenate, zip(*parts, strict=True))
+        dark, faults["flagged in the dark frame"] = (joined(part, shape[0]) for part in zip(*parts, strict=True))
         notes.append("Dark frame: the file's data_dark subtracted")
     faults = {why: np.broadcast_to(where, shape) for why, where in faults.items()}
-    valid = ~np.any(list(faults.values()), axis=0)
-    reasons = ", ".join(f"{where.sum()} {why}" for why, where in faults.items() if where.any())
-    notes.append(f"Unmeasured pixels: {(~valid).sum()} of {valid.size}" + f" ({reasons})" * bool(reasons))
-    return valid, dark
+    return _valid(readings, setup.saturation, faults, notes), dark
+
+
+def _valid(
+    readings: list[Reading], saturation: float | None, faults: dict[str, np.ndarray], notes: list[str]
+) -> np.ndarray:
+    """Return the pixels that have none of these faults, and no flag in their file."""
+    tally = Counter[str]()
+
+    def in_batches() -> Iterator[np.ndarray]:
+        first = 0
+        for batch in (batch for reading in readings for batch in reading.batches()):
+            rows = slice(first, first := first + len(batch.raw))
+            found = flagged(batch, saturation) | {why: where[rows] for why, where in faults.items()}
+            tally.update({why: int(np.count_nonzero(where)) for why, where in found.items()})
+            yield ~np.any(list(found.values()), axis=0)
+
+    valid = joined(in_batches(), sum(len(reading.raw) for reading in readings))
+    reasons = ", ".join(f"{count} {why}" for why, count in tally.items() if count)
+    unmeasured = valid.size - np.count_nonzero(valid)
+    notes.append(f"Unmeasured pixels: {unmeasured} of {valid.size}" + f" ({reasons})" * bool(reasons))
+    return valid
 
 
 def _settle(setup: Conventions, readings: list[Reading], shape: tuple[int, ...], notes: list[str]) -> Conventions:

@@ -6,12 +6,22 @@ import numpy as np
 
 from pumjax.formats.names import in_order
 from pumjax.formats.reading import Frames, Reading, Selection, Source, read_stack
+from pumjax.large_stacks import joined
 from pumjax.measurement.conventions import Conventions
 
 
 def read_frames(source: Source | Sequence[Source], setup: Conventions) -> np.ndarray:
     """Read all frames of files that go with the patterns."""
-    return np.concatenate([reading.values for reading in read_files_of(source, None, setup)[0]])
+    return values_of(read_files_of(source, None, setup)[0])
+
+
+def values_of(readings: list[Reading]) -> np.ndarray:
+    """Return the frames of several files as one stack."""
+    if len(readings) == 1 and readings[0].header.scaling == (0, 1):
+        return readings[0].raw
+    kind = np.result_type(*(reading.scaled(reading.raw[:1]) for reading in readings))
+    batches = (batch.values.astype(kind) for reading in readings for batch in reading.batches())
+    return joined(batches, sum(len(reading.raw) for reading in readings))
 
 
 def read_files_of(
