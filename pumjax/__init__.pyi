@@ -2,6 +2,9 @@ from . import io as io
 from . import simulate as simulate
 from . import theory as theory
 from .calibrating import calibrate as calibrate
+from .design.bound import error_bound as error_bound
+from .design.masks import design_mask as design_mask
+from .error_maps import error_map as error_map
 from .evidence.metrics import mask_error as mask_error
 from .evidence.metrics import object_error as object_error
 from .evidence.metrics import relative_error as relative_error

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pumjax import checks
-from pumjax.evidence.judging import judge
+from pumjax.evidence.error import spreads_of
+from pumjax.evidence.judging import result_of
 from pumjax.evidence.result import Result
 from pumjax.large_scan.passes import Options
 from pumjax.large_scan.solving import solve_in_tiles
@@ -68,7 +69,9 @@ def calibrate(
         given = rounds, problem, choice.fitted, key, problem.magnitudes.dtype.type(holdout), start
         found = run_calibration(*given, watch) if on_the_host else _as_one_program(*given)
         result = dataclasses.replace(
-            with_bench(judge(found.prepared, found.fit), problem),
+            with_bench(
+                result_of(found.prepared, found.fit, numbers=spreads_of(found.prepared, found.uncertainty)), problem
+            ),
             instrument=found.instrument,
             uncertainty=found.uncertainty,
             residual_before=found.residual_before,

@@ -23,8 +23,6 @@ class Determinacy(NamedTuple):
     """Whether the data alone leave several answers, and a prior is there to choose."""
     freedom: Scalar
     """Unknowns for each measured pixel."""
-    object_freedom: Scalar
-    """The object's share of those."""
     mask_in_use: Bool[Array, "*mask"]
     diversity: Scalar
     """The share of the phase circle that the first mask's phases cover: about the paper's γ."""
@@ -51,7 +49,6 @@ def determinacy_of(parts: Parts) -> Determinacy:
         unique=is_unique(has_prior or parts.object.smooth),
         needs_prior=~is_unique(parts.object.smooth) if has_prior else jnp.bool_(False),
         freedom=coupling.unknown_count(parts.mask, parts.object, seen) / measured,
-        object_freedom=parts.object.unknowns_per_pixel * jnp.sum(seen, dtype=real) / measured,
         mask_in_use=in_use,
         diversity=root(1 - mean_phase * parts.mask.designed),
     )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from pumjax import checks
 from pumjax.evidence.result import Cause, Result, Status, Verdict
@@ -29,19 +29,21 @@ class _Batch(NamedTuple):
 
     object: Object
     frame_residuals: Float[Array, " frame"]
-    error_estimate: Scalar
     status: Count
     verdict: Count
-    cause: Count
+    cause: Count | None = None
+    error_estimate: Scalar | None = None
+    bad_frames: Bool[Array, " frame"] | None = None
 
 
-def _batch_size(problem: Problem) -> int:
+def batch_size(problem: Problem) -> int:
+    """Return how many frames of a long series are fitted together."""
     return min(max(_BATCH_PIXELS // math.prod(problem.pattern_shape), _FEWEST), _MOST)
 
 
 def is_long(problem: Problem) -> bool:
     """Tell whether a problem is a series that goes in batches."""
-    return problem.series and problem.frames_with_object > 2 * _batch_size(problem)
+    return problem.series and problem.frames_with_object > 2 * batch_size(problem)
 
 
 def solve_in_batches(
@@ -52,12 +54,13 @@ def solve_in_batches(
     The watch hears how many frames are done. Those left out, after an interruption or a failed mask, stay as they
     were, which without a start is zero.
     """
-    count, size = problem.frames_with_object, _batch_size(problem)
+    count, size = problem.frames_with_object, batch_size(problem)
     spaced = np.linspace(0, count - 1, size).round().astype(int)
     learned = on_host(learn(problem.of_frames(spaced), _part_of(start, spaced), watch.counting(0)))
     known, real = _with_known_mask(problem, learned), learned.residual.dtype
-    left_out = np.array([Status.UNFINISHED, Verdict.FAILED, Cause.STEPS], np.int32)
     whole: Any = np.ones(size, real)  # Stands for the residual and the error of a frame that is left out.
+    left_out: list[Any] = [whole, np.int32(Status.UNFINISHED), np.int32(Verdict.FAILED)]
+    left_out += [np.int32(Cause.STEPS), whole[0], np.zeros(size, bool)] * learned.judged
     before = jnp.zeros(problem.object_shape, learned.object.dtype) if start is None else jnp.asarray(start.object)
     so_far = on_host(before.at[spaced].set(learned.object))
 
@@ -67,7 +70,7 @@ def solve_in_batches(
             result = solve(known.of_frames(frames, with_empty=False), first, watch.counting(frames[0]))
             return _Batch(*(getattr(result, name) for name in _Batch._fields))
 
-        unsolved = _Batch(checks.take(so_far, frames), whole, whole[0], *left_out)
+        unsolved = _Batch(checks.take(so_far, frames), *left_out)
         return when((learned.verdict != np.int32(Verdict.FAILED)) & (not watch.stopped), solved, unsolved)
 
     # The last batch is filled up with its last frame, so that all share one program.
@@ -103,8 +106,11 @@ def _joined(learned: Result, batches: _Batch, count: int, problem: Problem) -> R
     for ending in (Status.UNFINISHED, Status.NON_FINITE):
         ended = (batches.status == ending.value).any() & (learned.verdict != Verdict.FAILED.value)
         status = xp.where(ended, np.int32(ending), status)
-    # An object takes up part of the mask's error, which its own misfit then cannot show.
-    error = xp.maximum(xp.sqrt(xp.mean(batches.error_estimate**2)), learned.error_estimate)
+    if batches.cause is not None and batches.error_estimate is not None and batches.bad_frames is not None:
+        # An object takes up part of the mask's error, which its own misfit then cannot show.
+        error = xp.maximum(xp.sqrt(xp.mean(batches.error_estimate**2)), learned.error_estimate)
+        cause, bad_frames = xp.where(worse, batches.cause[worst], learned.cause), batches.bad_frames.ravel()[:count]
+        learned = dataclasses.replace(learned, cause=cause, error_estimate=error, bad_frames=bad_frames)
     exposure = problem.instrument and problem.instrument.exposure
     return dataclasses.replace(
         learned,
@@ -114,8 +120,6 @@ def _joined(learned: Result, batches: _Batch, count: int, problem: Problem) -> R
         lit=None if learned.lit is None else xp.broadcast_to(learned.lit[:1], f.shape),
         status=status,
         verdict=xp.where(worse, batches.verdict[worst], learned.verdict),
-        cause=xp.where(worse, batches.cause[worst], learned.cause),
-        error_estimate=error,
         instrument=learned.instrument and learned.instrument.with_numbers({"exposure": exposure}),
         uncertainty=learned.uncertainty and learned.uncertainty.with_numbers({"exposure": None}),
     )

@@ -12,16 +12,20 @@ from pumjax.optics.interface import Optics
 DARK = 0.01  # Phases mean nothing where the modulus is below this share of its peak.
 
 
-def seen_part(result: Result) -> np.ndarray:
-    """Return the object in the smallest window that holds its ``lit`` pixels, with 0 in the others."""
+def seen_part(result: Result, values: Any = None) -> np.ndarray:
+    """Return the object, or other values on its grid, in the smallest window that holds its ``lit`` pixels.
+
+    The other pixels hold 0.
+    """
     if np.ndim(result.residual):
         raise ValueError("This result is a batch. Pick one: jax.tree.map(lambda x: x[i], result).")
+    values = np.asarray(result.object if values is None else values)
     if result.lit is None:
-        return np.asarray(result.object)
+        return values
     lit = np.asarray(result.lit)
     flat = lit.reshape(-1, *lit.shape[-2:]).any(axis=0)
     window: Any = (..., *(slice(index.min(), index.max() + 1) for index in np.nonzero(flat)))
-    return np.where(lit[window], np.asarray(result.object)[window], 0)
+    return np.where(lit[window], values[window], 0)
 
 
 def unwrapped_phase(result: Result, *, level: bool = True) -> np.ndarray:

@@ -66,6 +66,7 @@ def _rows(problem: Problem, views: list["_View"], first: Result) -> list[list[tu
     of_object: list[_Panel] = [
         *[_View.modulus] * (not problem.constraint.fixes_modulus),
         *[_View.phase] * (len(problem.constraint.rays) != 1),
+        *[_View.error] * all(view.result.error_map is not None for view in views),
     ]
     of_mask: list[_Panel] = []
     if problem.free_modulus or not problem.designed or problem.modes > 1:
@@ -92,6 +93,8 @@ def _rows(problem: Problem, views: list["_View"], first: Result) -> list[list[tu
 
 def _verdict(result: Result) -> str:
     """Return the last lines of the summary, in short."""
+    if not result.judged:
+        return "Not judged"
     verdict = Verdict(int(result.verdict))
     estimate = result.stated_error()
     return f"Verdict: {verdict.name.lower()}" + f", estimated error {estimate}" * bool(estimate)
@@ -121,8 +124,9 @@ class _View:
             problem = problem.with_instrument(result.instrument)
         on_masks = np.asarray(program(Problem.light_on_masks)(*_in_reach(problem, result.object)))[0]
         if problem.series:
-            problem, lit = problem.of_frames(np.array([frame]), with_empty=False), checks.take(result.lit, [frame])
-            result = dataclasses.replace(result, object=result.object[frame][None], lit=lit)
+            problem = problem.of_frames(np.array([frame]), with_empty=False)
+            own = {name: checks.take(getattr(result, name), [frame]) for name in ("object", "lit", "error_map")}
+            result = dataclasses.replace(result, **own)
         self.problem, self.result = problem, result
         optics = jax.device_get(problem.optics)
         self.pixel = self.detector_pixel = None
@@ -131,9 +135,8 @@ class _View:
             self.detector_pixel = optics.pixel if optics.detector_pixel is None else optics.detector_pixel
         lit = np.broadcast_to(problem.sampling().in_view if result.lit is None else result.lit, result.object.shape)
         window = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(lit))
-        self.f, self.unlit = np.asarray(result.object)[window], ~np.asarray(lit)[window]
-        if problem.series:
-            self.f, self.unlit = self.f[0], self.unlit[0]
+        self.window = (0, *window[1:]) if problem.series else window
+        self.f, self.unlit = np.asarray(result.object)[self.window], ~np.asarray(lit)[self.window]
         self.dark = self.unlit | (np.abs(self.f) <= DARK * np.abs(self.f).max())
         self.pattern = int(np.asarray(problem.delta).reshape(len(problem.delta), -1).max(axis=1).argmax())
         on_mask = window[-problem.ndim :] if problem.bench.coupling.keeps_places else ...
@@ -147,10 +150,16 @@ class _View:
 
     def modulus(self, axis: Axes) -> None:
         size = np.ma.array(np.abs(self.f), mask=self.unlit)
-        low, high = (0, size.max()) if self.result.lit is None else _range(size)
+        low, high = (0, size.max()) if self.result.lit is None or self.result.lit.all() else _range(size)
         title = f"modulus{self.of_frame}" + " (blue: no light)" * bool(self.unlit.any())
         _show(
             axis, size, title, self.pixel, cmap=plt.get_cmap("gray").with_extremes(bad="lightblue"), vmin=low, vmax=high
+        )
+
+    def error(self, axis: Axes) -> None:
+        errors = np.ma.array(np.asarray(self.result.error_map)[self.window], mask=self.unlit)
+        _show(
+            axis, errors, f"standard deviation{self.of_frame}", self.pixel, cmap="magma", vmin=0, vmax=_range(errors)[1]
         )
 
     def beam_modulus(self, axis: Axes, mode: int = 0) -> None:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from pumjax import checks
-from pumjax.evidence.judging import judge
+from pumjax.evidence.judging import result_of
 from pumjax.evidence.result import Result
 from pumjax.focus import as_fitted
 from pumjax.large_scan.passes import Options
@@ -68,6 +68,7 @@ def solve(
     holdout: float = 0.0,
     callback: Callable[[int, float], bool | None] | None = None,
     devices: Sequence[Any] | None = None,
+    judge: bool = True,
 ) -> Result:
     """Recover the object and the masks. This works under ``jit`` and ``vmap``, and with ``steps`` under ``grad``.
 
@@ -90,6 +91,7 @@ def solve(
             number of frames that are done in place of the step.
         devices: Those that share the tiles of a large scan, by default this process's. With ``jax.devices()`` in a
             distributed program, every process must make the same call, and each gets the whole result.
+        judge: False spares the time of the verdict and the error estimate. The image is the same.
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem is a {type(problem).__name__}. Build one with Problem.from_magnitudes.")
@@ -99,6 +101,7 @@ def solve(
     method.check(problem)
     limits = _limits(method, max_steps, steps, tol)
     checks.count("starts", starts)
+    checks.choice("judge", judge, (True, False))
     checks.between("holdout", holdout, 0, 0.5, "It is the share of pixels to withhold, such as 0.03.")
     key, start = checks.key(key), as_start(problem, start)
     update_mask = checks.array("update_mask", update_mask).astype(bool)
@@ -116,7 +119,7 @@ def solve(
         prepared = prepare(problem, key, share, update_mask)
         first = start and Start(program(Units.to_task)(prepared.units, start, prepared.task))
         found = (fit_by_default if is_default else fit)(method, prepared.task, key, first, limits, int(starts), watch)
-        return with_bench(judge(prepared, found), problem)
+        return with_bench(result_of(prepared, found, judge), problem)
 
     if is_long(problem):
         return solve_in_batches(problem, start, solved, solved, Watch(callback), traced)

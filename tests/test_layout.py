@@ -14,13 +14,13 @@ from pumjax.moved import MOVED
 
 PACKAGE = Path(pj.__file__).parent
 LAYERS = [
-    {"shapes", "arithmetic", "checks", "runtime", "units", "moved", "large_stacks"},
+    {"shapes", "arithmetic", "checks", "runtime", "units", "moved", "large_stacks", "least_squares"},
     {"optics", "unknowns"},
     {"model", "theory"},
     {"parts", "determinacy", "inputs", "problem", "projections", "simulate", "task", "fit", "memory"},
     {"solvers"},
     {"evidence"},
-    {"long_series", "large_scan", "solving", "calibrating", "maps", "focus", "speckle_shifts"},
+    {"long_series", "large_scan", "solving", "calibrating", "maps", "focus", "speckle_shifts", "error_maps", "design"},
     {"formats"},
     {"measurement", "montecarlo", "plotting", "io"},
     {"cli", "__init__", "__main__"},

@@ -83,6 +83,12 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     group.add_argument(
         "--fit", type=values.names, metavar="NAMES", help="calibrate only these, such as background,blur"
     )
+    group.add_argument(
+        "--error-map", action=_SWITCH, default=False, help="add each pixel's standard deviation to all that is written"
+    )
+    group.add_argument(
+        "--verdict", action=_SWITCH, default=True, help="judge the fit, and estimate its error (default)"
+    )
     group.add_argument("--keep-outliers", action="store_true", help="fit hot pixels and cosmic rays too")
     group.add_argument("--resume", type=Path, metavar="RESULT", help="continue from a saved result")
     group.add_argument(
@@ -258,7 +264,7 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     add("--bad-pixels", metavar="FILE", help="a pixel mask that is nonzero where it does not")
 
     add = section("reading")
-    add("--frames", type=values.frames, metavar="WHICH", help="such as 3, 0,2,4 or 0:25:2, counted from 0")
+    add("--frames", type=values.frames, metavar="WHICH", help="such as 3, 0,2,4, 0:4,5:9 or 0:25:2, counted from 0")
     add("--frames-last", action=_SWITCH, help="stacks run along the last axis, as is usual in MATLAB")
     add("--channel", choices=("red", "green", "blue", "all"), help="of colour frames (default: the one with light)")
     add("--ndim", type=int, choices=(2, 3), help="3 for volumes (default 2)")

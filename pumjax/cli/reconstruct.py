@@ -13,6 +13,7 @@ from pumjax.cli.common import deferred_interrupt, progress_bar, save_picture, se
 from pumjax.cli.config import FILES
 from pumjax.cli.images import in_focus, scales_of
 from pumjax.cli.output import Exit, Report
+from pumjax.error_maps import error_map
 from pumjax.evidence.metrics import fitted_magnitudes, relative_residual
 from pumjax.evidence.result import Cause, Result, Status, Verdict
 from pumjax.focus import plane_lengths
@@ -23,13 +24,14 @@ from pumjax.long_series import is_long
 from pumjax.measurement.flags import outliers
 from pumjax.measurement.images import SUFFIXES, check_scales, save_images
 from pumjax.measurement.results import check_output, load_result, save_result
+from pumjax.measurement.setup import Setup
 from pumjax.measurement.stacks import listed
 from pumjax.problem import Problem
 
 _FIGURES = (
     *("residual", "iterations", "pressed", "whiteness", "start_residuals", "disagreement", "free_residual"),
     *("mask_spread", "prior_weight", "residual_before", "held_fixed", "error_estimate", "lit_residual"),
-    *("frame_residuals", "half_turn", "finest_period", "mode_shares", "plane_is_open"),
+    *("frame_residuals", "half_turn", "finest_period", "mode_shares", "plane_is_open", "ambiguities"),
 )
 _CALIBRATION = ("uncertainty", "residual_before", "held_fixed")
 _OUTLIER_ROUNDS = 3  # Two find nearly all, and one more may take a sound pixel back.
@@ -60,6 +62,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     with deferred_interrupt() as stop:
         result = (_calibrated if args.calibrate or args.fit else _solved)(args, problem, start, stop)
         problem, result = _without_outliers(args, problem, result, stop, report)
+        result = dataclasses.replace(result, followed=result.followed + ("dark",) * ("dark" in args))
         status, verdict = Status(int(result.status)), Verdict(int(result.verdict))
         facts = {name: getattr(result, name) for name in _FIGURES}
         facts |= {name: one.numbers for name in ("instrument", "uncertainty") if (one := getattr(result, name))}
@@ -68,6 +71,13 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
         if status == Status.NON_FINITE:
             report.add("The iteration left the range of numbers, so nothing was written.")
             return Exit.FAILED_FIT
+        if result.bad_frames is not None and result.bad_frames.any():
+            report.add(
+                *_leaving_out(setup, result.bad_frames[: problem.frames_with_object]),
+                bad_frames=np.flatnonzero(result.bad_frames),
+            )
+        if args.error_map and not stop.is_set():
+            result = dataclasses.replace(result, error_map=error_map(problem, result))
         settings = vars(args) | {"assumptions": assumptions, "pumjax": importlib.metadata.version("pumjax")}
         save_result(saved, result, settings=settings, seed=args.seed, overwrite=args.overwrite)
         shown = in_focus(args, result, report)
@@ -81,7 +91,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     if status == Status.UNFINISHED:
         report.add(f"Interrupted. To go on, add: --resume {pasteable(str(saved))} --overwrite")
         return Exit.INTERRUPTED
-    if verdict != Verdict.GOOD and problem.designed:
+    if verdict != Verdict.GOOD and result.judged and problem.designed:
         report.add("To check the conventions, run pumjax diagnose with the same files and reading flags.")
     return Exit.FAILED_FIT if verdict == Verdict.FAILED else Exit.OK
 
@@ -100,6 +110,7 @@ def _outputs(args: argparse.Namespace, scaled: bool) -> tuple[Path, Path | None,
 def _solved(args: argparse.Namespace, problem: Problem, start: Result | None, stop: threading.Event) -> Result:
     options = {name: getattr(args, name) for name in ("starts", "tol", "max_steps", "holdout")}
     options |= {"key": jax.random.key(args.seed), "start": start, "update_mask": not args.no_mask_update}
+    options["judge"] = args.verdict
     return solve_with_bar(args.method, stop, problem, args.method, not args.no_picture, **options)
 
 
@@ -159,3 +170,11 @@ def _spare_inputs(args: argparse.Namespace, outputs: list[Path]) -> None:
     for path in outputs:
         if any(same_file(path, one) for one in [*inputs, *filter(None, [args.config])]):
             raise ValueError(f"{path} is one of the input files, and would be replaced. Choose another name with -o.")
+
+
+def _leaving_out(setup: Setup, bad: np.ndarray) -> list[str]:
+    """Offer the flag that leaves out the bad frames, unless the user's own selection numbers them otherwise."""
+    if setup.frames is not None or setup.average > 1:
+        return []
+    runs = np.flatnonzero(np.diff(np.concatenate([[True], bad, [True]]))).reshape(-1, 2)
+    return [f"To leave {'them' if bad.sum() > 1 else 'it'} out, add: --frames {','.join(f'{a}:{b}' for a, b in runs)}"]

@@ -44,10 +44,11 @@ def exposures(text: str) -> str | tuple[float, ...]:
 
 
 def frames(text: str) -> slice | tuple[int, ...]:
-    """Read a range, or a list of indices."""
+    """Read a range, or a list of indices and of ranges such as 0:4."""
     if _RANGE.fullmatch(text):
         return slice(*(int(part) if part else None for part in text.split(":")))
-    return numbers(int)(text)
+    spans = re.compile(r"([0-9]{1,7}):([0-9]{1,7})(?![0-9])")
+    return numbers(int)(spans.sub(lambda ends: ",".join(map(str, range(int(ends[1]), int(ends[2])))), text))
 
 
 def window(text: str) -> tuple[int | slice, ...]:

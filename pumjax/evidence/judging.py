@@ -1,32 +1,64 @@
 """From a finished fit to a result with a verdict. Nothing here changes the image."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from pumjax.arithmetic import norm, ratio
-from pumjax.determinacy import determinacy_of
-from pumjax.evidence import verdict as evidence
-from pumjax.evidence.causes import Signs, likeliest_cause
-from pumjax.evidence.gap_error import error_across_gap
+from pumjax.evidence.ambiguities import ambiguities_of
+from pumjax.evidence.causes import followed_advice, likeliest_cause
+from pumjax.evidence.error import error_like, error_of, hidden_error, point_of, smooth_error
+from pumjax.evidence.remainder import remainder_of
 from pumjax.evidence.result import Result, Verdict
+from pumjax.evidence.uniqueness import rivals_of
+from pumjax.evidence.verdict import Evidence, verdict_of
 from pumjax.fit import Answer, Fit, Status
-from pumjax.model.misfit import fine_share, whiteness
+from pumjax.model.coupling import Estimate
 from pumjax.model.modes import shares_of
 from pumjax.parts import data_on
-from pumjax.runtime import program
+from pumjax.runtime import program, static_program
 from pumjax.shapes import Field, Masks, Scalar
 from pumjax.task import Prepared, Task
-from pumjax.unknowns.mask_law import MaskLaw
+from pumjax.unknowns.phase_law import phase_spread
+
+# Conjugate gradients may take this share of the solver's steps, within these limits. The fewest find about nine tenths
+# of the error, and the most all of it.
+_EFFORT, _FEWEST_STEPS, _MOST_STEPS = 1 / 5, 8, 40
+_ON_THE_BOUND = 1e-10  # A squared distance on the unit circle.
+
+
+class _Ranking(NamedTuple):
+    """See `Evidence`."""
+
+    residuals: Float[Array, " start"]
+    free: Scalar | None
+    disagreement: Scalar | None
+
+
+def result_of(prepared: Prepared, fit: Fit, judged: bool = True, numbers: dict[str, Array] | None = None) -> Result:
+    """Return the result of a fit, or of the best of several starts.
+
+    ``numbers`` has the standard deviation of each of the instrument's numbers that were fitted, in the task's units.
+    """
+    # With the history left out, another limit on the steps needs no new program.
+    result = judge(judged, prepared, fit._replace(history=None), numbers or {})  # type: ignore[arg-type]
+    history = _of_best(fit.history, result.start_residuals) if fit.steps.ndim else fit.history
+    return dataclasses.replace(result, history=history)
 
 
 @program
-def judge(prepared: Prepared, fit: Fit) -> Result:
-    """Return the result of a fit, or of the best of several starts."""
+def _of_best(values: Array, residuals: Float[Array, " start"]) -> Array:
+    return values[jnp.argsort(residuals)[0]]
+
+
+@static_program(0)
+def judge(judged: bool, prepared: Prepared, fit: Fit, numbers: dict[str, Array]) -> Result:
+    """Return all of `result_of` but the history."""
     task, units, withheld = prepared
 
     def field_and_residual(answer: Answer) -> tuple[Field, Scalar]:
@@ -48,83 +80,88 @@ def judge(prepared: Prepared, fit: Fit) -> Result:
         free = ratio(norm(unseen.misfit(field)), unseen.norm)
         free_weighted = ratio(norm(task.noise.weighted(unseen, fit.answer.floor).misfit(field)), unseen.norm)
     fit = fit._replace(status=jnp.where(jnp.isfinite(ranked[0] * units.object), fit.status, Status.NON_FINITE.value))
-    x, spread = fit.answer.estimate, evidence.mask_spread(task, fit.answer.estimate)
+    x = fit.answer.estimate
     f, mask = units.to_caller(x, task)
-    return Result(
+    result = Result(
         object=f,
         mask=mask,
         residual=task.residual(task.data, field) if task.noise.has_floor else ranked[0],
         iterations=fit.steps,
         status=fit.status,
         history=fit.history,
+        verdict=jnp.where(fit.status == Status.NON_FINITE, np.int32(Verdict.FAILED), np.int32(Verdict.DOUBTFUL)),
+        pressed=_pressed(task, lax.stop_gradient(x)),
+        whiteness=None,
         start_residuals=residuals,
         disagreement=disagreement,
         free_residual=free,
-        mask_spread=spread if task.mask.designed else None,
-        lit=_lit(task, x.mask),
-        frame_residuals=ratio(*_frame_norms(task, field)) if task.object.series else None,
+        mask_spread=mask_spread(task, x) if task.mask.designed else None,
+        lit=lit_of(task, x.mask),
+        frame_residuals=_frame_residuals(task, field) if task.object.series else None,
         half_turn=task.half_turn_is_open,
         mode_shares=shares_of(x.mask) if task.coupling.mode_count > 1 else None,
         finest_period=fit.answer.smoothing and fit.answer.smoothing.period,
         prior_weight=None if task.object.prior is None else fit.answer.prior_weight,
-        **_trust(*lax.stop_gradient((task, fit, field, ranked, free_weighted, disagreement, spread))),
+        ambiguities=ambiguities_of(task),
+        followed=followed_advice(task),
     )
+    if not judged:
+        return result
+    ranking = _Ranking(ranked, free_weighted, disagreement)
+    return dataclasses.replace(result, **_trust(*lax.stop_gradient((task, fit, field, ranking, numbers, result))))
 
 
-def _lit(task: Task, mask: Masks) -> Bool[Array, "*object"] | None:
-    """Mark what light reached in a scan, or what the detector saw where a mask wider than its view had to be found."""
-    in_view = task.bench.sampling().in_view
-    return in_view if task.object.smooth and in_view is not True else task.coupling.lit(mask)
+def lit_of(task: Task, mask: Masks) -> Bool[Array, "*object"]:
+    """Mark the pixels of the object that light reached and the detector saw."""
+    return jnp.broadcast_to(task.coupling.lit(mask), task.bench.object_shape) & task.bench.sampling().in_view
 
 
-def _frame_norms(task: Task, field: Field) -> tuple[Float[Array, " frame"], Float[Array, " frame"]]:
-    """Return the norms of the misfit and of the data, in the frame of each object of a series."""
+def mask_spread(task: Task, x: Estimate) -> Scalar:
+    """Return the root mean square of the uncertain masks' corrections in units of π, weighted by the light."""
+    return phase_spread(x.mask * task.mask.nominal.conj(), task.light_through_masks(x)) / jnp.pi
+
+
+def _pressed(task: Task, x: Estimate) -> Scalar:
+    correction, phase = task.mask.correction(x.mask), task.mask.phase
+    gap = (correction.real - phase.edge.real) ** 2 + (jnp.abs(correction.imag) - phase.edge.imag) ** 2
+    light = jnp.where(phase.limit < 1, task.light_through_masks(x), 0)
+    return ratio(jnp.sum(jnp.where(gap < _ON_THE_BOUND, light, 0)), jnp.sum(light))
+
+
+def _frame_residuals(task: Task, field: Field) -> Float[Array, " frame"]:
     count = task.bench.object_shape[0]
-    return jax.vmap(norm)(task.data.misfit(field)[:count]), jax.vmap(norm)(jnp.maximum(task.data.target[:count], 0))
+    return ratio(*(jax.vmap(norm)(x[:count]) for x in (task.data.misfit(field), jnp.maximum(task.data.target, 0))))
 
 
 def _trust(
-    task: Task,
-    fit: Fit,
-    field: Field,
-    residuals: Float[Array, " start"],
-    free: Scalar | None,
-    disagreement: Scalar | None,
-    spread: Scalar,
+    task: Task, fit: Fit, field: Field, ranking: _Ranking, numbers: dict[str, Array], result: Result
 ) -> dict[str, Any]:
-    """Return the result's fields that say how far to trust it. The starts' ``residuals`` rise."""
+    """Return the result's fields that say how far to trust it."""
     answer, data = fit.answer, task.noise.weighted(task.data, fit.answer.floor)
-    x, restore, judged = answer.estimate, task.model.propagator.restore, field
+    x, spread = answer.estimate, mask_spread(task, answer.estimate)
     if answer.unregularised is not None:
         # A prior trades fit for smoothness, so the model is judged by the fit without it, if there is one.
-        judged = jnp.where(task.needs_prior, field, task.data.field(answer.unregularised))
-    residuals = ratio(residuals, residuals[0]) * task.noise.lit_residual(task.data, judged)
-    with_dark = task.residual(task.data, judged) if task.noise.has_floor else residuals[0]
-    limits, white = evidence.limits_of(task, x.object, spread), whiteness(task.bench, restore(data.misfit(judged)))
-    if task.has_unknown_beam:  # Only the fitted beam shows how much the positions overlap.
-        as_found = dataclasses.replace(task, mask=MaskLaw(x.mask, task.mask.phase))
-        limits = limits._replace(unique=limits.unique & determinacy_of(as_found).unique)
-    weight = None if task.object.prior is None else answer.prior_weight
-    hidden, pressed = evidence.hidden_error(task, x.object, spread), evidence.pressed(task, x)
-    error = evidence.expected_error(limits, residuals[0], with_dark, white, weight)
-    error = jnp.hypot(error_across_gap(task, x.object, spread, error), hidden)
-    frames = _frame_norms(task, judged) if task.object.series else None
+        field = jnp.where(task.needs_prior, field, task.data.field(answer.unregularised))
+    misfit = data.misfit(field)
+    point = point_of(task, answer, misfit, spread, lit_of(task, x.mask), numbers)
+    steps = jnp.clip(_EFFORT * fit.steps, _FEWEST_STEPS, _MOST_STEPS)
+    drawn, of_noise = error_like(task, point, misfit, jax.random.key(0), steps)
+    remainder, hidden = remainder_of(task, data, misfit, of_noise), hidden_error(task, x.object, spread)
+    lit_residual = task.noise.lit_residual(task.data, field)
     if answer.smoothing is None:
-        rule, bad_frame = evidence.verdict_of, frames is not None and evidence.has_bad_frame(*frames)
-    else:  # A steeper object rightly leaves more, so no frame is held to the others. The worst sets the error instead.
-        worst = residuals[0] if frames is None else ratio(*frames).max()
-        rule, bad_frame = evidence.verdict_of_smooth, False
-        error = evidence.smooth_error(task, x.object, worst, answer.smoothing)
-    found = evidence.Evidence(residuals, white, error, answer.repeated, free, disagreement, pressed)
-    verdict = jnp.minimum(rule(limits, found), jnp.where(bad_frame, Verdict.DOUBTFUL.value, Verdict.GOOD.value))
-    verdict = jnp.where(fit.status == Status.NON_FINITE, Verdict.FAILED.value, verdict)
-    fine = fine_share(task.bench, restore(data.misfit(field)))
-    signs = Signs(fit.status, evidence.too_sparse(limits, x.object), with_dark, fine, hidden, bad_frame)
+        error = jnp.hypot(error_of(task, point, remainder, drawn, of_noise), hidden)
+    else:  # The worst frame of a series sets the error.
+        worst = _frame_residuals(task, field).max() if task.object.series else lit_residual
+        error = smooth_error(task, x.object, worst, answer.smoothing)
+    rivals = rivals_of(task, x, spread)
+    residuals, free, disagreement = ranking
+    evidence = Evidence(rivals, remainder, error, residuals, answer.repeated, free, disagreement, result.pressed)
+    verdict = jnp.where(fit.status == Status.NON_FINITE, Verdict.FAILED.value, verdict_of(evidence, task.object.smooth))
     return {
         "verdict": verdict,
-        "cause": likeliest_cause(task, limits, found, verdict, signs),
+        "cause": likeliest_cause(task, evidence, verdict, fit.status, hidden),
         "error_estimate": error,
-        "whiteness": white,
-        "pressed": pressed,
-        "lit_residual": residuals[0] if task.noise.has_floor else None,
+        "whiteness": remainder.whiteness,
+        "bad_frames": remainder.bad_frames,
+        "lit_residual": lit_residual if task.noise.has_floor else None,
     }

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from pumjax.evidence.wording import describe_calibration, describe_plane
+from pumjax.evidence.advice import advice_on
+from pumjax.evidence.wording import describe_ambiguities, describe_calibration, describe_frames, describe_plane
 from pumjax.fit import Status as Status
 from pumjax.model.half_turn import half_turned
 from pumjax.model.instrument import Instrument
@@ -44,6 +45,7 @@ class Cause(enum.IntEnum):
     MASK_NOT_FOUND = 11
     NOT_SMOOTH = 12
     BAD_FRAME = 13
+    MOSAIC = 14
 
 
 @jax.tree_util.register_dataclass
@@ -63,10 +65,10 @@ class Result:
     history: Float[Array, " step"]
     """The residual after each step. Entries from ``iterations`` on repeat the last one."""
     verdict: Count
-    """A `Verdict`."""
+    """A `Verdict`. A fit that was not `judged` is doubtful."""
     pressed: Scalar
     """The share of uncertain mask pixels that lie on their bound, weighted by the light through them."""
-    whiteness: Scalar
+    whiteness: Scalar | None
     """The misfit's power at the finest scales over its mean power: 1 or more for noise, less for a wrong fit."""
     start_residuals: Float[Array, " start"]
     """The residual of each start."""
@@ -87,7 +89,7 @@ class Result:
     residual_before: Scalar | None = None
     """The residual that was reached without calibration."""
     lit: Bool[Array, "*object"] | None = None
-    """The pixels of the object that light reached and the detector saw. The others mean nothing. None may be all."""
+    """The pixels of the object that light reached and the detector saw. The others mean nothing."""
     error_estimate: Scalar | None = None
     """The object's expected relative error, without the truth. Unless the verdict is good, it may be far larger."""
     cause: Count | None = None
@@ -108,11 +110,25 @@ class Result:
     """How far `refocus` has moved the object from the plane of the fit, in metres and towards the source."""
     plane_is_open: bool = field(default=False, metadata={"static": True})
     """Whether the data would fit as well with the object at any other gap."""
+    ambiguities: tuple[str, ...] = field(default=(), metadata={"static": True})
+    """What no frame can show, and the error leaves out: any of "phase", "factor", "ramp", "shift" and "beam"."""
+    followed: tuple[str, ...] = field(default=(), metadata={"static": True})
+    """The remedies that this run has taken already, such as "prior". The summary does not offer them."""
+    bad_frames: Bool[Array, " frame"] | None = None
+    """Marks the frames that fit far worse than the others."""
+    error_map: Float[Array, "*object"] | None = None
+    """What `pumjax.error_map` gave, if it was stored here. Pictures and files then show it."""
+
+    @property
+    def judged(self) -> bool:
+        """False after ``solve(judge=False)``, which leaves no whiteness, error estimate or cause."""
+        return self.whiteness is not None
 
     def half_turned(self) -> "Result":
         """Return the result with its objects and mask turned by half a turn, and conjugated."""
-        lit = None if self.lit is None else self.lit[..., ::-1, ::-1]
-        return dataclasses.replace(self, object=half_turned(self.object), mask=half_turned(self.mask), lit=lit)
+        lit, errors = (None if x is None else x[..., ::-1, ::-1] for x in (self.lit, self.error_map))
+        f, mask = half_turned(self.object), half_turned(self.mask)
+        return dataclasses.replace(self, object=f, mask=mask, lit=lit, error_map=errors)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         """A notebook shows the summary."""
@@ -154,7 +170,9 @@ class Result:
         if self.lit is not None and not self.lit.all():
             share = f"{1 - float(self.lit.mean()):.0%} of the object"
             unseen = (
-                f"No light reached {share}" if self.finest_period is None else f"{share} is a margin around the view"
+                f"No light reached the detector from {share}"
+                if self.finest_period is None
+                else f"{share} is a margin around the view"
             )
             lines.append(f"{unseen}. The result's lit marks the rest")
         if self.frame_residuals is not None and len(residuals := np.asarray(self.frame_residuals)) > 1:
@@ -162,12 +180,16 @@ class Result:
                 f"Series: {len(residuals)} objects. The median residual is {np.median(residuals):.3g}, "
                 f"and the largest {residuals.max():.3g}, in frame {residuals.argmax()}"
             )
+        if self.bad_frames is not None and np.any(self.bad_frames):
+            lines.append(f"Far worse than the others, counted from 0: {describe_frames(self.bad_frames)}")
         if self.finest_period is not None:
             lines.append(f"Taken as smooth: the phase has no detail finer than {float(self.finest_period):.0f} pixels")
         if self.mode_shares is not None:
             lines.append(f"Modes: {', '.join(f'{share:.1%}' for share in np.asarray(self.mode_shares))} of the light")
         if self.plane_is_open or self.refocused is not None:
             lines.append(describe_plane(self.optics, self.refocused))
+        if self.ambiguities:
+            lines.append(describe_ambiguities(self.ambiguities))
         if self.half_turn:
             lines.append("Half turn: with no design, the conjugate turned by 180° fits as well. See half_turned()")
         if self.pressed > 0.001:
@@ -181,13 +203,18 @@ class Result:
         return f"{100 * float(self.error_estimate):.2g}%" + " or more" * (int(self.verdict) != Verdict.GOOD)
 
     def _conclusion(self) -> list[str]:
+        if not self.judged:
+            return ["Verdict: none, since the fit was not judged."]
         verdict, error = Verdict(int(self.verdict)), self.stated_error()
         lines = [f"Estimated error of the object: {error}"] * bool(error)
         lines.append(f"Verdict: {verdict.name.lower()}. {_MEANING[verdict]}")
         if cause := Cause(int(self.cause or 0)):
-            reason, remedy = _ADVICE[cause]
-            if self.uncertainty is not None and cause in (Cause.BENCH, Cause.SEARCH):
-                reason, remedy = _BEYOND_CALIBRATION
+            shown = {
+                "calibrate": self.uncertainty is not None,
+                "starts": self.disagreement is not None,
+                "bandwidth": getattr(self.optics, "bandwidth", None) is not None,
+            }
+            reason, remedy = advice_on(cause.name, [*self.followed, *filter(shown.get, shown)])
             lines += [
                 f"{'Room to improve' if verdict == Verdict.GOOD else 'Likeliest cause'}: {reason}.",
                 f"Next: {remedy}.",
@@ -200,60 +227,3 @@ _MEANING = {
     Verdict.DOUBTFUL: "The image may be only roughly right, or one of several that fit.",
     Verdict.FAILED: "The model does not explain the data. Do not trust the image.",
 }
-_ADVICE = {
-    Cause.AMBIGUITY: (
-        "more than one object fits such data",
-        "add a pattern with another known mask or distance, or constrain the object",
-    ),
-    Cause.SPARSITY: (
-        "the object has so few bright pixels that a shifted or mirrored copy may fit too",
-        "give a tighter delta or a support, or add a pattern with a known random mask",
-    ),
-    Cause.STEPS: (
-        "the solve ended before the search did",
-        "go on from this result (start=, or --resume). If that does not help, try calibrate (--calibrate)",
-    ),
-    Cause.TIGHT_BOUND: (
-        "delta is too small, since many mask pixels lie on their bound",
-        "try delta='auto' (--delta auto)",
-    ),
-    Cause.LOOSE_BOUND: (
-        "the mask's errors may be so large, beside the range of its phases, that wrong images fit almost as well",
-        "try a smaller delta or delta='auto' (--delta auto), or add a pattern with a known mask",
-    ),
-    Cause.STRAY_LIGHT: (
-        "stray or uneven light, since much of the misfit is smooth across the detector",
-        "correct the patterns with a frame taken without the object (--dark), or crop them",
-    ),
-    Cause.NOISE: (
-        "noise, which is strong or fills many dark pixels",
-        "collect more light or more patterns. For a smooth object, prior=Smooth() (--prior smooth) lowers the noise",
-    ),
-    Cause.BENCH: ("the bench is a little off its drawing, since the misfit is no noise", "try calibrate (--calibrate)"),
-    Cause.MISPLACED_MASK: (
-        "the mask's pixels lie between the object's, or blur into each other, and their edges show in the image",
-        "try calibrate (--calibrate), or align the mask, or use larger superpixels",
-    ),
-    Cause.MASK_NOT_FOUND: (
-        "the search has not found the mask",
-        "check the mask's size, and try more starts (starts=4, or --starts 4), an empty frame or more objects. "
-        "If the light is uneven, add free_modulus=True (--free-modulus)",
-    ),
-    Cause.NOT_SMOOTH: (
-        "one frame in the near field gives only a smooth object, and this one has fine detail or steep slopes, or the "
-        "speckle is finer than two pixels",
-        "give an UnknownMask free_modulus=True, check that the mask has not moved, or shorten the distance",
-    ),
-    Cause.BAD_FRAME: (
-        "some frames fit far worse than the others",
-        "find them in frame_residuals, and leave them out or solve them again behind this result's mask",
-    ),
-    Cause.SEARCH: (
-        "the search was lost, as it is when the bench differs from its drawing",
-        "try calibrate (--calibrate), and then more starts (starts=4, or --starts 4)",
-    ),
-}
-_BEYOND_CALIBRATION = (
-    "a defect is too large for the calibration, or is none that it knows",
-    "check the lengths and the mask file, or describe the defect as a Defect",
-)

@@ -1,4 +1,4 @@
-"""A calibration, and the plane of an image, in words."""
+"""Parts of a summary: a calibration, the plane of an image, and what the data cannot show."""
 
 import math
 from typing import Any
@@ -12,6 +12,13 @@ from pumjax.runtime import on_host
 from pumjax.units import write_length
 
 _MOST_LISTED = 8  # Of a number's values. More are summed up.
+_AMBIGUITIES = {
+    "phase": "a common phase",
+    "factor": "a factor between object and mask",
+    "ramp": "a phase ramp between them",
+    "shift": "a shift of both",
+    "beam": "the beam's profile, which stays in the image unless there is an empty frame",
+}
 
 
 def describe_calibration(
@@ -35,6 +42,18 @@ def describe_plane(optics: Optics | None, refocused: Any) -> str:
     gap = None if optics is None else optics.gap
     where = "in the mask's plane" if gap is None else f"{write_length(gap)} before the mask, as stated"
     return f"Plane: the image lies {where}. These data cannot show a gap, so if it is blurred, try refocus (--refocus)"
+
+
+def describe_ambiguities(names: tuple[str, ...]) -> str:
+    """Say what the data cannot show at all."""
+    return f"The data cannot show: {'; '.join(_AMBIGUITIES[name] for name in names)}"
+
+
+def describe_frames(marked: Any) -> str:
+    """Name the marked frames."""
+    frames = np.flatnonzero(marked)
+    more = f" and {len(frames) - _MOST_LISTED} more" * (len(frames) > _MOST_LISTED)
+    return f"frame{'s' * (len(frames) > 1)} {', '.join(map(str, frames[:_MOST_LISTED]))}{more}"
 
 
 def _described(kind: DefectKind, value: np.ndarray, sigma: np.ndarray, optics: Optics | None) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import local_device_count
 
 from pumjax import checks
-from pumjax.evidence.judging import judge
+from pumjax.evidence.judging import result_of
 from pumjax.evidence.result import Result
 from pumjax.fit import Answer, Fit
 from pumjax.large_scan.passes import Options, Tiled, fit_in_passes, square_norm
@@ -21,11 +21,11 @@ from pumjax.model.coupling import Estimate, is_lit
 from pumjax.model.instrument import Instrument
 from pumjax.model.modes import orthogonal, shares_of
 from pumjax.problem import Problem, stack_mask
-from pumjax.runtime import on_host, program
-from pumjax.shapes import Count, Scalar
+from pumjax.runtime import on_host, program, static_program
+from pumjax.shapes import Count
 from pumjax.solvers.fitting import Limits
 from pumjax.solvers.loop import Watch
-from pumjax.task import Prepared, prepare
+from pumjax.task import prepare
 
 
 class _Judged(NamedTuple):
@@ -67,14 +67,23 @@ def solve_in_tiles(
     f, mask = found.answer.estimate
     if problem.modes > 1 and problem.free_modulus:
         mask = program(orthogonal)(mask, problem.mask)
-    judged = _judged(Tiled(problem, tiles, options, devices), Estimate(f, mask), found.status)
+    judged, bad_frames = _judged(
+        Tiled(problem, tiles, options, devices), Estimate(f, mask), found.status, learned.judged
+    )
 
     def over_tiles(values: np.ndarray) -> Any:
         return np.sqrt(np.average(values**2, weights=judged.square_norm))
 
     worst, residual = judged.verdict.argmin(), over_tiles(judged.residual)
+    trust = {
+        "error_estimate": over_tiles(judged.error_estimate),
+        "whiteness": over_tiles(judged.whiteness),
+        "cause": judged.cause[worst],
+        "bad_frames": bad_frames,
+    }
     return dataclasses.replace(
         learned,
+        **(trust if learned.judged else {}),
         object=f,
         mask=mask if problem.stacked else mask[0],
         lit=is_lit(light),
@@ -82,10 +91,7 @@ def solve_in_tiles(
         residual=residual,
         start_residuals=residual[None],
         free_residual=None if options.holdout is None else over_tiles(judged.free_residual),
-        error_estimate=over_tiles(judged.error_estimate),
-        whiteness=over_tiles(judged.whiteness),
         verdict=judged.verdict[worst],
-        cause=judged.cause[worst],
         iterations=found.steps,
         status=found.status,
         history=found.history,
@@ -112,29 +118,31 @@ def _on_learned_instrument(problem: Problem, learned: Result) -> tuple[Problem, 
     return problem, {"positions": positions}, uncertainty.with_numbers({"positions": zeros + np.median(sigma)})
 
 
-def _judged(scan: Tiled, x: Estimate, status: Count) -> _Judged:
-    # A tile's rim is shared with its neighbours, so the whole scan has fewer unknowns for each pixel than a tile has.
-    unknowns = scan.problem.constraint.unknowns * x.object.size + 2 * x.mask.size
-    freedom = x.object.real.dtype.type(unknowns / float(scan.problem.measured))
+def _judged(scan: Tiled, x: Estimate, status: Count, judge: bool) -> tuple[_Judged, np.ndarray]:
+    """Return the figures of each tile, and the frames that fit far worse than the others in theirs."""
+    figures, frames = len(_Judged._fields), np.array([tile.frames for tile in scan.tiles])
 
     def through(share: np.ndarray) -> np.ndarray:
-        table = np.zeros((len(_Judged._fields), len(scan.tiles)), x.object.real.dtype)
+        table = np.zeros((figures + frames.shape[1], len(scan.tiles)), x.object.real.dtype)
         for index in share:
             tile = scan.tiles[index]
             own = Estimate(x.object[tile.window], np.asarray(x.mask))  # type: ignore[arg-type]
-            table[:, index] = _judge_tile(part_of(scan.problem, tile), scan.options, own, status, freedom)
+            column = np.hstack(_judge_tile(judge, part_of(scan.problem, tile), scan.options, own, status))
+            table[: len(column), index] = column
         return table
 
-    judged = _Judged(*summed(through, len(scan.tiles), scan.devices))
-    return judged._replace(verdict=judged.verdict.astype(np.int32), cause=judged.cause.astype(np.int32))
+    table = summed(through, len(scan.tiles), scan.devices)
+    judged, bad_frames = (
+        _Judged(*table[:figures]),
+        np.isin(range(len(scan.problem.magnitudes)), frames[table[figures:].T > 0]),
+    )
+    return judged._replace(verdict=judged.verdict.astype(np.int32), cause=judged.cause.astype(np.int32)), bad_frames
 
 
-@program
-def _judge_tile(part: Problem, options: Options, x: Estimate, status: Count, freedom: Scalar) -> list[Any]:
-    task, units, withheld = prepare(part, *options)
-    task = dataclasses.replace(task, determinacy=task.determinacy._replace(freedom=freedom))
-    prepared = Prepared(task, units, withheld)
-    answer = Answer(units.to_task(x, task))
-    result = judge(prepared, Fit(answer, jnp.int32(1), status, task.norm[None]))
-    values = (getattr(result, name) for name in _Judged._fields[1:])
+@static_program(0)
+def _judge_tile(judge: bool, part: Problem, options: Options, x: Estimate, status: Count) -> list[Any]:
+    prepared = prepare(part, *options)
+    answer = Answer(prepared.units.to_task(x, prepared.task))
+    result = result_of(prepared, Fit(answer, jnp.int32(1), status, prepared.task.norm[None]), judge)
+    values = (getattr(result, name) for name in (*_Judged._fields[1:], "bad_frames"))
     return [square_norm(prepared, part), *(0 if value is None else value for value in values)]

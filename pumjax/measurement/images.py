@@ -36,7 +36,8 @@ def save_images(
     """Write a TIFF for ImageJ, whole or not at all. A series has its frames on the time axis.
 
     The channels are the modulus, the `unwrapped_phase` in radians, under physical optics the `optical_path` in
-    nanometres, and for a given ``index`` the `height` in nanometres. The pixel size is the mask's over the
+    nanometres, and for a given ``index`` the `height` in nanometres. A result's ``error_map`` comes last.
+    The pixel size is the mask's over the
     ``magnification`` of a microscope that images the sample onto the mask.
     """
     import tifffile  # Slow to import, and most results do not need it.
@@ -50,6 +51,8 @@ def save_images(
         channels["optical path (nm)"] = phase * (maps.path_per_radian(result.optics) / _NANOMETRE)
     if index is not None:
         channels["height (nm)"] = channels["optical path (nm)"] / maps.index_step(index, medium)
+    if result.error_map is not None:
+        channels["error"] = maps.seen_part(result, result.error_map)
     stack = np.stack(list(channels.values()), axis=-3, dtype=np.float32)
     metadata = {
         "axes": "CYX" if stack.ndim == 3 else "ZCYX" if result.frame_residuals is None else "TCYX",

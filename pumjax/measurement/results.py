@@ -23,12 +23,13 @@ _CXI_IMAGE = "entry_1/image_1"
 _CXI_FIELDS = f"{_CXI_IMAGE}/process_1/pumjax"
 _PREFIXES = {".npz": "", ".cxi": f"{_CXI_FIELDS}/"}
 _FIELDS = [field.name for field in dataclasses.fields(Result)]
-_OPTIONAL = _FIELDS[_FIELDS.index("disagreement") :]  # Version 1 has only two of these, and 2 ends with held_fixed.
+_MAY_BE_NONE = ["whiteness", "disagreement", "free_residual"]
+_OPTIONAL = _MAY_BE_NONE + _FIELDS[_FIELDS.index("optics") :]  # Version 1 ends before optics, and 2 with held_fixed.
 _RECORDS: dict[str, tuple[Callable[[Any], Any], Callable[[Any, np.dtype], Any]]] = {
     "optics": (describe_optics, restore_optics),
     "instrument": (describe_instrument, restore_instrument),
     "uncertainty": (describe_instrument, restore_instrument),
-    "held_fixed": (list, lambda names, _: tuple(names)),
+    **dict.fromkeys(("held_fixed", "ambiguities", "followed"), (list, lambda names, _: tuple(names))),
     "plane_is_open": (bool, lambda flag, _: flag),
 }
 """The fields that are stored as JSON, and how to write and read them."""
@@ -92,8 +93,7 @@ def load_result(path: Source, *, max_bytes: int = MAX_BYTES) -> Result:
     with explained(Path(path)):
         for name in _RECORDS.keys() & entries.keys():
             entries[name] = _RECORDS[name][1](json.loads(_text(entries[name])), entries["residual"].dtype)
-    entries = {"disagreement": None, "free_residual": None} | entries
-    return Result(**entries)
+    return Result(**dict.fromkeys(_MAY_BE_NONE) | entries)
 
 
 def load_settings(path: Source) -> dict[str, Any]:

@@ -66,7 +66,7 @@ class Around(Coupling):
     def with_smoothness(self, smoothness: Scalar) -> Self:
         return dataclasses.replace(self, inner=self.inner.with_smoothness(smoothness))
 
-    def lit(self, mask: Masks) -> Bool[Array, "*object"] | None:
+    def lit(self, mask: Masks) -> Bool[Array, "*object"]:
         return self.inner.lit(mask)
 
     def unknown_count(self, mask: MaskLaw, object: ObjectLaw, seen: Any) -> Any:

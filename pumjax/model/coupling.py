@@ -187,8 +187,8 @@ class Coupling(abc.ABC):
         flat = self._exposed(jnp.ones((self.frame_count, *self.wave_shape(self.mask_shape(f.shape))), f.dtype))
         return self.back_to_mask(flat, abs2(f).astype(f.dtype)).real
 
-    def lit(self, mask: Masks) -> Bool[Array, "*object"] | None:
-        """Mark the pixels of the object that light reached, or return None if every frame lights them all."""
+    def lit(self, mask: Masks) -> Bool[Array, "*object"]:
+        """Mark the pixels of the object that light reached."""
         return is_lit(self.light_on_object(mask))
 
     # The projection, and what the data leave open.
@@ -275,6 +275,10 @@ class Coupling(abc.ABC):
         Further frames pin a shared mask, as a narrower bound would.
         """
         return jnp.minimum(slack, _MOST_SLACK) * min(1, _FEW_FRAMES / self.frame_count)
+
+    def variety(self, masks: Masks, sampling: Sampling) -> Any:
+        """Return how much the frames' masks differ: 0 if all are the same, and 1 if two have nothing in common."""
+        return 1.0
 
     def flaws(
         self, mask: MaskLaw, object: ObjectLaw, measured: Any, sampling: Sampling, smooth: bool

@@ -116,8 +116,8 @@ class ObjectFirst(Gap):
     def light_on_mask(self, f: Object) -> OnMasks:
         return self.inner.light_on_mask(self._at_mask(f))
 
-    def lit(self, mask: Masks) -> Bool[Array, "*object"] | None:
-        return None if self.inner.lit(mask) is None else Coupling.lit(self, mask)
+    def lit(self, mask: Masks) -> Bool[Array, "*object"]:
+        return Coupling.lit(self, mask)
 
     def object_step(self, waves: Waves, mask: Masks, damping: float) -> Object:
         return _step_across(self.back_to_object(waves, mask), self.inner.light_on_object(mask))
@@ -143,7 +143,7 @@ class MaskFirst(Gap):
     def light_on_mask(self, f: Object) -> OnMasks:
         return self._space.gathered(self.inner.light_on_mask(f))
 
-    def lit(self, mask: Masks) -> Bool[Array, "*object"] | None:
+    def lit(self, mask: Masks) -> Bool[Array, "*object"]:
         return self.inner.lit(self._space.forward(mask))
 
     def object_step(self, waves: Waves, mask: Masks, damping: float) -> Object:

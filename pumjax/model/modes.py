@@ -42,7 +42,7 @@ class Modes(SameFrames):
     def light_on_object(self, mask: Masks) -> OnObject:
         return self.inner.light_on_object(_as_bright(mask))
 
-    def lit(self, mask: Masks) -> Bool[Array, "*object"] | None:
+    def lit(self, mask: Masks) -> Bool[Array, "*object"]:
         return self.inner.lit(_as_bright(mask))
 
     def fix_gauge(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:

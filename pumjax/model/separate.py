@@ -26,6 +26,8 @@ from pumjax.unknowns.object_law import ObjectLaw
 from pumjax.unknowns.smoothness import likeness
 
 _RANDOM_GRAIN = 0.7  # Behind a mask whose neighbours are more alike than this, a smooth object has a smooth twin.
+_SAME_MASKS = 0.01  # Masks of less `variety` count as one.
+_APERTURE_OPENINGS = 2  # A line across an aperture, even a ring, meets at most this many. A random mask has more.
 
 
 @jax.tree_util.register_dataclass
@@ -66,9 +68,6 @@ class SeparateMasks(Coupling):
     def light_on_mask(self, f: Object) -> OnMasks:
         return abs2(self._exposed(f[None]))
 
-    def lit(self, mask: Masks) -> None:
-        return None
-
     def nearest(self, waves: Waves, last: Estimate, allowed: Allowed) -> Estimate:
         nominal = allowed.mask.nominal
         w, weight = waves * nominal.conj(), allowed.object.inverse_illumination(self.light_on_object(nominal))
@@ -100,6 +99,13 @@ class SeparateMasks(Coupling):
     def felt_slack(self, slack: Scalar) -> Scalar:
         return slack
 
+    def variety(self, masks: Masks, sampling: Sampling) -> Any:
+        xp = checks.namespace(masks, sampling)
+        rows = xp.asarray(masks / abs(masks).max()).reshape(len(masks), -1)
+        power = abs2(rows).sum(axis=1)
+        alike = abs2((rows * rows[:1].conj()).sum(axis=1)) / xp.maximum(power * power[0], 1e-30)
+        return xp.where(sampling.varied, 1, xp.sqrt(xp.maximum(1 - alike.min(), 0))).astype(power.dtype)
+
     def flaws(
         self, mask: MaskLaw, object: ObjectLaw, measured: Any, sampling: Sampling, smooth: bool
     ) -> dict[str, Any]:
@@ -114,6 +120,9 @@ class SeparateMasks(Coupling):
 
         first = xp.asarray(masks).reshape(len(masks), -1)[:, xp.argmax(seen)].reshape(-1, *[1] * seen.ndim)
         uniform = ((abs(masks - first) <= 1e-5 * abs(first)) | ~seen[None]).all()
+        is_open = masks[0] != 0
+        pierced = (is_open[..., 1:] & ~is_open[..., :-1]).sum() > _APERTURE_OPENINGS * is_open.any(axis=-1).sum()
+        one_mask = self.count == 1 or self.variety(masks, sampling) < _SAME_MASKS
         twin_is_rough = object.smooth or not mask.designed or likeness(masks / abs(masks).max()) <= _RANDOM_GRAIN
         return {
             f"delta must stay below {1 / max(rays, 1):g} for this constraint. Add a pattern with a known mask.": (
@@ -123,9 +132,9 @@ class SeparateMasks(Coupling):
             "Add such a pattern (one without a mask will do), or constrain the object to be real.": (
                 not rays and mostly(least > 0)
             ),
-            "one pattern cannot tell this complex object from its twin. Add a pattern with another mask or distance, "
-            "or for a smooth object behind a random mask use the prior Smooth().": (
-                self.count == 1 and not constraint.excludes_twin and (not smooth or xp.logical_not(twin_is_rough))
+            "one pattern cannot tell this complex object from its twin, however often it is taken. Add a pattern with "
+            "another mask or distance, or for a smooth object behind a random mask use the prior Smooth().": (
+                not constraint.excludes_twin and one_mask & (not smooth or xp.logical_not(twin_is_rough))
             ),
             "with delta 1 a pattern says nothing of a complex object's phase, and the one other cannot tell it from "
             "its twin. Give a smaller delta, or 'auto'.": (
@@ -135,7 +144,7 @@ class SeparateMasks(Coupling):
             "distances.": (
                 mask.designed
                 and not (sampling.curved and constraint.excludes_twin)
-                and uniform & xp.logical_not(sampling.varied)
+                and uniform & ~pierced & xp.logical_not(sampling.varied)
             ),
             TOO_FEW: measured * sampling.independent < self.unknown_count(mask, object, seen),
         }

@@ -62,9 +62,6 @@ class Series(Coupling):
     def light_on_mask(self, f: Object) -> OnMasks:
         return abs2(self._exposed(f)).sum(axis=0, keepdims=True)
 
-    def lit(self, mask: Masks) -> None:
-        return None
-
     def fix_gauge(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
         """No detector sees the mean phase of an object, so each is turned to have none."""
         return with_no_mean_phase(super().fix_gauge(x, mask, object), object)

@@ -29,13 +29,13 @@ def add_noise(key: Array, magnitudes: Array, kind: str, level: ArrayLike) -> Arr
         spread = (level * jnp.sqrt(jnp.mean(y**2))).astype(field.dtype)
         noisy = modulus(field + spread * jax.random.normal(key, y.shape, field.dtype))
     elif kind == "poisson":
-        noisy = _count(key, y, ratio(jnp.sum(y), level**2 * jnp.sum(y**2)))
+        noisy = count(key, y, ratio(jnp.sum(y), level**2 * jnp.sum(y**2)))
     else:
-        noisy = jnp.sqrt(_count(key, y**2, level / jnp.sum(y**2)))
+        noisy = jnp.sqrt(count(key, y**2, level / jnp.sum(y**2)))
     return jnp.where(level > 0, size * noisy, magnitudes)
 
 
-def _count(key: Array, signal: Array, gain: Array) -> Array:
+def count(key: Array, signal: Array, gain: Array) -> Array:
     """Return ``Poisson(gain·signal)/gain``. JAX's sampler is float32, so large means use the normal limit."""
     exact, limit = jax.random.split(key)
     mean = gain * signal

@@ -1,5 +1,6 @@
 """How well the data fix each number, and which numbers they support. All from the misfit's linear model."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from pumjax.arithmetic import einsum, ratio, root
+from pumjax.least_squares import least_squares
 from pumjax.model.coupling import Estimate
 from pumjax.model.defects import Step
 from pumjax.model.instrument import Instrument
@@ -30,15 +32,6 @@ class Inference(NamedTuple):
     uncertainty: Numbers
     active: Numbers
     """1 for each of them, and 0 for the others."""
-
-
-class _Refit(NamedTuple):
-    left: Array
-    direction: Array
-    power: Array
-    """The squared gradient."""
-    most_power: Array
-    steps: Array
 
 
 @program
@@ -65,25 +58,13 @@ def infer(
         return jnp.concatenate([misfit.ravel(), scales.mask.penalties(task.mask, errors)[0].ravel()])
 
     residual, forward = jax.linearize(terms, origin)
-    transposed = jax.linear_transpose(forward, origin)
-
-    def refit(state: _Refit) -> _Refit:
-        """A step of conjugate gradients. JAX's ``cg`` would put each of the two maps into the program three times."""
-        (slope,) = transposed(jnp.where(in_fit, state.left, 0))
-        power = jnp.sum(slope**2)
-        direction = slope + ratio(power, state.power) * state.direction
-        effect = forward(direction)
-        left = state.left - ratio(power, jnp.sum(effect**2, where=in_fit)) * effect
-        return _Refit(left, direction, power, jnp.maximum(power, state.most_power), state.steps + 1)
-
-    def going(state: _Refit) -> Array:
-        limit = TUNING.many_frames_refit_steps if many else TUNING.refit_steps
-        return (state.steps < limit) & (state.power >= TUNING.refit_tolerance**2 * state.most_power)
+    limit = TUNING.many_frames_refit_steps if many else TUNING.refit_steps
 
     def unabsorbed(slope: Array) -> Array:
         """Return what the best change of object and masks leaves of a number's effect."""
-        column, zero = jnp.pad(slope.ravel(), (0, point.errors.size)), jnp.zeros((), slope.dtype)
-        return lax.while_loop(going, refit, _Refit(column, origin, zero, zero, jnp.int32(0))).left
+        column = jnp.pad(slope.ravel(), (0, point.errors.size))
+        only_fitted = functools.partial(jnp.multiply, in_fit)
+        return least_squares(forward, origin, column, limit, TUNING.refit_tolerance, fitted=only_fitted).left
 
     count = jnp.sum(fitted, dtype=residual.dtype)
     variance = scales.noise**2 / task.determinacy.surplus

@@ -1,0 +1,82 @@
+"""The verdict's first question: is the answer unique? The linear model sees no twin and no shifted copy."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from pumjax.arithmetic import abs2, ratio
+from pumjax.determinacy import determinacy_of, slack_and_weakness
+from pumjax.model.coupling import Estimate
+from pumjax.runtime import when
+from pumjax.shapes import Flag, Object, Scalar
+from pumjax.task import Task
+from pumjax.unknowns.mask_law import MaskLaw
+
+_LOOSE = 0.7  # Of the phase circle. Under a looser bound, a little noise hides what a wrong image leaves.
+_TWIN_RESIDUAL = 0.4  # Times the closed share of the circle to the power 1.5, which is how a twin's misfit falls.
+# To the few pixels of a sparse object, a soft law is as wide as a bound in this range. Within it, the bound is this
+# many times the spread found: a wrong answer needs wide errors, and smears its light over more pixels.
+_SOFT_SLACKS, _SLACK_PER_SPREAD = (0.75, 0.9), 3
+_SMOOTH_LIKENESS = 0.7  # Of neighbours in an object. A twin or a mixture with one has less.
+_DARK_EDGE = 0.01  # Of the mean light. If all objects have an edge this dark, they can shift with an unknown mask.
+
+
+class Rivals(NamedTuple):
+    """Whether other images fit the data, and how nearly."""
+
+    unique: Flag
+    """Whether no other image fits as well."""
+    sparse: Flag
+    """Whether that fails since the object has too few bright pixels."""
+    slack: Scalar
+    """The share of the phase circle that the bound leaves open."""
+    loose: Flag
+    """Whether wrong images nearly fit, for that or for a mask of little diversity."""
+    residual: Scalar
+    """About the least that a wrong image leaves."""
+
+
+def rivals_of(task: Task, x: Estimate, spread: Scalar) -> Rivals:
+    """Answer the question for a fit whose masks' errors have this root mean square, in units of π."""
+    facts, phase, f = task.determinacy, task.mask.phase, x.object
+    # Wide errors that were found without a bound hide wrong images as a loose bound would.
+    even = jnp.minimum(math.sqrt(3) * spread, 1)
+    slack, weakness = slack_and_weakness(task, facts, jnp.where(phase.unbounded & (even > _LOOSE), even, phase.delta))
+    felt = jnp.maximum(slack, jnp.clip(_SLACK_PER_SPREAD * spread, *_SOFT_SLACKS))
+    sparse = _too_sparse(jnp.where(jnp.any(phase.unbounded) & (slack > 0), felt, slack), f)
+
+    # A prior settles an ambiguous problem only if the answer is smooth.
+    settled = when(task.needs_prior, lambda: task.object.least_likeness(f) > _SMOOTH_LIKENESS, jnp.bool_(True))
+    unique = facts.unique & settled & ~sparse & ~_hides_in_mask(task, f)
+    if task.has_unknown_beam:  # Only the fitted beam shows how much the positions overlap.
+        unique &= determinacy_of(dataclasses.replace(task, mask=MaskLaw(x.mask, phase))).unique
+
+    # A signed object's bound closes two arcs of half the width, and its twin leaves down to a quarter of the misfit.
+    residual = _TWIN_RESIDUAL * (1 - slack) ** 1.5 / max(len(task.object.constraint.rays), 1) ** 2 * task.contrast
+    if not task.object.constraint.excludes_twin:  # Only the difference between the masks then tells the twin.
+        variety = task.coupling.innermost.variety(task.mask.nominal, task.bench.sampling())
+        residual *= jnp.where(task.needs_prior, 1, variety)
+    return Rivals(unique, sparse, slack, jnp.maximum(slack, weakness) >= _LOOSE, residual)
+
+
+def _too_sparse(slack: Scalar, f: Object) -> Flag:
+    """Tell whether a shift or a twin may pass within the bound, by the paper's odds ``pixels · slack^(nonzero/2)``."""
+    light = abs2(f)
+    nonzero = ratio(jnp.sum(light) ** 2, jnp.sum(light**2))
+    return f.size * slack ** (nonzero / 2) >= 1
+
+
+def _hides_in_mask(task: Task, f: Object) -> Flag:
+    """Tell whether a mask with no design can hide a change of the object that the error estimate does not count.
+
+    In the near field that is the slow part of a phase, and in the far field a shift of objects with a dark edge.
+    """
+    if task.bench.optics.images and task.coupling.frames_per_object == 1:
+        return ~task.mask.known & (not (task.mask.designed or task.object.smooth or task.object.constraint.rays))
+    if (unanchored := task.half_turn_is_open) is None or task.coupling.shows_mask_alone:
+        return jnp.bool_(False)
+    light = abs2(f).sum(axis=0)
+    edges = jnp.stack([edge.mean() for edge in (light[0], light[-1], light[:, 0], light[:, -1])])
+    return unanchored & (task.object.support is None) & (edges.min() < _DARK_EDGE * light.mean())
