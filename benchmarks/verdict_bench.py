@@ -262,14 +262,16 @@ FAMILIES: dict[str, tuple[Callable[[Random], Draw], int]] = {
 """Each kind of draw, and how many of a hundred are of it."""
 
 
-def true_error(result: pj.Result, truth: np.ndarray) -> float:
+def true_error(result: pj.Result, given: np.ndarray) -> float:
     """Return the relative error in the lit pixels, after the ambiguities that the result names and no others."""
     lit, found, named = np.asarray(result.lit), np.asarray(result.object, complex), result.ambiguities
-    places, axes = np.indices(truth.shape[-2:]), (-2, -1)
+    places, axes = np.indices(given.shape[-2:]), (-2, -1)
+    spectrum = np.fft.fft2(np.pad(given, [(0, side) for side in given.shape], "symmetric"))
 
     def after(f: np.ndarray, shift: np.ndarray) -> float:
-        if "shift" in named:
-            f = np.fft.ifft2(ndimage.fourier_shift(np.fft.fft2(f), shift))
+        truth = given
+        if "shift" in named:  # The truth moves, since it is known beyond the lit pixels too.
+            truth = np.fft.ifft2(ndimage.fourier_shift(spectrum, shift))[: len(given), : len(given.T)]
         for axis in (0, 1) * 3 * ("ramp" in named):
             line = np.sum(lit * f.conj() * truth, axis=1 - axis)
             slope = np.polyfit(np.arange(len(line)), np.unwrap(np.angle(line)), 1, w=np.sqrt(abs(line)))[0]
@@ -282,6 +284,6 @@ def true_error(result: pj.Result, truth: np.ndarray) -> float:
 
     if "shift" not in named:
         return min(after(f, np.zeros(2)) for f in [found, *[found[..., ::-1, ::-1].conj()] * bool(result.half_turn)])
-    nearest = min(np.indices((7, 7)).reshape(2, -1).T - 3, key=lambda shift: after(found, shift))
+    nearest = min(np.indices((13, 13)).reshape(2, -1).T - 6, key=lambda shift: after(found, shift))
     options = {"initial_simplex": nearest + 0.4 * np.eye(3, 2), "xatol": 0.01}
     return float(optimize.minimize(lambda s: after(found, s), nearest, method="Nelder-Mead", options=options).fun)

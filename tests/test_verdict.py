@@ -8,7 +8,8 @@ import pytest
 from helpers import PATTERN, SHAPE, error, magnitudes, phases, rebuilt, scene
 
 import pumjax as pj
-from pumjax.evidence.verdict import limits_of, too_sparse
+from pumjax.evidence.uniqueness import rivals_of
+from pumjax.model.coupling import Estimate
 from pumjax.task import task_of
 
 
@@ -44,11 +45,11 @@ def test_a_noisy_fit_that_is_found_twice_is_good_under_a_loose_bound(seed):
 
 def test_wide_errors_found_without_a_bound_make_it_loose():
     problem = rebuilt(scene()[0], delta="auto")
-    limits = jax.jit(lambda spread: limits_of(task_of(problem.parts()), np.ones(SHAPE), spread))
-    narrow, wide = limits(0.2), limits(0.45)
-    assert narrow.max_residual == limits(0.0).max_residual > 1.5 * wide.max_residual and wide.loose
-    smeared = np.arange(np.prod(SHAPE)).reshape(SHAPE) < 80.0  # What a wrong fit makes of a few bright pixels.
-    assert too_sparse(wide, 1.0 * smeared) and not too_sparse(narrow, 1.0 * smeared)
+    rivals = jax.jit(lambda spread: rivals_of(task_of(problem.parts()), Estimate(smeared, problem.mask), spread))
+    smeared = 1.0 * (np.arange(np.prod(SHAPE)).reshape(SHAPE) < 80)  # What a wrong fit makes of a few bright pixels.
+    narrow, wide = rivals(0.2), rivals(0.45)
+    assert narrow.residual == rivals(0.0).residual > 1.5 * wide.residual
+    assert wide.loose and wide.sparse and not narrow.loose and not narrow.sparse
 
 
 def test_rounded_counts_end_soon():

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from pumjax.arithmetic import abs2, dot, ratio, scale
 from pumjax.parts import Parts
-from pumjax.shapes import Object
+from pumjax.shapes import Object, OnMasks, Scalar
 
 
 def ambiguities_of(parts: Parts) -> tuple[str, ...]:
@@ -17,16 +17,34 @@ def ambiguities_of(parts: Parts) -> tuple[str, ...]:
     holds = {
         "phase": not constraint.excludes_twin,
         "factor": mask.free_modulus and not (alone or constraint.fixes_modulus),
-        "ramp": adrift and not constraint.excludes_twin,
+        "ramp": adrift and _hides_ramp(parts),
         "shift": adrift,
         "beam": not (alone or coupling.shifts_object),
     }
     return tuple(name for name in holds if holds[name])
 
 
+def _hides_ramp(parts: Parts) -> bool:
+    """Tell whether a phase ramp can pass from the mask to the object, and change no frame."""
+    coupling = parts.coupling
+    stage = coupling.shifts_mask or coupling.shifts_object
+    return stage and not (coupling.shows_mask_alone or parts.object.constraint.excludes_twin)
+
+
+def square_ramp_error(parts: Parts, phase_variance: OnMasks) -> Scalar | float:
+    """Return the square of the relative error from a ramp that only the mask's design holds.
+
+    The plane that fits the mask's errors best is taken for the object's. Conjugate gradients are slow to find that.
+    """
+    if not _hides_ramp(parts) or "ramp" in ambiguities_of(parts):
+        return 0.0
+    sides, mask_sides = parts.bench.object_shape, parts.mask.nominal.shape[1:]
+    return jnp.mean(phase_variance) * float(np.sum(np.divide(sides, mask_sides) ** 2) / np.prod(mask_sides))
+
+
 def without_ambiguities(parts: Parts, f: Object, lit: Bool[Array, "*object"], change: Object) -> Object:
     """Return a small change of the object in its lit pixels, less what lies along the ambiguities."""
-    named = ambiguities_of(parts)
+    named = ambiguities_of(parts) + ("ramp",) * _hides_ramp(parts)
 
     def of_one(f: Object, lit: Array, change: Object) -> Object:
         ways = [1j * f] * ("phase" in named) + [f] * ("factor" in named)

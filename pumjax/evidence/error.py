@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pumjax import checks
 from pumjax.arithmetic import abs2, modulus, norm, ratio, root
+from pumjax.evidence.ambiguities import square_ramp_error
 from pumjax.evidence.fisher import Point, drawn_error
 from pumjax.evidence.remainder import Remainder
 from pumjax.fit import Answer, Smoothing
@@ -15,8 +16,8 @@ from pumjax.shapes import Object, Readings, Scalar
 from pumjax.task import Prepared, Task
 
 # A wrong model errs along what the fit can absorb, so its misfit stands for this many times more error than noise of
-# that size would. Nor does it average out over many frames, so it stands for no less error than itself.
-_STRUCTURE_GAIN = 1.5
+# that size would. Nor does it average out over many frames, so the error is at least so many times the residual.
+_STRUCTURE_GAIN, _LEAST_STRUCTURE_GAIN = 2, 1.25
 _RAY_PLACE = 0.3  # Pixels. A near field shows only to within this where a ray has passed a mask with no design.
 _EDGE_IN_PHASE = (3, 1)  # The phase's error in radians over the modulus's relative slope, without and with a design.
 _LEAST_NOISE = 1e-7  # Of the magnitudes, which a task has scaled to about 1. Single precision leaves this much.
@@ -45,8 +46,9 @@ def error_like(
 def error_of(task: Task, point: Point, remainder: Remainder, drawn: Object, of_noise: Readings) -> Scalar:
     """Return the relative error, given the error and the misfit that one draw of noise leaves in the linear model."""
     gain = ratio(ratio(norm(drawn), norm(jnp.where(point.lit, point.estimate.object, 0))), norm(of_noise) / task.norm)
-    of_structure = jnp.maximum(_STRUCTURE_GAIN * gain, 1)
-    return remainder.residual * root((1 - remainder.structure) * gain**2 + remainder.structure * of_structure**2)
+    of_structure = jnp.maximum(_STRUCTURE_GAIN * gain, _LEAST_STRUCTURE_GAIN)
+    square_gain = (1 - remainder.structure) * gain**2 + remainder.structure * of_structure**2
+    return root(square_gain * remainder.residual**2 + square_ramp_error(task, point.phase_variance))
 
 
 def hidden_error(task: Task, f: Object, spread: Scalar) -> Scalar:

@@ -155,7 +155,10 @@ def _trust(
         error = smooth_error(task, x.object, worst, answer.smoothing)
     rivals = rivals_of(task, x, spread)
     residuals, free, disagreement = ranking
-    evidence = Evidence(rivals, remainder, error, residuals, answer.repeated, free, disagreement, result.pressed)
+    spoiled = task.object.series & remainder.bad_frames.any()
+    evidence = Evidence(
+        rivals, remainder, error, residuals, answer.repeated, free, disagreement, result.pressed, spoiled
+    )
     verdict = jnp.where(fit.status == Status.NON_FINITE, Verdict.FAILED.value, verdict_of(evidence, task.object.smooth))
     return {
         "verdict": verdict,

@@ -22,7 +22,7 @@ _MOSAIC_SHARE = 0.1  # Of the misfit's power. Noise puts three pixels' worth the
 # A frame stands out if it fits this many times worse than the median. Frames of one object differ more, since they
 # differ in distance and in light.
 _WORSE_IN_SERIES, _WORSE_FOR_ONE_OBJECT = 1.5, 3
-_NEGLIGIBLE_RESIDUAL = 0.005  # No frame is bad that fits this well.
+NEGLIGIBLE_RESIDUAL = 0.005  # No frame is bad, and no fit has failed, that fits this well.
 
 
 class Remainder(NamedTuple):
@@ -43,7 +43,8 @@ class Remainder(NamedTuple):
 def remainder_of(task: Task, data: Data, misfit: Readings, of_noise: Readings) -> Remainder:
     """Answer the question, given the misfit ``of_noise`` alone."""
     both = jax.vmap(task.model.propagator.restore)(jnp.stack([misfit, of_noise]))
-    white, fine = jax.vmap(lambda one: (whiteness(task.bench, one), fine_share(task.bench, one)))(both)
+    compact = task.coupling.shifts_object
+    white, fine = jax.vmap(lambda one: (whiteness(task.bench, one, compact), fine_share(task.bench, one)))(both)
     structure = jnp.maximum(1 - ratio(white[0], (1 - _SCATTER) * white[1]), 0)
     mosaic, bad_frames = _is_mosaic(both[0]), _bad_frames(task, data, misfit)
     return Remainder(norm(misfit) / task.norm, white[0], structure, fine[0], mosaic, bad_frames)
@@ -69,4 +70,4 @@ def _bad_frames(task: Task, data: Data, misfit: Readings) -> Bool[Array, " frame
     both = jnp.stack([misfits, ratio(misfits, norms)])
     median = jnp.sort(both)[:, (count - 1) // 2, None]
     worse = _WORSE_IN_SERIES if series else _WORSE_FOR_ONE_OBJECT
-    return (both[0] > _WORSE_IN_SERIES * median[0]) & (both[1] > jnp.maximum(worse * median[1], _NEGLIGIBLE_RESIDUAL))
+    return (both[0] > _WORSE_IN_SERIES * median[0]) & (both[1] > jnp.maximum(worse * median[1], NEGLIGIBLE_RESIDUAL))

@@ -19,6 +19,7 @@ _TWIN_RESIDUAL = 0.4  # Times the closed share of the circle to the power 1.5, w
 # To the few pixels of a sparse object, a soft law is as wide as a bound in this range. Within it, the bound is this
 # many times the spread found: a wrong answer needs wide errors, and smears its light over more pixels.
 _SOFT_SLACKS, _SLACK_PER_SPREAD = (0.75, 0.9), 3
+_LITTLE_DIVERSITY = 0.5  # Of the phase circle.
 _SMOOTH_LIKENESS = 0.7  # Of neighbours in an object. A twin or a mixture with one has less.
 _DARK_EDGE = 0.01  # Of the mean light. If all objects have an edge this dark, they can shift with an unknown mask.
 
@@ -45,7 +46,9 @@ def rivals_of(task: Task, x: Estimate, spread: Scalar) -> Rivals:
     even = jnp.minimum(math.sqrt(3) * spread, 1)
     slack, weakness = slack_and_weakness(task, facts, jnp.where(phase.unbounded & (even > _LOOSE), even, phase.delta))
     felt = jnp.maximum(slack, jnp.clip(_SLACK_PER_SPREAD * spread, *_SOFT_SLACKS))
-    sparse = _too_sparse(jnp.where(jnp.any(phase.unbounded) & (slack > 0), felt, slack), f)
+    felt = jnp.where(jnp.any(phase.unbounded) & (slack > 0), felt, slack)
+    # A shifted pixel finds a mask of holes as it left it half of the time.
+    sparse = _too_sparse(jnp.maximum(felt, jnp.where(_has_holes(task), 0.5, 0)), f)
 
     # A prior settles an ambiguous problem only if the answer is smooth.
     settled = when(task.needs_prior, lambda: task.object.least_likeness(f) > _SMOOTH_LIKENESS, jnp.bool_(True))
@@ -66,6 +69,11 @@ def _too_sparse(slack: Scalar, f: Object) -> Flag:
     light = abs2(f)
     nonzero = ratio(jnp.sum(light) ** 2, jnp.sum(light**2))
     return f.size * slack ** (nonzero / 2) >= 1
+
+
+def _has_holes(task: Task) -> Flag:
+    """Tell whether masks differ from pixel to pixel mostly by being open or shut."""
+    return (task.determinacy.diversity < _LITTLE_DIVERSITY) & jnp.any(task.mask.nominal == 0)
 
 
 def _hides_in_mask(task: Task, f: Object) -> Flag:

@@ -8,13 +8,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pumjax.evidence.remainder import Remainder
+from pumjax.evidence.remainder import NEGLIGIBLE_RESIDUAL, Remainder
+from pumjax.evidence.result import Verdict
 from pumjax.evidence.uniqueness import Rivals
 from pumjax.shapes import Count, Flag, Scalar
 
 _MOST_ERROR = 0.14  # No image is good whose error is estimated above this.
 _FAILED_ERROR = 0.3  # A fit has failed if it leaves structure, and its error is estimated above this.
 _MOSTLY_NOISE = 0.1  # The most structure in a misfit that counts as noise.
+_CLEAR_LEAD = 1 / 3  # A fit that leaves this share of a wrong image's residual is no wrong image, whatever its misfit.
+_TWIN_PRESSES = 0.15  # A twin puts more of the light on the bound than this times the closed share of the phase circle.
 _AGREEMENT = 0.1  # Two starts whose objects differ by less have found the same one.
 _CONFLICT, _EQUAL_FIT, _PERFECT_FIT = 0.3, 1.2, 1e-4  # Starts this far apart that fit this alike are two answers.
 _FREE_RESIDUAL = (4, 0.02)  # Withheld pixels may fit this many times worse than the others, plus this much.
@@ -36,6 +39,8 @@ class Evidence(NamedTuple):
     """With the second-best start."""
     pressed: Scalar
     """See `Result.pressed`."""
+    spoiled: Flag
+    """Whether an object of a series has a bad frame, and so none to rest on."""
 
     @property
     def is_noise(self) -> Flag:
@@ -64,5 +69,16 @@ class Evidence(NamedTuple):
 
 
 def verdict_of(fit: Evidence, smooth: bool) -> Count:
-    """Return the `Verdict`."""
-    return jnp.int32(2)
+    """Return the `Verdict`. The error estimate of an object that was taken as ``smooth`` has weighed its misfit."""
+    rivals, residual, failed = fit.rivals, fit.remainder.residual, ~(fit.error < _FAILED_ERROR)
+    good = rivals.unique & ~fit.contested & (fit.error < _MOST_ERROR)
+    if not smooth:
+        # Where wrong images nearly fit, noise can hide their misfit. Then a second start must agree, and not press
+        # on the bound as a twin does.
+        settled = ~rivals.loose | (fit.confirmed & (fit.pressed < _TWIN_PRESSES * (1 - rivals.slack)))
+        beats_rivals = (residual < _CLEAR_LEAD * rivals.residual) | (fit.is_noise & settled)
+        good &= beats_rivals & ~fit.overfitted & ~fit.remainder.mosaic & ~fit.spoiled
+        failed = ~fit.is_noise & (failed | (residual > jnp.maximum(rivals.residual, NEGLIGIBLE_RESIDUAL)))
+    return jnp.select(
+        [good, ~failed], [jnp.int32(Verdict.GOOD), jnp.int32(Verdict.DOUBTFUL)], jnp.int32(Verdict.FAILED)
+    )

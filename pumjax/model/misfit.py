@@ -16,16 +16,17 @@ _LONG_LAGS = 0.05  # Lags count as long where the object overlaps itself by less
 _STRAY_LIGHT_PIXELS = 4  # The standard deviation of a blur that removes speckle and keeps stray light.
 
 
-def whiteness(bench: Bench, error: Readings) -> Scalar:
+def whiteness(bench: Bench, error: Readings, compact: bool = False) -> Scalar:
     """Return the misfit's mean power at the longest lags, over its mean power at all lags.
 
     A pattern is the transform of an autocorrelation, which fades towards lags as long as the object. So does
-    the misfit of a wrong object. Detector noise is independent from pixel to pixel, and does not.
+    the misfit of a wrong object. Detector noise is independent from pixel to pixel, and does not. ``compact`` counts
+    on a beam that leaves the rim of its window dark, so that long lags are weak even where the window has none.
     """
     power = _spectrum(bench, error)
     overlaps = []
     for bandwidth, m in zip(bench.sampling().bandwidth, bench.pattern_shape, strict=True):
-        if bench.optics.images:  # Its fringes may fill the band, but are still weakest at the finest scales.
+        if bench.optics.images or compact:  # Its fringes may fill the band, but are still weakest at the finest scales.
             bandwidth = jnp.minimum(bandwidth, 0.5)
         lag = np.arange(m) / m
         overlap = (jnp.maximum(bandwidth - lag, 0) + jnp.maximum(bandwidth - 1 + lag, 0)) / bandwidth
