@@ -28,7 +28,7 @@ _TOLERANCE = 3e-3  # Of the gradient. At 1e-2 the errors that only a mask's boun
 _NUDGE = 1e-4  # Of the object's size. A pixel this near the edge of its set lies on that edge.
 # The object's own spectrum limits the error at each frequency, if that is this many times the ideal variance. A prior
 # enforces it nearly everywhere. With none, only what the data barely see stays as smooth as the search left it.
-_ROOM_WITH_PRIOR, _ROOM_WITHOUT = 0.05, 100
+_ROOM_WITH_PRIOR, _ROOM_WITHOUT = 0.05, 2000
 
 
 class Point(NamedTuple):

@@ -132,8 +132,8 @@ class SeparateMasks(Coupling):
             "Add such a pattern (one without a mask will do), or constrain the object to be real.": (
                 not rays and mostly(least > 0)
             ),
-            "one pattern cannot tell this complex object from its twin, however often it is taken. Add a pattern with "
-            "another mask or distance, or for a smooth object behind a random mask use the prior Smooth().": (
+            "one pattern cannot tell this complex object from its twin, however often it is taken. Use several masks "
+            "or several distances, or for a smooth object behind a random mask the prior Smooth().": (
                 not constraint.excludes_twin and one_mask & (not smooth or xp.logical_not(twin_is_rough))
             ),
             "with delta 1 a pattern says nothing of a complex object's phase, and the one other cannot tell it from "

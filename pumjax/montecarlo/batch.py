@@ -1,6 +1,7 @@
 """Running a chunk of draws on all devices."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pumjax.evidence.metrics import mask_error, object_error
 from pumjax.model.half_turn import half_turned
+from pumjax.model.instrument import Instrument
 from pumjax.optics.interface import Optics
 from pumjax.runtime import static_program
 from pumjax.shapes import Shape
@@ -29,7 +31,8 @@ class Program(NamedTuple):
     """The settings that shape the compiled program."""
 
     constraint: Constraint
-    mask: str
+    mask: str | Callable[..., Any] | None
+    """None stands for the design in `Shared`."""
     errors: str
     bound: str | float
     noise_kind: str
@@ -49,6 +52,8 @@ class Shared(NamedTuple):
     method: Method
     prior: Prior | None
     optics: Optics
+    instrument: Instrument | None
+    design: Any
     picture: Any
     key: Any
     """The key's data."""
@@ -99,7 +104,8 @@ def _trial(program: Program, shared: Shared, job: Jobs) -> Array:
         world,
         shared.picture,
         constraint=program.constraint,
-        mask=program.mask,
+        mask=shared.design if program.mask is None else program.mask,
+        instrument=shared.instrument,
         delta=job.delta,
         gamma=job.gamma,
         noise=job.noise,

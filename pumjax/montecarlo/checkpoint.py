@@ -24,7 +24,8 @@ _LATER_SETTINGS: dict[str, Any] = {
     "priors": ["None"],
     "dead": [0.0],
 }
-_LATER_SETTINGS |= {"series": False, "empty": False}
+_LATER_SETTINGS |= {"series": False, "empty": False, "instrument": ["ideal"], "instruments": []}
+_LATER_SETTINGS |= {"own_masks": [], "optics_axis": []}
 _SAME_STEP = 1e-3  # Steps whose lengths differ by less than this share are the same.
 _PROBE_NOISE = 0.3  # Beside a modulus of about 1, this makes any denoiser act, and none erase the object.
 

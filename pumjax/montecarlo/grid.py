@@ -1,11 +1,14 @@
 """The axes of a sweep."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from pumjax import checks
+from pumjax.model.instrument import Instrument
+from pumjax.optics.interface import Optics
 from pumjax.simulate.masks import ERRORS, MASKS
 from pumjax.solvers.method import Method
 from pumjax.solving import as_method
@@ -17,28 +20,46 @@ DEFAULTS: dict[str, Any] = {
     "errors": "even",
     "bound": "true",
     "prior": "none",
+    "optics": "given",
+    "instrument": "ideal",
     "update_mask": True,
     "delta": 0.0,
     "gamma": 1.0,
     "noise": 0.0,
     "dead": 0.0,
 }
-"""In the order of the work: the first `COMPILED` axes compile a program for each value, and the others are traced."""
-COMPILED = 5
+"""In the order of the work: the first `COMPILED` axes may compile a program for each value, and the others are traced."""
+COMPILED = 7
 _PRIORS = {"none": None, "smooth": Smooth()}
 
 
-def read_grid(grid: Mapping[str, Any]) -> tuple[dict[str, list[Any]], list[Method], list[Prior | None]]:
-    """Check a caller's grid. Return the labels on every axis, and the methods and priors that they name."""
+class Grid(NamedTuple):
+    """The labels on every axis, and what those of some axes name."""
+
+    axes: dict[str, list[Any]]
+    methods: list[Method]
+    masks: list[Any]
+    priors: list[Prior | None]
+    optics: list[Optics | None]
+    instruments: list[Instrument | None]
+
+
+def read_grid(grid: Mapping[str, Any], optics: Optics | None) -> Grid:
+    """Check a caller's grid. ``optics`` hold unless it has an axis of them."""
     if not isinstance(grid, Mapping):
         raise ValueError(f"grid is {grid!r}. Give a dict of axes, such as {{'delta': [0.1, 0.3]}}.")
     for name in grid:
         checks.choice("a grid axis", name, DEFAULTS)
+    if (isinstance(mask := grid.get("mask"), np.ndarray | jax.Array) and mask.dtype.kind == "c") or callable(mask):
+        grid = {**grid, "mask": {"own": mask}}
+    for name in ("optics", "instrument"):
+        if not isinstance(grid.get(name, {}), Mapping):
+            raise ValueError(f"The grid's {name} need labels. Give a dict, such as {{0.1: first, 0.2: second}}.")
     axes = {name: _labels(name, grid.get(name, default)) for name, default in DEFAULTS.items()}
     for name, high in (("delta", 1), ("gamma", 1), ("noise", np.inf), ("dead", 1)):
         checks.between(f"the grid's {name}", axes[name], 0, high)
         axes[name] = [float(value) for value in axes[name]]
-    for name, options in (("mask", MASKS), ("errors", ERRORS), ("update_mask", (True, False))):
+    for name, options in (("errors", ERRORS), ("update_mask", (True, False))):
         for value in axes[name]:
             checks.choice(f"the grid's {name}", value, options)
     if not all(isinstance(label, str) for label in axes["method"]):
@@ -52,10 +73,18 @@ def read_grid(grid: Mapping[str, Any]) -> tuple[dict[str, list[Any]], list[Metho
             checks.choice("the grid's bound", value, ("true", "auto", "unknown"))
         else:
             checks.between("the grid's bound", value, 0, 1)
-    priors = grid["prior"] if isinstance(grid.get("prior"), Mapping) else _PRIORS
-    for label in axes["prior"]:
-        checks.choice("the grid's prior", label, priors)
-    return axes, methods, [as_prior(priors[label], np.dtype(float)) for label in axes["prior"]]
+
+    def named_by(axis: str, ours: Mapping[str, Any]) -> list[Any]:
+        """A dict of the caller's own takes the place of our names."""
+        table = grid[axis] if isinstance(grid.get(axis), Mapping) else ours
+        if table is ours:
+            for label in axes[axis]:
+                checks.choice(f"the grid's {axis}", label, ours)
+        return [table[label] for label in axes[axis]]
+
+    priors = [as_prior(prior, np.dtype(float)) for prior in named_by("prior", _PRIORS)]
+    masks, instruments = named_by("mask", {kind: kind for kind in MASKS}), named_by("instrument", {"ideal": None})
+    return Grid(axes, methods, masks, priors, named_by("optics", {"given": optics}), instruments)
 
 
 def _labels(name: str, values: Any) -> list[Any]:

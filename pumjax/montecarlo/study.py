@@ -20,13 +20,15 @@ from tqdm.auto import tqdm
 
 from pumjax import checks
 from pumjax.evidence.result import Status, Verdict
-from pumjax.model.records import describe_optics
+from pumjax.model.instrument import as_instrument
+from pumjax.model.records import describe_instrument, describe_optics
 from pumjax.montecarlo import checkpoint
 from pumjax.montecarlo.batch import COLUMNS, KEY_KIND, Jobs, Program, Shared, run_chunk
 from pumjax.montecarlo.grid import COMPILED, DEFAULTS, read_grid
 from pumjax.optics.interface import Optics
 from pumjax.shapes import Shape
-from pumjax.simulate.measurement import arrange_bench
+from pumjax.simulate.layout import arrange_bench
+from pumjax.simulate.measurement import own_masks
 from pumjax.simulate.noise import NOISES
 from pumjax.unknowns.constraints import Constraint, NonNegative, check_constraint
 
@@ -64,9 +66,11 @@ def sweep(
     Args:
         picture, constraint, noise_kind, optics, pattern_shape, mask_shifts, object_shifts, series, empty: See
             `simulate.measure`.
-        grid: Values for any of "delta", "gamma", "noise", "mask", "errors", "dead", "bound", "prior", "method"
-            and "update_mask". "bound" is what the solver is told: "true", "auto", "unknown" or a number. Methods
-            and priors ("none", "smooth") are names, or a dict from labels to configured ones.
+        grid: Values for any of "delta", "gamma", "noise", "mask", "errors", "dead", "bound", "prior", "method",
+            "optics", "instrument" and "update_mask". "bound" is what the solver is told: "true", "auto", "unknown" or
+            a number. Methods, masks and priors ("none", "smooth") are names, or a dict from labels to your own. Your
+            own mask is a design or a function, as in `simulate.measure`. "optics" and "instrument" are such dicts
+            too, and vary the lengths, and the defects that the solver is not told of.
         starts, tol, max_steps: See `solve`.
         success: A run succeeds if its error is below this.
         file: Finished runs are stored here, and the same call resumes from it.
@@ -80,11 +84,19 @@ def sweep(
         steps, status, verdict and success, and the grid point's success_rate with its 95% Wilson interval,
         success_low and success_high.
     """
-    axes, methods, priors = read_grid(grid)
+    axes, methods, masks, priors, all_optics, instruments = read_grid(grid, optics)
     picture, key = checks.picture(picture), checks.key(key)
     check_constraint(constraint)
-    geometry = optics, pattern_shape, mask_shifts, object_shifts
-    _, bench, detector, _ = arrange_bench(picture.shape, constraint, *geometry, series=series, empty=empty)
+    sharing = {"mask_shifts": mask_shifts, "object_shifts": object_shifts, "series": series}
+    geometry = sharing | {"paired": not constraint.rays, "pattern_shape": pattern_shape, "empty": empty}
+    examples = [own_masks(mask, jax.random.key(0), picture.shape, **sharing) for mask in masks]
+    layouts = [
+        [arrange_bench(picture.shape, None if own is None else own.shape, optics=one, **geometry) for one in all_optics]
+        for own in examples
+    ]
+    bench, detector = layouts[0][0].optics, layouts[0][0].pattern_shape
+    for layout, instrument in itertools.product(itertools.chain(*layouts), instruments):
+        as_instrument(instrument, (layout.coupling.frame_count, *layout.pattern_shape), np.dtype(float))
     plate, stage = (
         None if x is None else tuple(map(tuple, np.asarray(x, float).tolist())) for x in (mask_shifts, object_shifts)
     )
@@ -117,7 +129,7 @@ def sweep(
             "methods": [checkpoint.describe(method) for method in methods],
             "schedules": [checkpoint.step_lengths(method, max_steps) for method in methods],
             "priors": [checkpoint.describe_prior(prior, picture.shape[series:]) for prior in priors],
-            "picture": [picture.shape, hashlib.sha256(picture.astype("<c16").tobytes()).hexdigest()],
+            "picture": [picture.shape, _digest(picture)],
             "key": key_data.tolist(),
             "constraint": repr(constraint),
             "noise_kind": noise_kind,
@@ -126,6 +138,12 @@ def sweep(
             "tol": float(tol),
             "max_steps": max_steps and int(max_steps),
             "optics": describe_optics(bench),
+            "own_masks": [_digest(own) for own in examples if own is not None],
+            "optics_axis": [
+                [label, describe_optics(one.optics)] for label, one in zip(axes["optics"], layouts[0], strict=True)
+            ]
+            * ("optics" in grid),
+            "instruments": [describe_instrument(one) for one in instruments if one is not None],
             "pattern_shape": pattern_shape and list(map(int, detector)),
             "mask_shifts": plate,
             "object_shifts": stage,
@@ -136,21 +154,25 @@ def sweep(
         path = Path(file) if leads else None
         rows, done = _resume(path, settings, rows, mesh.is_multi_process)
 
-    programs = list(itertools.product(methods, axes["mask"], axes["errors"], axes["bound"], priors))
+    choices = methods, range(len(masks)), axes["errors"], axes["bound"], priors, range(len(all_optics)), instruments
+    programs = list(itertools.product(*choices))
     block, saved = math.prod(shape[COMPILED:]), time.monotonic()
     with tqdm(total=len(rows), initial=done, unit="run", disable=not progress or not leads) as bar:
         try:
             while done < len(rows):
-                method, mask, errors, bound, prior = programs[done // block]
+                method, which_mask, errors, bound, prior, which_optics, instrument = programs[done // block]
+                mask, layout = masks[which_mask], layouts[which_mask][which_optics]
+                mask, design = (mask, None) if isinstance(mask, str) or callable(mask) else (None, examples[which_mask])
                 end = min(done + each * mesh.size, (done // block + 1) * block)
                 *cell, draw = np.unravel_index(np.arange(done, end), shape)[COMPILED:]
                 values = (
                     np.array(labels)[index] for labels, index in zip(list(axes.values())[COMPILED:], cell, strict=True)
                 )
                 jobs = Jobs(*values, draw.astype(np.int32), np.full(len(draw), float(tol)))  # type: ignore[call-arg]
-                layout = detector, plate, stage, series, empty
-                program = Program(constraint, mask, errors, bound, noise_kind, starts, max_steps, lanes, *layout)
-                rows[done:end] = run_chunk(program, mesh, Shared(method, prior, bench, picture, key_data), jobs, each)
+                shapes = layout.pattern_shape, plate, stage, series, empty
+                program = Program(constraint, mask, errors, bound, noise_kind, starts, max_steps, lanes, *shapes)
+                shared = Shared(method, prior, layout.optics, instrument, design, picture, key_data)
+                rows[done:end] = run_chunk(program, mesh, shared, jobs, each)
                 done = end
                 if path and time.monotonic() - saved > 1:
                     checkpoint.record(path, settings, rows[:done])
@@ -160,6 +182,10 @@ def sweep(
             if path and done:
                 checkpoint.record(path, settings, rows[:done])
     return _table(axes, list(grid), draws, rows, success)
+
+
+def _digest(values: Any) -> str:
+    return hashlib.sha256(np.asarray(values).astype("<c16").tobytes()).hexdigest()
 
 
 def _resume(path: Path | None, settings: dict[str, Any], rows: np.ndarray, together: bool) -> tuple[np.ndarray, int]:
