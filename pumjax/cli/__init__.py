@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from pumjax.cli.arguments import parse, with_config
 from pumjax.cli.output import Exit, Report
+from pumjax.formats.atomic import NotWritten
 from pumjax.formats.names import printable
 
 _OBJECTS_PER_COLLECTION = 200_000  # Imports and tracing make many that stay, and Python would scan them over and over.
@@ -51,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         report.add(error=str(error))
-        status = Exit.BAD_INPUT
+        status = Exit.NOT_WRITTEN if isinstance(error, NotWritten) else Exit.BAD_INPUT
     except KeyboardInterrupt:
         print("pumjax: interrupted.", file=sys.stderr)
         status = Exit.INTERRUPTED

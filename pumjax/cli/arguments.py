@@ -233,8 +233,8 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
         help="the mask moved: a table of row and column, 'auto' for the files', or 'speckle' to find them",
     )
     add("--object-shifts", metavar="FILE", help="the object moved")
-    add("--shift-unit", metavar="UNIT", help="of the table: pixels (default), or a length such as um")
-    add("--shift-transpose", action=_SWITCH, help="swap its two columns")
+    add("--shift-unit", metavar="UNIT", help="pixels (default) or a length such as um, unless the file states one")
+    add("--shift-transpose", action=_SWITCH, help="swap its two columns (default: if their titles have x before y)")
     add("--shift-flip", type=values.numbers(int), metavar="AXES", help="then negate 0, 1 or 0,1")
     add("--free-modulus", action=_SWITCH, help="fit the mask's modulus too, as a beam needs")
     add("--modes", type=int, metavar="N", help="incoherent modes of the beam that lights a moving object (default 1)")

@@ -52,7 +52,9 @@ def _settings(path: Path, command: argparse.ArgumentParser) -> dict[str, Any]:
     for key, value in _entries(_load(path)):
         name = key.replace("_", "-")
         if name == "version":
-            if value != FORMAT_VERSION:
+            if not isinstance(value, int | float) or value < FORMAT_VERSION:
+                raise ValueError(f"{path} has the version {value!r}. Write version = {FORMAT_VERSION}, with no quotes.")
+            if value > FORMAT_VERSION:
                 raise ValueError(f"{path} has format version {value!r}, which is too new. Upgrade pumjax.")
             continue
         if name not in actions:
@@ -110,6 +112,8 @@ def _parsed(action: argparse.Action, name: str, value: Any) -> Any:
     items = value if isinstance(value, list) else [value]
     if not items or not all(isinstance(item, str | int | float) and not isinstance(item, bool) for item in items):
         raise ValueError(f"{value!r} is not a number, a text or a list of these")
+    if lost := next((item for item in items if isinstance(item, str) and re.search(r"[\b\t\n\f\r]", item)), None):
+        raise ValueError(f"{lost!r} has lost a backslash, as text in double quotes does. Use single quotes, or a slash")
     convert: Any = action.type or str
     if action.dest in _REPEATED:
         parts = [convert(str(item)) for item in items]

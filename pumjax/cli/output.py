@@ -15,6 +15,7 @@ class Exit(enum.IntEnum):
     OK = 0
     BAD_INPUT = 2
     FAILED_FIT = 3
+    NOT_WRITTEN = 4
     INTERRUPTED = 130
 
 

@@ -1,10 +1,15 @@
 """``pumjax reconstruct``."""
 
 import argparse
+import contextlib
 import dataclasses
 import importlib.metadata
+import os
+import secrets
+import tempfile
 import threading
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,7 +22,7 @@ from pumjax.error_maps import error_map
 from pumjax.evidence.metrics import fitted_magnitudes, relative_residual
 from pumjax.evidence.result import Cause, Result, Status, Verdict
 from pumjax.focus import plane_lengths
-from pumjax.formats.atomic import check_writable
+from pumjax.formats.atomic import NotWritten, check_writable
 from pumjax.formats.names import expanded, pasteable, same_file, split_source
 from pumjax.large_scan.tiles import is_large
 from pumjax.long_series import is_long
@@ -79,12 +84,17 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
         if args.error_map and not stop.is_set():
             result = dataclasses.replace(result, error_map=error_map(problem, result))
         settings = vars(args) | {"assumptions": assumptions, "pumjax": importlib.metadata.version("pumjax")}
-        save_result(saved, result, settings=settings, seed=args.seed, overwrite=args.overwrite)
-        shown = in_focus(args, result, report)
-        if images:
-            save_images(images, shown, overwrite=args.overwrite, **scales)
-        if picture:
-            save_picture(picture, args.overwrite, problem, shown)
+        _save(saved, result, settings=settings, seed=args.seed, overwrite=args.overwrite)
+        report.add(files=[str(saved)])
+        try:
+            shown = in_focus(args, result, report)
+            if images:
+                save_images(images, shown, overwrite=args.overwrite, **scales)
+                report.add(files=[str(saved), str(images)])
+            if picture:
+                save_picture(picture, args.overwrite, problem, shown)
+        except (OSError, ValueError) as error:
+            raise NotWritten(f"{error} The result itself is safe in {saved}") from None
     *most, last = names = list(map(str, files))
     report.add(f"Wrote {', '.join(most)}{' and ' * bool(most)}{last}", files=names)
 
@@ -94,6 +104,20 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     if verdict != Verdict.GOOD and result.judged and problem.designed:
         report.add("To check the conventions, run pumjax diagnose with the same files and reading flags.")
     return Exit.FAILED_FIT if verdict == Verdict.FAILED else Exit.OK
+
+
+def _save(path: Path, result: Result, **options: Any) -> None:
+    """Write the result, or else put it into the first other folder that has room, and say where."""
+    try:
+        save_result(path, result, **options)
+    except NotWritten as error:
+        for folder in (tempfile.gettempdir(), os.path.expanduser("~")):  # noqa: PTH111  (Path needs a known user.)
+            spare = Path(folder) / f"{path.stem}-{secrets.token_hex(3)}{path.suffix}"
+            with contextlib.suppress(OSError, ValueError):
+                save_result(spare, result, **options)
+            if spare.exists():
+                raise NotWritten(f"{error} The result is in {spare} for now") from None
+        raise NotWritten(f"{error} The temporary and the home folder have no room either") from None
 
 
 def _outputs(args: argparse.Namespace, scaled: bool) -> tuple[Path, Path | None, Path | None]:

@@ -22,7 +22,10 @@ def open_npy(path: Path) -> Iterator[dict[str, LazyArray]]:
     if dtype.hasobject:
         raise FileError("holds Python objects, which are never unpickled. Save it again as a numeric array.")
     mapped = functools.cache(lambda: sliceable(np.load(path, mmap_mode="r", allow_pickle=False)))
-    yield {"": LazyArray(shape, dtype, lambda: mapped().whole(), lambda *at: mapped().frame(*at), any_axis=True)}  # type: ignore[misc]
+    try:
+        yield {"": LazyArray(shape, dtype, lambda: mapped().whole(), lambda *at: mapped().frame(*at), any_axis=True)}  # type: ignore[misc]
+    finally:
+        mapped.cache_clear()  # This unmaps the file, which Windows could not remove otherwise.
 
 
 @contextlib.contextmanager

@@ -14,6 +14,10 @@ from pathlib import Path
 _STALE_SECONDS = 86400  # A draft whose writer cannot be asked counts as abandoned after a day.
 
 
+class NotWritten(OSError):
+    """The disk refused a file's content, as a full one does."""
+
+
 def check_writable(path: Path, overwrite: bool) -> None:
     """Find out, before any work, whether `writing` will succeed."""
     if path.is_dir():
@@ -42,8 +46,11 @@ def writing(path: Path, overwrite: bool) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-    except BaseException:
+    except BaseException as error:
         draft.unlink(missing_ok=True)
+        if isinstance(error, OSError):
+            cause = error.strerror or error
+            raise NotWritten(f"{path} could not be written ({cause}). Make room, or choose another disk.") from error
         raise
     try:
         check_writable(path, overwrite)  # Another run may have taken the name meanwhile.

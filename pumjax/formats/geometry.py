@@ -1,4 +1,4 @@
-"""The lengths that files state: wavelength, detector distance, detector pixel and the sample's positions."""
+"""The lengths that files state: wavelength, detector distance and detector pixel."""
 
 import posixpath
 import re
@@ -11,11 +11,14 @@ from pumjax import units
 from pumjax.formats.lazy import Header, Stated, text_of
 
 _NUMBER = r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
-_MOST_VALUES = 10**6  # A length is one number or one for each frame. A larger array is something else.
+MOST_VALUES = 10**6  # A length is one number or one for each frame. A larger array is something else.
+_MOST_JOULES = 1e-10  # Of a photon or an electron. This is 600 MeV.
 _Convert = Callable[[float, str], float | None]
 
 
-def _stated(name: str, where: str, *values: tuple[Any, str], convert: _Convert = units.metres) -> Iterator[Stated]:
+def stated_length(
+    name: str, where: str, *values: tuple[Any, str], convert: _Convert = units.metres
+) -> Iterator[Stated]:
     """Yield a length from pairs of number and unit. Zero is what detectors write when nobody has set it."""
     try:
         numbers = [(float(value), unit) for value, unit in values]
@@ -26,16 +29,35 @@ def _stated(name: str, where: str, *values: tuple[Any, str], convert: _Convert =
         yield Stated(name, tuple(metres) if len(metres) == len(numbers) else None, where)
 
 
+def unused_center(key: str) -> str:
+    """Return the note on a beam centre that is not honoured, since programs disagree on how its pixels count."""
+    return f"The file's beam centre ({key}) is not used. If the beam is off the middle, give --center"
+
+
+def unused_tilt(key: str) -> str:
+    """Return the note on a detector or sample that is not square to the beam."""
+    return f"The file states a tilt ({key}), which is not modelled. All planes are taken as square to the beam"
+
+
+def notes_on(header: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return notes on the beam centre and the tilt among an EDF or FITS file's keywords."""
+    centers = [key for key in header if re.fullmatch(r"(?i)center_1|beam_?(center_?)?x|bc_?x|crpix1", key)]
+    tilts = [key for key in header if re.match("(?i)detectorrotation", key) and re.search("[1-9]", str(header[key]))]
+    return (*map(unused_center, centers[:1]), *map(unused_tilt, tilts[:1]))
+
+
 def dectris_header(header: str) -> Header:
     """Read the comment lines that Pilatus and Eiger detectors write into CBF and TIFF files."""
     found: list[Stated] = []
     for name, key in (("wavelength", "Wavelength"), ("distance", "Detector_distance")):
         if match := re.search(rf"# {key}[ :=]+{_NUMBER} *(\w*)", header):
-            found += _stated(name, f"the header's {key}", (match[1], match[2]))
+            found += stated_length(name, f"the header's {key}", (match[1], match[2]))
     if match := re.search(rf"# Pixel_size[ :=]+{_NUMBER} *(\w+) +x +{_NUMBER} *(\w+)", header):
-        found += _stated("detector_pixel", "the header's Pixel_size", (match[3], match[4]), (match[1], match[2]))
+        found += stated_length("detector_pixel", "the header's Pixel_size", (match[3], match[4]), (match[1], match[2]))
     cutoff = re.search(r"# Count_cutoff[ :=]+([0-9]+)", header)
-    notes = ["The file's beam centre (Beam_xy) is not used. Give --center"] * ("# Beam_xy" in header)
+    notes = [unused_center("Beam_xy")] * ("# Beam_xy" in header)
+    if (angle := re.search(rf"# Detector_2theta[ :=]+{_NUMBER}", header)) and re.search("[1-9]", angle[1]):
+        notes.append(unused_tilt("Detector_2theta"))
     return Header(lengths=tuple(found), saturation=int(cutoff[1]) or None if cutoff else None, notes=tuple(notes))
 
 
@@ -49,7 +71,7 @@ def edf_lengths(header: Mapping[str, Any]) -> tuple[Stated, ...]:
         ("detector_pixel", "PSize_2", "PSize_1"),
     ):
         if len(matches := [match for key in keys if (match := values.get(key.lower()))]) == len(keys):
-            found += _stated(name, f"the header's {' and '.join(keys)}", *((x[1], x[2] or "m") for x in matches))
+            found += stated_length(name, f"the header's {' and '.join(keys)}", *((x[1], x[2] or "m") for x in matches))
     return tuple(found)
 
 
@@ -66,13 +88,13 @@ def hdf5_lengths(file: Any, names: list[str]) -> tuple[Stated, ...]:
 
     def read(name: str, group: Any, *keys: str, unit: str = "m", convert: _Convert = units.metres) -> Iterator[Stated]:
         fields = [group.get(key) for key in keys]
-        if all(getattr(field, "shape", None) is not None and field.size <= _MOST_VALUES for field in fields):
+        if all(getattr(field, "shape", None) is not None and field.size <= MOST_VALUES for field in fields):
             values = [
-                (value, text_of(field.attrs.get("units", unit if cxi else "")))
+                (value, text_of(field.attrs.get("units", unit if cxi and _may_be(value, unit) else "")))
                 for field in fields
                 for value in np.ravel(field[()])[: 1 if len(keys) > 1 else None]
             ]
-            yield from _stated(name, posixpath.join(group.name, " and ".join(keys)), *values, convert=convert)
+            yield from stated_length(name, posixpath.join(group.name, " and ".join(keys)), *values, convert=convert)
 
     found: list[Stated] = []
     for detector in own[:1] or detectors * (len(detectors) == 1):
@@ -87,43 +109,15 @@ def hdf5_lengths(file: Any, names: list[str]) -> tuple[Stated, ...]:
     return tuple(found)
 
 
-def hdf5_positions(file: Any, names: list[str]) -> tuple[np.ndarray | None, str]:
-    """Read the sample's translations, and turn them into the `Header`'s positions.
-
-    In both CXI and NeXus the beam runs along z and y points up. Unless the detector has ``basis_vectors``, its rows
-    then run along −y and its columns along −x.
-    """
-    entry = file.get(names[0].split("/")[0])
-    if not hasattr(entry, "keys"):
-        return None, ""
-    cxi, groups = "cxi_version" in file or re.match(r"entry_\d+/", names[0]), dict(groups_below(entry, depth=2))
-    beside = [file[posixpath.dirname(name) or "/"] for name in names]
-
-    def lengths(field: Any, ndim: int) -> np.ndarray | None:
-        if getattr(field, "ndim", None) != ndim or field.dtype.kind not in "iuf" or field.size > 3 * _MOST_VALUES:
-            return None
-        size = units.metres(1, text_of(field.attrs.get("units", "m" if cxi else "")))
-        return None if size is None else field[()].astype(float) * size
-
-    basis = np.array([[0.0, -1], [-1, 0]])  # Its columns are the directions of rows and of columns, in (x, y).
-    for group in beside:
-        if (given := lengths(group.get("basis_vectors"), 2)) is not None and given.shape in ((3, 2), (2, 3)):
-            given = given[:2] if given.shape == (3, 2) else given.T[:2]
-            basis = given / np.linalg.norm(given, axis=0) if np.linalg.det(given) else basis
-    for group in (*beside, *(group for group in groups if "/sample" in group.name or groups[group] == "sample")):
-        if (table := lengths(group.get("translation"), 2)) is not None and table.shape[1] in (2, 3):
-            return -table[:, :2] @ basis, f"{group.name}/translation"
-        for pattern in ("{}_translation", "{}") if group not in beside else ():
-            x, y = (lengths(group.get(pattern.format(axis)), 1) for axis in "xy")
-            if x is not None and y is not None and len(x) == len(y):
-                return -np.stack([x, y], 1) @ basis, f"{group.name}/{pattern.format('x')} and {pattern.format('y')}"
-    return None, ""
+def _may_be(value: Any, unit: str) -> bool:
+    """Some programs write electronvolts into CXI files, and no unit."""
+    return unit != "J" or not isinstance(value, np.number) or bool(value < _MOST_JOULES)
 
 
 def groups_below(parent: Any, depth: int) -> Iterator[tuple[Any, str]]:
     """Yield the groups below one, each with its NeXus class or its CXI name, such as "detector"."""
     for key in parent if depth else ():
         if hasattr(group := parent.get(key), "keys"):
-            kind = text_of(group.attrs.get("NX_class", "")).removeprefix("NX")
+            kind = text_of(group.attrs.get("NX_class", "")).removeprefix("NX").lstrip("_")  # PyNX writes NX_detector.
             yield group, kind or re.sub(r"_\d+$", "", text_of(key))
             yield from groups_below(group, depth - 1)

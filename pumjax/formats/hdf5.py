@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 import h5py
 import numpy as np
 
-from pumjax.formats import nexus
+from pumjax.formats import nexus, peers
 from pumjax.formats.lazy import FileError, LazyArray, concatenated, extra, text_of
 from pumjax.shapes import Shape
 
@@ -47,12 +47,12 @@ def open_hdf5(path: Path, matlab: bool = False) -> Iterator[dict[str, LazyArray]
             entry = entries[names[0]]
             array = _dangling(names[0], entry.dangling) if entry.dangling else _dataset(file, entry)
             if len(array.shape) > 1 and not entry.dangling and not matlab:
-                array = array._replace(header=functools.partial(nexus.header, file, names))
+                array = array._replace(header=functools.partial(nexus.header, file, names, math.prod(array.shape[:-2])))
             arrays |= dict.fromkeys(names, array._replace(preferred=names[0] in signals))
         for group, parts in nexus.numbered_series(signals).items():
             whole = concatenated([arrays[name] for name in parts])
             arrays |= {name: arrays[name]._replace(preferred=False) for name in parts} | {group: whole}
-        yield arrays
+        yield arrays if matlab else peers.with_scan(file, arrays)
 
 
 def _file(path: Path) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from PIL import BmpImagePlugin, PngImagePlugin, PpmImagePlugin
 
-from pumjax.formats.geometry import dectris_header, edf_lengths
+from pumjax.formats.geometry import dectris_header, edf_lengths, notes_on
 from pumjax.formats.lazy import FileError, Header, LazyArray, extra, stacked, strict
 
 _PLUGINS: dict[str, Any] = {
@@ -57,7 +57,7 @@ def open_edf(path: Path) -> Iterator[dict[str, LazyArray]]:
             LazyArray(frame.shape, np.dtype(frame.dtype), lambda frame=frame: np.array(frame.data))  # type: ignore[misc]
             for frame in (image.get_frame(index) for index in range(image.nframes))
         ]
-        header = Header(lengths=edf_lengths(image.header), gap=_edf_gap(image.header))
+        header = Header(lengths=edf_lengths(image.header), gap=_edf_gap(image.header), notes=notes_on(image.header))
         yield {"": (stacked(frames) if len(frames) > 1 else frames[0])._replace(header=lambda: header)}
 
 
@@ -97,7 +97,7 @@ def open_fits(path: Path) -> Iterator[dict[str, LazyArray]]:
 
     def image(unit: Any) -> LazyArray:
         level = unit.header.get("SATURATE")
-        header = Header(saturation=level if isinstance(level, int | float) else None)
+        header = Header(saturation=level if isinstance(level, int | float) else None, notes=notes_on(unit.header))
         dtype = np.dtype(f"f{max(abs(unit.header['BITPIX']) // 8, 2)}")  # Only its size counts.
         return LazyArray(
             unit.shape, dtype, lambda: np.array(unit.data), lambda _, i: unit.section[i], header=lambda: header

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,23 @@ class Stated(NamedTuple):
     where: str
 
 
+class Positions(NamedTuple):
+    """For each frame, the point of the sample that the detector's first pixel looks at."""
+
+    values: np.ndarray
+    """Rows of (row, column)."""
+    unit: Literal["stated", "assumed", "unknown"]
+    """Whether the values are in metres because the file says so or its format does, or in a unit that it leaves out."""
+    where: str
+
+
+class Table(NamedTuple):
+    """Rows of numbers, and the title of each column if there is one."""
+
+    values: np.ndarray
+    titles: tuple[str, ...] = ()
+
+
 class Header(NamedTuple):
     """What a file says about its data."""
 
@@ -39,9 +56,8 @@ class Header(NamedTuple):
     faults: tuple["LazyArray", ...] = ()
     """Arrays that are True in faulty pixels."""
     lengths: tuple[Stated, ...] = ()
-    positions: np.ndarray | None = None
-    """For each frame, the point of the sample that the detector's first pixel looks at: (row, column) in metres."""
-    positions_where: str = ""
+    near_field: bool = False
+    positions: Positions | None = None
     saturation: float | None = None
     """Stored values from here up are clipped."""
     gap: tuple[float, float] | None = None
@@ -70,6 +86,8 @@ class LazyArray(NamedTuple):
     colour: bool = False
     """Whether what is read has a last axis of red, green and blue, which ``shape`` leaves out."""
     header: Callable[[], Header] = Header
+    table: Callable[[int], Table] | None = None
+    """Reads text as a table of about so many columns, which may have labels and remarks beside them."""
 
 
 def stacked(frames: list[LazyArray]) -> LazyArray:

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pumjax.formats.geometry import groups_below, hdf5_lengths, hdf5_positions
+from pumjax.formats.geometry import groups_below, hdf5_lengths, unused_center
 from pumjax.formats.lazy import Header, LazyArray, sliceable, text_of
+from pumjax.formats.positions import hdf5_positions
 
 # Invalid, saturated, hot, dead, shadowed, bad, missing and noisy. "Has signal" and "inside support" are no faults.
 _CXI_FAULTS = 0x1 | 0x2 | 0x4 | 0x8 | 0x10 | 0x80 | 0x200 | 0x400
@@ -17,7 +18,8 @@ _NEXUS_FAULTS = 0xFFFF
 _CXI_TYPES = {"intensity": "intensity", "intensities": "intensity", "unphased amplitude": "magnitude"}
 _UNUSED = {
     "data_white": "The file's flat field (data_white) is not applied",
-    "beam_center_x": "The file's beam centre (beam_center_x, beam_center_y) is not used. Give --center",
+    "beam_center_x": unused_center("beam_center_x, beam_center_y"),
+    "monitor": "The file's monitor is not applied. If the source was unsteady, give --exposure or --calibrate",
     "corner_position": "The file's corner_position is not used. If the beam is off the middle, give --center",
 }
 
@@ -51,7 +53,7 @@ def numbered_series(names: list[str]) -> dict[str, list[str]]:
     return {group: parts for group, parts in series.items() if len(parts) > 1}
 
 
-def header(file: Any, names: list[str]) -> Header:
+def header(file: Any, names: list[str], frames: int) -> Header:
     """Read the fields beside a dataset, in the groups that link to it, and in its detector's."""
     beside = [group for name in names if (group := file.get(posixpath.dirname(name) or "/")) is not None]
     is_data = any(posixpath.basename(name).startswith("data") for name in names) or names[0] in signals(file, names)
@@ -78,15 +80,17 @@ def header(file: Any, names: list[str]) -> Header:
             None,
             [*notes, "The file's offset and scaling_factor for each pixel are not applied"],
         )
-    level, dark = value("saturation_value|countrate_correction_count_cutoff"), fields("data_dark")
+    level, dark = value("saturation_value|countrate_correction_count_cutoff"), fields("data_dark|dark")
     masks = fields("mask" if cxi else r"pixel_mask(_[0-9]+)?")
-    positions, where = hdf5_positions(file, names)
+    notes += [f"The file's dark frame is not subtracted. Give --dark FILE::{one.name}" for one in dark[:1] if not cxi]
+    positions = hdf5_positions(
+        file.get(names[0].split("/")[0]), groups or beside, frames, cxi or "cxi_version" in file, notes
+    )
     return Header(
         *(_cxi_conventions(value) if cxi else (None, None, None)),
         faults=tuple(_faults(file, mask, cxi, notes) for mask in masks if mask.ndim > 1),
         lengths=hdf5_lengths(file, names),
         positions=positions,
-        positions_where=where,
         saturation=float(level[0]) if level is not None and level[0] > 0 else None,
         dark=sliceable(dark[0]) if cxi and dark else None,
         scaling=(0.0 if offset is None else float(offset[0]), 1.0 if factor is None else float(factor[0])),

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import gzip
 import importlib
+import math
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,7 +21,7 @@ FORMATS = {
     **dict.fromkeys((".png", ".bmp", ".pgm"), "images.open_picture"),
     **dict.fromkeys((".fits", ".fit", ".fts"), "images.open_fits"),
     **dict.fromkeys((".tif", ".tiff"), "tiff.open_tiff"),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".cxi"), "hdf5.open_hdf5"),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".cxi", ".ptyd"), "hdf5.open_hdf5"),
     **dict.fromkeys((".txt", ".csv", ".tsv", ".dat", ".asc"), "text.open_text"),
 }
 """Each extension's module and context manager. They load on first use, since their libraries are slow to import."""
@@ -111,5 +112,6 @@ def _choose_array(found: dict[str, LazyArray], name: str, path: Path) -> LazyArr
     ]
     listing = ", ".join(shapes[:_MOST_LISTED]) + ", …" * (len(shapes) > _MOST_LISTED)
     what = f"has no array {name!r}. It holds" if name else "holds several arrays"
-    example = pasteable(f"{path}{'::' * bool(listed[0])}{listed[0]}")
+    largest = max(listed, key=lambda key: math.prod(numeric[key].shape))
+    example = pasteable(f"{path}{'::' * bool(largest)}{largest}")
     raise FileError(f"{what}: {listing}.\nChoose one like this: {example}")

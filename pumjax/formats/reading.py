@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pumjax import checks
-from pumjax.formats.lazy import FileError, Header, LazyArray
+from pumjax.formats.lazy import FileError, Header, LazyArray, Table
 from pumjax.formats.names import Source as Source
 from pumjax.formats.names import in_order, same_file, split_source, warn_of_odd_order
 from pumjax.formats.opening import opened
@@ -86,6 +86,15 @@ def read_array(
     return np.squeeze(np.concatenate([part.values for part in parts]))
 
 
+def read_table(source: Source, columns: int, max_bytes: int) -> Table:
+    """Read a table that is expected to have about so many columns. Only text has titles."""
+    with opened(source, max_bytes) as array:
+        _check_size(array, _bytes(array), max_bytes)
+        if array.table is not None:
+            return array.table(columns)
+    return Table(read_array(source, max_bytes=max_bytes))
+
+
 def read_stack(source: Source | Sequence[Source], selection: Selection) -> tuple[list[Reading], np.ndarray]:
     """Return readings that each have a frame axis, and a mark on each frame in the files: whether it was chosen."""
     checks.count("max_bytes", limit := selection.max_bytes)
@@ -115,9 +124,13 @@ def read_stack(source: Source | Sequence[Source], selection: Selection) -> tuple
 
 
 def _reading(array: LazyArray, wanted: Sequence[int], selection: Selection, earlier: list[Reading]) -> Reading:
-    header = array.header()
+    header, axis = array.header(), _frame_axis(stack := _as_stack(array, selection), selection)
+    count, positions = 1 if axis is None else stack.shape[axis], header.positions
+    if positions is not None and len(positions.values) > count:
+        note = f"The file has {len(positions.values)} positions for {count} frames, so only the first ones are used"
+        header = header._replace(notes=(*header.notes, note))
     room = selection.max_bytes - sum(reading.raw.nbytes for reading in earlier)
-    raw = _load(_as_stack(array, selection), wanted, selection._replace(max_bytes=room))
+    raw = _load(stack, wanted, selection._replace(max_bytes=room))
     if array.colour:
         raw = _channel(raw, selection.channel)
     if earlier and raw.shape[1:] != earlier[0].raw.shape[1:]:

@@ -5,18 +5,21 @@ import contextlib
 import csv
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from pumjax.formats.lazy import FileError, LazyArray
+from pumjax.formats.lazy import FileError, LazyArray, Table
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _POINTED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}( \d{3})+([.,]\d+)?")
 _NUMERAL = re.compile(r"[+-]?\d[\d., ]*")  # However it is punctuated, this is no word of a title.
 _ERROR_CELL = re.compile(r'"?#(DIV/0!|N/A|NV|NUM!|VALUE!|REF!|NAME\?|NULL!|ZAHL!|WERT!|BEZUG!)"?')
+_ONE_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
+_REMARK = re.compile(r"""(?<=[\d.])[,;|]?\s*(?<=[,;|\s])["#%]?\s*(?!nan\b|inf\b)[^\W\d].*""", re.IGNORECASE)
 _LEAST_NUMBERED = 4  # So many rows that count up, in a table of three columns or more, are no chance.
 _PLAIN = {0x2212: "-", 0x1A: "", 0xFEFF: ""} | {0xFEE0 + n: chr(n) for n in range(0x21, 0x7F)}  # And full-width forms.
 _Row = tuple[int, list[str]]
@@ -25,7 +28,11 @@ _Row = tuple[int, list[str]]
 @contextlib.contextmanager
 def open_text(path: Path) -> Iterator[dict[str, LazyArray]]:
     """Open a text table. It has no header, so its size is bounded by its length: two bytes or more for a number."""
-    yield {"": LazyArray((path.stat().st_size // 2 + 1, 1), np.dtype(float), lambda: _table(decode(path.read_bytes())))}
+
+    def table(columns: int | None) -> Table:
+        return _table(decode(path.read_bytes()), columns)
+
+    yield {"": LazyArray((path.stat().st_size // 2 + 1, 1), np.dtype(float), lambda: table(None).values, table=table)}
 
 
 def decode(raw: bytes) -> str:
@@ -39,7 +46,8 @@ def decode(raw: bytes) -> str:
     return raw.decode("utf-8-sig", errors="replace")  # Only titles can depend on the code page.
 
 
-def _table(text: str) -> np.ndarray:
+def _table(text: str, columns: int | None) -> Table:
+    """Read a picture's pixels, or a table that is expected to have about so many columns of numbers."""
     text = text.translate(_PLAIN)
     text = re.sub(r"(?<=\d)[\xa0\u202f\u2009'](?=\d{3}(?!\d))", "", _ERROR_CELL.sub("nan", text))  # Thousands.
     lines = [
@@ -49,14 +57,20 @@ def _table(text: str) -> np.ndarray:
     ]
     if not lines:
         raise FileError("holds no numbers. Check that it is the right file.")
-    delimiter = _delimiter(lines[len(lines) // 2 if len(lines) > 4 else -1][1])
+    typical = lines[len(lines) // 2 if len(lines) > 4 else -1][1]
+    delimiter = _delimiter(_REMARK.sub("", typical) if columns else typical)
+    if delimiter == "," and _is_one_column([line for _, line in lines], columns):
+        delimiter = ";"
     rows, title = [(n, _split(line, delimiter)) for n, line in lines], list[str]()
+    if columns:
+        rows = _without_remarks(_commented_title(text.splitlines(), rows, delimiter) + rows)
     titles = next((index for index, (_, cells) in enumerate(rows) if not _is_title(cells, len(rows[-1][1]))), len(rows))
     rows, title = rows[titles:], rows[titles - 1][1] if titles else title
     if not rows:
         raise FileError("holds no table of numbers. Check that it is the right file, and that its extension fits it.")
-    _check_title(title, len(rows[0][1]))
-    _check_empty(text.splitlines(), rows, title, delimiter)
+    _check_title(title, len(rows[0][1]), columns is None)
+    _check_empty(text.splitlines(), rows, title, delimiter, columns is None)
+    title = title if len(title) == len(rows[0][1]) or not columns else []
     rows = _without_labels(rows, title)
     _check_commas(rows)
     _check_points(rows, delimiter)
@@ -72,7 +86,44 @@ def _table(text: str) -> np.ndarray:
             raise FileError(
                 f"has {cells[table[-1].index(None)][:30]!r} in line {n}. Write a number, or NaN if it is missing."
             )
-    return np.array(table)
+    return Table(np.array(table), tuple(title[-len(table[0]) :]))
+
+
+def _is_one_column(lines: list[str], columns: int | None) -> bool:
+    """Tell whether the commas in these lines are decimal ones. No whole number has a zero in front."""
+    numbers = [_REMARK.sub("", line).strip() for line in lines if re.match(r"\s*[+-]?\d", line)]
+    is_hinted = columns == 1 and not any("," in line for line in lines[: len(lines) - len(numbers)])
+    is_hinted |= any(re.search(r",0\d", line) for line in numbers) and columns is None
+    return is_hinted and all(_ONE_NUMBER.fullmatch(line) for line in numbers)
+
+
+def _commented_title(lines: list[str], rows: list[_Row], delimiter: str | None) -> list[_Row]:
+    """Return the comment just above the first row, as NumPy writes a title."""
+    above = rows[0][0] - 1
+    words = lines[above - 1].lstrip(" \t#%") if above else ""
+    cells = (
+        _split(words, delimiter) if delimiter and delimiter in words else _split(words, "," if "," in words else None)
+    )
+    return [(above, cells)] if cells and all(_number(cell) is None for cell in cells) else []
+
+
+def _without_remarks(rows: list[_Row]) -> list[_Row]:
+    """Drop the words that stand before and after the usual columns of numbers. Any other row stays whole."""
+
+    def numbers_in(cells: list[str]) -> tuple[int, int]:
+        is_number = [_number(cell) is not None or bool(_NUMERAL.fullmatch(cell)) for cell in cells] + [False]
+        first = int(is_number[:2] == [False, True] and bool(cells[0]))
+        return first, is_number.index(False, first)
+
+    spans = [numbers_in(cells) for _, cells in rows]
+    usual = Counter(span for span in spans if span[1] > span[0]).most_common(1)
+    if not usual:
+        return rows
+    (first, end), top = usual[0][0], spans.index(usual[0][0])
+    return [
+        (n, cells[first:end] if span == (first, end) or (index < top and len(cells) >= end) else cells)
+        for index, ((n, cells), span) in enumerate(zip(rows, spans, strict=True))
+    ]
 
 
 def _delimiter(line: str) -> str | None:
@@ -85,7 +136,7 @@ def _delimiter(line: str) -> str | None:
 
 def _split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
-        return [cell.strip('"') for cell in line.split()]
+        return [cell.strip('"') for cell in re.findall(r"\S+(?:\s+[(\[][^\W\d]+[)\]])?", line)]  # As in "x (mm)".
     cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     while cells and not cells[-1]:
         cells.pop()
@@ -115,21 +166,21 @@ def _is_title(cells: list[str], width: int) -> bool:
     return words > 0 and (len(cells) != width or 2 * words >= len(cells))
 
 
-def _check_title(title: list[str], width: int) -> None:
+def _check_title(title: list[str], width: int, ignores_titles: bool) -> None:
     """Say so if the last title may be data, or names the columns in another order than they are used."""
     if len(title) != width:
         return
     if any(_number(cell) is not None for cell in title):
         warnings.warn(f"The row {', '.join(title)[:60]!r} is left out as a title, since it has words.", stacklevel=1)
-    elif re.fullmatch(r"x([\W_][^,]*)?,y([\W_].*)?", ",".join(title).lower()) and width == 2:
+    elif re.fullmatch(r"x([\W_][^,]*)?,y([\W_].*)?", ",".join(title).lower()) and width == 2 and ignores_titles:
         warnings.warn(
-            "A table's columns are titled x and y. Positions are read as row and column, which is y and x, "
-            "unless --shift-transpose is given.",
+            "A table's columns are titled x and y. As positions they must be row and column, which is y and x. "
+            "Swap them, as --shift-transpose does.",
             stacklevel=1,
         )
 
 
-def _check_empty(lines: list[str], rows: list[_Row], title: list[str], delimiter: str | None) -> None:
+def _check_empty(lines: list[str], rows: list[_Row], title: list[str], delimiter: str | None, is_picture: bool) -> None:
     """Refuse an empty row or last column that may be part of the table. Some programs end each row with a separator."""
     if delimiter is None:
         return
@@ -138,7 +189,7 @@ def _check_empty(lines: list[str], rows: list[_Row], title: list[str], delimiter
         if delimiter in line and not line.strip(' \t\xa0,;|"'):
             raise FileError(f"has only empty cells in line {n}. Write NaN for missing pixels, or remove the line.")
     spare = all(lines[n - 1].rstrip(" ").endswith(delimiter) for n, _ in rows)
-    if spare and len(title) != width != len(rows):
+    if spare and is_picture and len(title) != width != len(rows):
         if width % 2:
             raise FileError("ends each row with an empty cell. Write NaN there if it is a column, or else remove it.")
         warnings.warn(f"Each row of a table ends with an empty cell. It is read as {width} columns.", stacklevel=1)

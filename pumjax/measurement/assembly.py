@@ -11,7 +11,6 @@ from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.geometry import is_near_field
 from pumjax.measurement.loading import Files, Frames
 from pumjax.measurement.masks import AUTO, is_unknown, orient
-from pumjax.measurement.positions import oriented
 from pumjax.measurement.stacks import listed, per_pattern, sides
 from pumjax.model.positions import scan_of
 from pumjax.optics.near_field import NearField
@@ -54,7 +53,7 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
     keep = slice(None) if len(intensities) > 1 or setup.series else 0
     sharing: dict[str, Any] = {"free_modulus": setup.free_modulus, "series": setup.series, "modes": setup.modes}
     if files.positions is not None:
-        sharing["object_shifts" if setup.mask_shifts is None else "mask_shifts"] = oriented(files.positions, setup)
+        sharing["object_shifts" if setup.mask_shifts is None else "mask_shifts"] = files.positions.in_pixels(setup)
     if files.empty is not None:
         empty, seen = _empty(setup, files, files.empty, len(masks), len(intensities))
         sharing["empty"], valid = empty / np.mean(exposure), np.concatenate([valid, seen])
@@ -162,7 +161,7 @@ def _mask_shape(setup: Conventions, files: Files, frames: list[np.ndarray], stac
             checks.count("object_size", side)
         size = tuple(given * setup.ndim if len(given) == 1 else given)
         if setup.mask_shifts is not None and files.positions is not None and size not in shapes:
-            scan = scan_of(oriented(files.positions, setup), None, np.dtype(float))
+            scan = scan_of(files.positions.in_pixels(setup), None, np.dtype(float))
             size = scan.mask_shape(size) if scan and len(size) == 2 else size
         shapes.add(size)
     if not shapes and isinstance(files.optics, NearField):

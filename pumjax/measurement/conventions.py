@@ -66,7 +66,8 @@ class Conventions:
     """A table of positions or its file, "auto" for those in the patterns' files, or for a mask "speckle"."""
     object_shifts: Any = None
     shift_unit: str = "pixels"
-    shift_transpose: bool = False
+    shift_transpose: bool | None = None
+    """None swaps the columns of a table that has x before y."""
     shift_flip: tuple[int, ...] = ()
     free_modulus: bool = False
     series: bool = False

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pumjax import checks
-from pumjax.formats.reading import Reading, read_array
+from pumjax import checks, units
+from pumjax.formats.reading import Reading, read_table
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.spectra import read_bandwidth
 from pumjax.measurement.stacks import per_pattern
+from pumjax.measurement.titles import axis_of, unit_of
 from pumjax.optics.far_field import FarField
 from pumjax.optics.near_field import NearField
 from pumjax.units import write_length
@@ -32,10 +33,18 @@ def is_near_field(setup: Conventions) -> bool:
 
 
 def settle_optics(
-    setup: Conventions, readings: list[Reading], chosen: np.ndarray, shape: tuple[int, ...], notes: list[str]
+    setup: Conventions,
+    readings: list[Reading],
+    chosen: np.ndarray | None,
+    shape: tuple[int, ...],
+    notes: list[str],
+    needed: bool = False,
 ) -> FarField | NearField | None:
-    """Take each length from the caller, or else from the files, and note where it came from."""
-    if not asks_for_optics(setup):
+    """Take each length from the caller, or else from the files, and note where it came from.
+
+    With no optical setting this returns None for the plain FFT, unless optics are ``needed``.
+    """
+    if not (needed or asks_for_optics(setup)):
         if stated := dict.fromkeys(
             one.name.replace("_", " ") for reading in readings for one in reading.header.lengths
         ):
@@ -107,23 +116,43 @@ def _magnification(focus: float, distance: Any) -> float:
     return float((focus + distance) / focus)
 
 
-def _length(name: str, setup: Conventions, readings: list[Reading], chosen: np.ndarray) -> tuple[Any, str] | None:
+def _length(
+    name: str, setup: Conventions, readings: list[Reading], chosen: np.ndarray | None
+) -> tuple[Any, str] | None:
     """Return a length and its source. Values that are all alike come back as one number."""
     value, source = getattr(setup, name), "as asked"
     if isinstance(value, str | os.PathLike):
-        value, source = read_array(os.fspath(value), max_bytes=setup.max_bytes), f"from {value}"
+        value, source = _from_table(os.fspath(value), setup.max_bytes), f"from {value}"
     if value is None:
         if (stated := _from_headers(name, readings)) is None:
             return None
         value, source = stated
     values = np.ravel(checks.array(name, value))
     if name == "distance":
-        values = np.array(per_pattern(name, list(values), chosen))
+        values = np.array(per_pattern(name + f" ({source})" * (source != "as asked"), list(values), chosen))
     return values[0] if np.allclose(values, values[0], rtol=_SAME, atol=0) else values, source
 
 
+def _from_table(source: str, max_bytes: int) -> np.ndarray:
+    """Return a row or a column of lengths. They are in metres, unless a title names their unit."""
+    values, titles = read_table(source, 1, max_bytes)
+    axes = [axis_of(title) for title in titles]
+    column = axes.index("depth") if "depth" in axes else 0
+    if titles and (len(titles) == 1 or "depth" in axes):
+        values, unit = values[:, column], unit_of(titles[column]) or "m"
+    elif values.ndim > 1 and min(values.shape) > 1:
+        raise ValueError(f"{source} has {values.shape[1]} columns. Give one, or the title z to that of the distances.")
+    else:
+        unit = "m"
+    if (size := units.metres(1, unit)) is None:
+        raise ValueError(f"{source} is in {unit}, but a distance is a length. Convert it, to mm or the like.")
+    if len(lost := np.flatnonzero(~np.isfinite(values))):
+        raise ValueError(f"{source} has no finite distance for pattern {lost[0]}, counted from 0. Give one.")
+    return values * size
+
+
 def _from_headers(name: str, readings: list[Reading]) -> tuple[np.ndarray, str] | None:
-    flag, parts, where = f"--{name.replace('_', '-')}", [], ""
+    flag, parts, where = f"--{name.replace('_', '-')}" + " or --energy" * (name == "wavelength"), [], ""
     for reading in readings:
         stated = [one for one in reading.header.lengths if one.name == name]
         usable = next((one for one in stated if one.metres), None)

@@ -16,7 +16,7 @@ from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.flags import flagged
 from pumjax.measurement.geometry import is_near_field, settle_optics
 from pumjax.measurement.masks import read_masks
-from pumjax.measurement.positions import FROM_SPECKLE, positions_from_speckle, read_positions
+from pumjax.measurement.positions import FROM_SPECKLE, Shifts, files_make_a_scan, positions_from_speckle, read_positions
 from pumjax.measurement.results import load_result, result_mask
 from pumjax.measurement.stacks import listed, per_pattern, read_files_of, read_frames, sides, values_of
 from pumjax.model.instrument import Instrument
@@ -42,7 +42,7 @@ class Files(NamedTuple):
     chosen: np.ndarray
     """A mark on each frame in the files."""
     optics: Optics | None
-    positions: np.ndarray | None
+    positions: Shifts | None
     notes: list[str]
 
 
@@ -58,7 +58,13 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
         )
     listing = ", ".join(names) if len(names) < 4 else f"{names[0]}, {names[1]} … {names[-1]}"
     notes = [f"Patterns: {len(counts)} of {sides(counts.shape[1:])} from {listing}"]
-    notes += dict.fromkeys(note for reading in readings for note in reading.header.notes)
+    followed = [
+        f"--{name}" for name in ("center", "dark", "exposure", "bandwidth", "empty") if getattr(setup, name) is not None
+    ]
+    stated = dict.fromkeys(note for reading in readings for note in reading.header.notes)
+    notes += [note for note in stated if not any(flag in note for flag in followed)]
+    if all(reading.header.near_field for reading in readings):
+        setup = dataclasses.replace(setup, near_field=True)
     if scalings := {reading.header.scaling for reading in readings} - {(0, 1)}:
         notes.append("Scaling: {:g} added, then times {:g} (from the file)".format(*scalings.pop()))
     setup = _settle(setup, readings, counts.shape[1:], notes)
@@ -66,8 +72,9 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     valid, dark = _dark_and_valid(setup, readings, counts.shape, chosen, notes)
     frames, (readings, chosen) = chosen, _first_of_each(setup.average, readings, chosen, notes)
     support = None if setup.support is None else np.abs(np.squeeze(read_frames(setup.support, setup))) > 0
-    optics = settle_optics(setup, readings, chosen, detector.cropped_shape(counts.shape[1:], setup.crop), notes)
-    positions: np.ndarray | None
+    shape = detector.cropped_shape(counts.shape[1:], setup.crop)
+    optics = settle_optics(setup, readings, chosen, shape, notes, files_make_a_scan(setup, readings))
+    positions: Shifts | None
     if isinstance(setup.mask_shifts, str) and setup.mask_shifts == FROM_SPECKLE and setup.object_shifts is None:
         positions = positions_from_speckle((counts - dark)[:: setup.average], valid[:: setup.average], optics, notes)
     else:
@@ -76,6 +83,8 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     empty = _empty(setup, counts.shape[1:], notes)
     count = int(chosen.sum()) + (0 if empty is None else len(masks[0]))
     setup = dataclasses.replace(setup, instrument=_instrument(setup, count, notes))
+    if setup.shift_transpose is None:
+        setup = dataclasses.replace(setup, shift_transpose=positions is not None and positions.columns_first)
     return setup, Files(Frames(counts, valid, dark), empty, *masks, support, frames, optics, positions, notes)
 
 
@@ -169,7 +178,7 @@ def _dark_and_valid(
             raise ValueError("Only some of the files have a dark frame. Give one for all with --dark.")
         parts = [[np.broadcast_to(x, one.raw.shape) for x in pair] for one, pair in own]
         dark, faults["flagged in the dark frame"] = (joined(part, shape[0]) for part in zip(*parts, strict=True))
-        notes.append("Dark frame: the file's data_dark subtracted")
+        notes.append("Dark frame: the file's own subtracted")
     faults = {why: np.broadcast_to(where, shape) for why, where in faults.items()}
     return _valid(readings, setup.saturation, faults, notes), dark
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.metadata
+import io
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -75,7 +76,8 @@ def save_result(
             return
         import h5py  # Slow to import, and most results do not need it.
 
-        with h5py.File(draft, "w") as cxi:
+        content = io.BytesIO()  # HDF5 itself does not survive a full disk.
+        with h5py.File(content, "w") as cxi:
             cxi["cxi_version"] = 160
             cxi[f"{_CXI_IMAGE}/data"] = entries.pop("object")
             cxi[f"{_CXI_IMAGE}/data_space"] = "real"
@@ -85,6 +87,13 @@ def save_result(
             cxi["entry_1/data_1/data"] = cxi[f"{_CXI_FIELDS}/object"] = h5py.SoftLink(f"/{_CXI_IMAGE}/data")
             for name, value in entries.items():
                 cxi[f"{_CXI_FIELDS}/{name}"] = value
+            if (pixel := getattr(result.optics, "pixel", None)) is not None:
+                down, across = np.broadcast_to(np.asarray(pixel, float), 2)
+                rows, columns = result.object.shape[-2:]
+                cxi[_CXI_IMAGE].update(
+                    image_size=[columns * across, rows * down, 0], x_pixel_size=across, y_pixel_size=down
+                )
+        draft.write_bytes(content.getbuffer())
 
 
 def load_result(path: Source, *, max_bytes: int = MAX_BYTES) -> Result:

@@ -52,8 +52,13 @@ def check_frames(source: Source, values: np.ndarray, ndim: int) -> None:
         )
 
 
-def per_pattern(name: str, items: list, chosen: np.ndarray) -> list:
-    """Return one item for each chosen pattern, from one for all, for each chosen, or for each in the files."""
+def per_pattern(name: str, items: list, chosen: np.ndarray | None) -> list:
+    """Return one item for each chosen pattern, from one for all, for each chosen, or for each in the files.
+
+    Before an experiment there are no patterns, and the items stay as they are.
+    """
+    if chosen is None:
+        return items
     count = int(chosen.sum())
     if len(items) == len(chosen):
         return [item for item, keep in zip(items, chosen, strict=True) if keep]

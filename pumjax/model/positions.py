@@ -8,7 +8,7 @@ from pumjax import checks
 from pumjax.model.scan import Scan
 
 _WHOLE = 1e-4  # A span this near a whole number of pixels is that number.
-_MAX_SPAN = 2**16
+LEAST_SPAN, MOST_SPAN = 0.5, 2**16  # In pixels. Beyond these the unit must be another.
 _LEAST_CELL, _ON_GRID = 9, 0.25  # A regular grid has cells of this many pixels, and positions this near its points.
 
 
@@ -28,7 +28,7 @@ def scan_of(mask_shifts: Any, object_shifts: Any, dtype: np.dtype, patterns: int
     checks.shaped(name, shifts, (len(np.atleast_1d(shifts)) if patterns is None else patterns, 2))
     checks.between(name, shifts, -np.inf, np.inf, "Give finite positions.")
     shifts = shifts.astype(float) - shifts.min(axis=0)
-    if shifts.max() > _MAX_SPAN or shifts.max() < 0.5:
+    if not LEAST_SPAN <= shifts.max() <= MOST_SPAN:
         raise ValueError(f"{name} span {shifts.max():.3g} pixels. They are in pixels: divide lengths by the pitch.")
     span = tuple(int(side) for side in np.ceil(shifts.max(axis=0) - _WHOLE))
     fractional = bool((np.abs(shifts - np.round(shifts)) > _WHOLE).any())

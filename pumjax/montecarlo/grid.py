@@ -28,7 +28,7 @@ DEFAULTS: dict[str, Any] = {
     "noise": 0.0,
     "dead": 0.0,
 }
-"""In the order of the work: the first `COMPILED` axes may compile a program for each value, and the others are traced."""
+"""In the order of the work. The first `COMPILED` axes may compile a program for each value, and the others never."""
 COMPILED = 7
 _PRIORS = {"none": None, "smooth": Smooth()}
 
