@@ -109,6 +109,19 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
     _measurement(command("diagnose", "try the usual mistakes on data that fit poorly"))
 
+    plan = command("plan", "say what error a set-up allows and what light it needs, and design its mask")
+    group = plan.add_argument_group("the plan")
+    group.add_argument("--object", metavar="FILE", help="an example, real or complex (default: a photograph)")
+    group.add_argument("--photons", type=float, default=1e4, help="for each object pixel and frame (default 1e4)")
+    group.add_argument("--error", type=values.share, default=0.01, help="the wanted error (default 1%%)")
+    group.add_argument(
+        "--detector", type=values.numbers(int), metavar="ROWS[,COLS]", help="its pixels (default: twice the mask's)"
+    )
+    group.add_argument("--design", type=Path, metavar="FILE", help="design the mask, and write it for an SLM")
+    group.add_argument("--levels", type=int, metavar="N", help="of its phase (default: continuous)")
+    group.add_argument("--superpixel", type=int, default=1, metavar="N", help="squares of this side share a phase")
+    _bench(plan)
+
     simulate = command("simulate", "write a sample measurement")
     simulate.add_argument(
         "-o", "--output", type=Path, default=Path("sample"), metavar="FOLDER", help="(default sample)"
@@ -157,21 +170,28 @@ def _scene(sub: argparse.ArgumentParser, size: int | None, mask: str) -> None:
 
 
 def _measurement(sub: argparse.ArgumentParser) -> None:
-    """Add a flag for each field of `Setup`. One that is not given is left out, so that the field's default holds."""
+    """Add a flag for each field of `Setup`."""
     sub.add_argument(
         "patterns",
         nargs="*",
         metavar="PATTERN",
         help="FILE, or FILE::NAME for one array in it; several form a stack in natural order",
     )
+    _bench(sub)
+    _frames(sub)
+
+
+def _section(sub: argparse.ArgumentParser, title: str) -> Callable[..., Any]:
+    """A flag that is not given is left out, so that the default of its field holds."""
+    return sub.add_argument_group(title, argument_default=argparse.SUPPRESS).add_argument
+
+
+def _bench(sub: argparse.ArgumentParser) -> None:
+    """Add the flags that describe a bench, whether or not it has taken frames."""
     sub.add_argument(
         "--config", type=Path, metavar="FILE", help="a TOML file whose keys are these flags, which override it"
     )
-
-    def section(title: str) -> Callable[..., Any]:
-        return sub.add_argument_group(title, argument_default=argparse.SUPPRESS).add_argument
-
-    add = section("mask and object")
+    add = _section(sub, "mask and object")
     add(
         "--mask",
         action="append",
@@ -215,18 +235,18 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     add("--support", metavar="FILE", help="nonzero where the object may be")
     add("--object-size", type=values.numbers(int), metavar="ROWS[,COLS]", help="where no mask or support sets it")
 
-    add = section("optics (default: a plain FFT); a length that is left out comes from the files")
+    add = _section(sub, "optics (default: a plain FFT); a length that is left out comes from the files")
     _optics(add)
     add("--focus-distance", type=values.length, metavar="LENGTH", help="from a cone beam's focus to the object")
 
     add("--instrument", metavar="RESULT", help="take the defects that an earlier --calibrate found")
 
-    add = section("one mask for several objects, or for none; the mask is then 'unknown' unless it is given")
+    add = _section(sub, "one mask for several objects, or for none; the mask is then 'unknown' unless it is given")
     add("--series", action=_SWITCH, help="each frame shows an object of its own")
     add("--empty", action="append", metavar="FILE", help="frames with no object: one for each mask, or repeats")
     add("--empty-exposure", type=float, metavar="T", help="theirs, in the units of --exposure (default: the same)")
 
-    add = section("one mask at several positions; without a mask, the files' positions are the object's")
+    add = _section(sub, "one mask at several positions; without a mask, the files' positions are the object's")
     add(
         "--mask-shifts",
         metavar="FILE",
@@ -239,8 +259,7 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     add("--free-modulus", action=_SWITCH, help="fit the mask's modulus too, as a beam needs")
     add("--modes", type=int, metavar="N", help="incoherent modes of the beam that lights a moving object (default 1)")
 
-    add = section("detector")
-    add("--quantity", choices=("intensity", "magnitude"), help="(default: the file's word, or intensity)")
+    add = _section(sub, "detector")
     add(
         "--origin",
         choices=("center", "corner"),
@@ -248,22 +267,28 @@ def _measurement(sub: argparse.ArgumentParser) -> None:
     )
     add("--center", type=values.numbers(int), metavar="ROW,COL", help="the beam's pixel, counted from 0")
     add("--crop", type=values.numbers(int), metavar="ROWS[,COLS]", help="keep this window around the beam")
+    add("--gain", type=float, metavar="COUNTS", help="of one photon (default: from the misfit)")
+    add("--read-noise", type=float, metavar="COUNTS", help="of a dark pixel (default: from the negative pixels)")
+    add("--good-pixels", metavar="FILE", help="a map that is nonzero where the detector works")
+    add("--bad-pixels", metavar="FILE", help="a map that is nonzero where it does not")
+
+
+def _frames(sub: argparse.ArgumentParser) -> None:
+    """Add the flags that say how to read recorded frames."""
+    add = _section(sub, "the frames' values")
+    add("--quantity", choices=("intensity", "magnitude"), help="(default: the file's word, or intensity)")
     add("--dark", action="append", metavar="FILE", help="subtract this frame, or the mean of several")
     add("--saturation", type=float, metavar="COUNTS", help="the level that clips (default: the file's, or a pile-up)")
     add("--average", type=int, metavar="N", help="merge each N frames in a row, weighted by --exposure")
     add("--offset", type=float, metavar="COUNTS", help="subtract this constant")
-    add("--gain", type=float, metavar="COUNTS", help="of one photon (default: from the misfit)")
-    add("--read-noise", type=float, metavar="COUNTS", help="of a dark pixel (default: from the negative pixels)")
     add(
         "--exposure",
         type=values.exposures,
         metavar="T1,T2",
         help="each pattern's exposure, or 'auto' to match their total light",
     )
-    add("--good-pixels", metavar="FILE", help="a pixel mask that is nonzero where the detector works")
-    add("--bad-pixels", metavar="FILE", help="a pixel mask that is nonzero where it does not")
 
-    add = section("reading")
+    add = _section(sub, "reading")
     add("--frames", type=values.frames, metavar="WHICH", help="such as 3, 0,2,4, 0:4,5:9 or 0:25:2, counted from 0")
     add("--frames-last", action=_SWITCH, help="stacks run along the last axis, as is usual in MATLAB")
     add("--channel", choices=("red", "green", "blue", "all"), help="of colour frames (default: the one with light)")

@@ -118,3 +118,8 @@ def bandwidth(text: str) -> float | str:
 def plane(text: str) -> float | str:
     """Read a length, or "auto"."""
     return text if text == "auto" else length(text)
+
+
+def share(text: str) -> float:
+    """Read a number, or a percentage."""
+    return float(text[:-1]) / 100 if text.endswith("%") else float(text)

@@ -26,11 +26,14 @@ def is_unknown(setup: Conventions) -> bool:
     return listed(setup.mask) == [UNKNOWN]
 
 
-def read_masks(setup: Conventions, chosen: np.ndarray, notes: list[str]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def read_masks(
+    setup: Conventions, chosen: np.ndarray | None, notes: list[str]
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Return each pattern's mask and delta. Those that are the same in every pixel have no axes."""
     masks: list[np.ndarray] = []
     delta: list[np.ndarray] = []
-    for source in [UNIFORM] * int(chosen.sum()) if setup.mask is None or is_unknown(setup) else _sources(setup):
+    count = 1 if chosen is None else int(chosen.sum())
+    for source in [UNIFORM] * count if setup.mask is None or is_unknown(setup) else _sources(setup):
         if source == UNIFORM:
             masks.append(np.ones((), complex))
             continue

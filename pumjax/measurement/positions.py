@@ -86,6 +86,8 @@ def read_positions(
 def _from_headers(setup: Conventions, readings: list[Reading], notes: list[str]) -> tuple[Shifts, str, str]:
     """Return the positions, their unit and their source."""
     stated = [reading.header.positions for reading in readings]
+    if not stated:
+        raise ValueError("A plan has no patterns whose files could state positions. Give a table of them.")
     if stated[0] is None or (values := _stated(readings)) is None:
         few = "" if stated[0] is None else f" ({stated[0].where} has only {len(stated[0].values)})"
         raise ValueError(f"The files state no position for each frame{few}. Give a table, or select --frames.")
@@ -145,7 +147,7 @@ def _described(positions: np.ndarray, moved: str, where: str) -> str:
 def _moves(readings: list[Reading]) -> bool:
     """Tell whether the files state positions that differ, in a known unit."""
     known = all(one.header.positions is not None and one.header.positions.unit != "unknown" for one in readings)
-    return known and (values := _stated(readings)) is not None and bool(np.ptp(values, 0).any())
+    return known and bool(readings) and (values := _stated(readings)) is not None and bool(np.ptp(values, 0).any())
 
 
 def _stated(readings: list[Reading]) -> np.ndarray | None:

@@ -124,9 +124,7 @@ class FarField(physical.PhysicalOptics):
         xp, period = checks.namespace(self), self.period
         n, m = (np.array(shape, period.dtype) for shape in (object_shape, pattern_shape))
         independent = xp.prod(xp.minimum(period / m, 1) * xp.minimum(2 * n / period, 1))
-        return Sampling(
-            n / period, independent, curved=not self.lens, model_error=physical.SUBPIXEL_RESIDUAL * self.pixelated
-        )
+        return Sampling(n / period, independent, curved=not self.lens)
 
     def check_shapes(self, name: str, object_shape: Shape, pattern_shape: Shape) -> None:
         if not checks.concrete(self):

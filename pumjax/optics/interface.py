@@ -72,8 +72,6 @@ class Sampling(NamedTuple):
     """Whether propagation curves the wavefront, which breaks the far field's symmetries as a known mask would."""
     varied: AnyArray = False
     """Whether the patterns differ even without a mask."""
-    model_error: float = 0.0
-    """The relative residual that a right object may leave, since the model does not hold all its detail."""
 
     def of_one(self) -> "Sampling":
         """Return the sampling of one object of a series."""

@@ -128,7 +128,6 @@ class NearField(physical.PhysicalOptics):
             rows[:, None] & columns[None],
             curved=True,
             varied=xp.ptp(self.distance) > 0,
-            model_error=physical.SUBPIXEL_RESIDUAL * self.pixelated,
         )
 
     def check_shapes(self, name: str, object_shape: Shape, pattern_shape: Shape) -> None:

@@ -26,7 +26,6 @@ _RANGES = {
 }
 _MAX_DISTANCE = 1e3
 _MAX_WAVELENGTH_IN_PIXELS = 100  # Beyond this a mask's pixels are so far below the wavelength that a unit is wrong.
-SUBPIXEL_RESIDUAL = 0.02  # What an object's detail within flat mask pixels adds to the residual, in simulation.
 _TRACED_LINES = 7  # Stands in for the number of wavelengths if the lengths are traced. It serves 64 pixels at 2.5%.
 _LEAST_LIGHT = 0.5  # A detector that catches less of the light misses most of it.
 
