@@ -55,7 +55,7 @@ def error_map(problem: Problem, result: Result, *, draws: int = 100, key: PRNGKe
         numbers = spreads_of(prepared, result.uncertainty) if piece is problem else {}
         information = information.at[window].add(_information(draws, prepared, x, result.prior_weight, numbers, key))
     lit = information > 0 if result.lit is None else result.lit
-    errors = jnp.where(lit, root(ratio(1.0, information)), 0)
+    errors = jnp.where(lit, root(ratio(jnp.ones_like(information), information)), 0)
     if result.error_estimate is not None:
         errors *= ratio(result.error_estimate * norm(jnp.where(lit, result.object, 0)), norm(errors))
     return jnp.where(lit, errors, jnp.inf)
@@ -95,4 +95,5 @@ def _information(
     def add(total: OnObject, key: PRNGKeyArray) -> tuple[OnObject, None]:
         return total + abs2(in_result(error_like(task, point, misfit, key, _MOST_STEPS)[0])), None
 
-    return ratio(1.0 * draws, lax.scan(add, jnp.zeros_like(x.object.real), jax.random.split(key, draws))[0])
+    total = lax.scan(add, jnp.zeros_like(x.object.real), jax.random.split(key, draws))[0]
+    return ratio(jnp.full_like(total, draws), total)

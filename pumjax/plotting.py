@@ -135,7 +135,7 @@ class _View:
             self.detector_pixel = optics.pixel if optics.detector_pixel is None else optics.detector_pixel
         lit = np.broadcast_to(problem.sampling().in_view if result.lit is None else result.lit, result.object.shape)
         window = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(lit))
-        self.window = (0, *window[1:]) if problem.series else window
+        self.window: Any = (0, *window[1:]) if problem.series else window
         self.f, self.unlit = np.asarray(result.object)[self.window], ~np.asarray(lit)[self.window]
         self.dark = self.unlit | (np.abs(self.f) <= DARK * np.abs(self.f).max())
         self.pattern = int(np.asarray(problem.delta).reshape(len(problem.delta), -1).max(axis=1).argmax())

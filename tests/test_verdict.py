@@ -104,3 +104,46 @@ def test_the_twin_of_a_signed_object_is_not_good(delta, noise):
         twin = pj.project_exit_waves(problem, np.flip(truth.mask * truth.object).conj())
         result = pj.solve(problem, pj.Joint(schedule=[pj.Stage(100, 0.9), pj.Stage(100, 0.5)]), start=twin)
         assert error(result, truth) > 0.3 and result.verdict != pj.Verdict.GOOD
+
+
+def test_repeated_masks_count_once_and_an_amplitude_mask_is_random():
+    problem, _ = scene("unconstrained")
+    with pytest.warns(pj.UniquenessWarning, match="however often"):
+        rebuilt(problem, mask=np.stack([problem.mask[0], 2j * problem.mask[0]]), delta=0.0)
+    rebuilt(scene()[0], mask=(np.random.default_rng(0).random(SHAPE) < 0.5) + 0j, delta=0.0)
+
+
+def test_a_colour_mosaic_is_named():
+    problem, _ = scene(delta=0.0, noise=0.01)
+    gains = np.tile([[1, 0.7], [0.7, 0.5]], (28, 32))[: PATTERN[0]]
+    result = pj.solve(rebuilt(problem, np.asarray(problem.magnitudes[0]) * np.fft.ifftshift(gains)))
+    assert result.cause == pj.Cause.MOSAIC and result.verdict != pj.Verdict.GOOD and "Bayer" in result.summary()
+
+
+def test_advice_that_was_followed_is_not_given():
+    result = jax.device_get(pj.solve(scene(noise=0.3)[0]))
+    assert (
+        "Smooth()" in result.summary() and "Smooth()" not in dataclasses.replace(result, followed=("prior",)).summary()
+    )
+
+
+def test_judging_changes_no_image_and_can_be_left_out(tmp_path):
+    problem, _ = scene(noise=0.02)
+    judged, plain = pj.solve(problem), pj.solve(problem, judge=False)
+    np.testing.assert_array_equal(judged.object, plain.object)
+    pj.io.save_result(tmp_path / "plain.npz", plain)
+    assert "not judged" in pj.io.load_result(tmp_path / "plain.npz").summary() and plain.error_estimate is None
+
+
+@pytest.mark.slow
+def test_a_blank_frame_is_named_and_the_offered_flag_leaves_it_out(cli):
+    rng = np.random.default_rng(0)
+    masks, f = phases(rng, 6, 12, 12), 1 + rng.random((12, 12)) + 1j * rng.random((12, 12))
+    counts = rng.poisson(1e3 * magnitudes(masks * f, (24, 24)) ** 2)
+    counts[4] = rng.poisson(0.1, (24, 24))
+    np.save("masks.npy", masks)
+    np.save("frames.npy", np.fft.fftshift(counts, (1, 2)))
+    flags = "reconstruct", "frames.npy", "--mask", "masks.npy", "--overwrite"
+    assert "add: --frames 0:4,5:6" in cli(*flags, "--no-picture")[1]
+    assert "Verdict: good" in cli(*flags, "--frames", "0:4,5:6", "--error-map", "-o", "result.tif")[1]
+    assert pj.io.read_array("result.tif")[-1] == pytest.approx(pj.io.load_result("result.npz").error_map)

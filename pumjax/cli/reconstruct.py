@@ -196,7 +196,7 @@ def _spare_inputs(args: argparse.Namespace, outputs: list[Path]) -> None:
             raise ValueError(f"{path} is one of the input files, and would be replaced. Choose another name with -o.")
 
 
-def _leaving_out(setup: Setup, bad: np.ndarray) -> list[str]:
+def _leaving_out(setup: Setup, bad: Any) -> list[str]:
     """Offer the flag that leaves out the bad frames, unless the user's own selection numbers them otherwise."""
     if setup.frames is not None or setup.average > 1:
         return []

@@ -65,9 +65,8 @@ def error_bound(
     checks.between("read_noise", read_noise, 0, np.inf)
     checks.count("probes", probes)
     problem, f = planned(f, masks, delta=delta, constraint=constraint, pattern_shape=pattern_shape, **bench)
-    return _bound(
-        probes, problem, f, *(problem.delta.dtype.type(1) * x for x in (photons, read_noise)), checks.key(key)
-    )
+    one = problem.delta.dtype.type(1)
+    return _bound(probes, problem, f, one * photons, one * read_noise, checks.key(key))
 
 
 def planned(
@@ -92,6 +91,8 @@ def planned(
     )
     y, count = root(exact_frames(bench, f)), layout.frames_with_object
     is_stack = modes > 1 or isinstance(layout.coupling.innermost, SeparateMasks)
+    if others.get("support") is None:
+        others["support"] = layout.support
     problem = Problem.from_magnitudes(
         y[:count],
         bench.design if is_stack else bench.design[0],
@@ -101,7 +102,7 @@ def planned(
         ndim=len(layout.mask_shape),
         empty=y[count:] if empty else None,
         modes=modes,
-        **{"support": layout.support} | others,
+        **others,
     )
     return problem, f
 

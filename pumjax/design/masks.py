@@ -1,6 +1,5 @@
 """`design_mask`: a descent on the `error_bound`."""
 
-import functools
 from typing import Any
 
 import jax
@@ -58,7 +57,10 @@ def design_mask(
     if start.ndim not in (2, 3) or any(side % superpixel for side in start.shape[-2:]):
         raise ValueError(f"start has shape {start.shape}. Give flat masks of whole superpixels of {superpixel}.")
     objects = objects[None] if objects.ndim == 2 + bool(bench.get("series")) else objects
-    bound = functools.partial(error_bound, photons=photons, probes=1, **bench)
+
+    def bound(f: Array, masks: Masks, key: PRNGKeyArray | None = None) -> Array:
+        return error_bound(f, masks, photons=photons, key=key, probes=1, **bench)
+
     if checks.concrete(objects, start):  # This checks the values and warns, which a traced step cannot.
         checks.finite("objects", objects)
         bound(objects[0], start)

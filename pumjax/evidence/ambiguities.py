@@ -52,7 +52,7 @@ def without_ambiguities(parts: Parts, f: Object, lit: Bool[Array, "*object"], ch
             if "ramp" in named:
                 ways.append(scale(1j * f, place - jnp.average(place + 0 * f.real, weights=lit * abs2(f))))
             if "shift" in named:
-                ways.append(jnp.gradient(f, axis=axis))
+                ways.append(jnp.asarray(jnp.gradient(f, axis=axis)))
         along = (scale(way, ratio(jnp.sum(dot(way, change), where=lit), jnp.sum(abs2(way), where=lit))) for way in ways)
         return jnp.where(lit, change - sum(along), 0)
 

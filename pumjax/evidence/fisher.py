@@ -83,10 +83,8 @@ def drawn_error(
     f, mask = point.estimate
     shapes = noise_sizes.shape, (2, *f.shape), (2, *mask.shape), (2, *f.shape)
     on_readings, on_spectrum, on_mask, nudge = _signs(key, shapes, noise_sizes.dtype)
-    linear, target = (
-        linearised(parts, point, nudge),
-        Terms(on_readings * noise_sizes / point.noise, on_spectrum, on_mask),
-    )
+    linear = linearised(parts, point, nudge)
+    target = Terms(on_readings * noise_sizes / point.noise, on_spectrum, on_mask)
     change, left, _ = least_squares(linear.terms, linear.origin, target, most_steps, _TOLERANCE)
     return linear.error(change), left.readings * point.noise
 
@@ -145,8 +143,8 @@ def linearised(parts: Parts, point: Point, nudge: Float[Array, "2 *object"]) -> 
     def error(change: Change) -> Object:
         return without_ambiguities(parts, f, point.lit, scale(object_change(change), noise))
 
-    zeros = (jnp.zeros((2, *x.shape), noise.dtype) for x in (f, mask))
-    return Linear(terms, error, Change(*zeros, jax.tree.map(jnp.zeros_like, numbers)))  # type: ignore[call-arg]
+    same_object, same_mask = (jnp.zeros((2, *x.shape), noise.dtype) for x in (f, mask))
+    return Linear(terms, error, Change(same_object, same_mask, jax.tree.map(jnp.zeros_like, numbers)))
 
 
 def _allowed_changes(law: ObjectLaw, f: Object, nudge: Array) -> Callable[[Array], Object]:

@@ -50,7 +50,8 @@ def hdf5_positions(entry: Any, near_data: list[Any], count: int, cxi: bool, note
     if len({len(rows) for _, rows in moves} - {1}) > 1:
         notes.append(f"The file's {where} differ in length, and are not used as positions")
         return None
-    total = sum(rows * (size if size and unit == "stated" else 1) for (_, rows), size in zip(moves, sizes, strict=True))
+    factors = [size if size and unit == "stated" else 1 for size in sizes]
+    total = sum((rows * factor for (_, rows), factor in zip(moves, factors, strict=True)), np.zeros((1, 3)))
     if len(basis) not in (1, len(total)):
         notes.append(f"The file has {len(basis)} basis_vectors for {len(total)} positions, so only the first are used")
         basis = basis[:1]

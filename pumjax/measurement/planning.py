@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from pumjax.formats.reading import Source
@@ -19,7 +20,6 @@ from pumjax.shapes import Shape
 from pumjax.simulate import image
 
 _USUAL_SIDE = 64  # Of an object whose size nothing sets.
-_SERIES_TURNS = 4  # A picture in so many orientations stands for a series.
 
 
 def planned_bench(
@@ -44,12 +44,17 @@ def planned_bench(
     shape = shape or (scan.object_shape(mask_shape) if scan and mask_shape else mask_shape) or (_USUAL_SIDE,) * 2
     mask_shape = mask_shape or (scan.mask_shape(shape) if scan else shape)
     if f is None:
-        turns = range(_SERIES_TURNS if setup.series else 1)
-        f = _on_its_set(np.array([np.rot90(image("camera", shape[:: (-1) ** k]), k) for k in turns]), setup)
+        picture = image("camera", (shape[0], shape[1]))
+        f = _on_its_set(
+            np.array([picture, picture[::-1], picture[:, ::-1], picture[::-1, ::-1]][: None if setup.series else 1]),
+            setup,
+        )
     notes.append(f"Object: {example or 'a photograph'}, of {sides(f.shape)}, {setup.constraint}")
     if is_drawn:
         masks, delta = [stand_in(mask_shape)], [1.0] if is_unknown(setup) else delta
         notes.append(f"Mask: random phases of {sides(mask_shape)} stand in for it")
+    else:
+        notes.append(f"Masks: {len(masks)} of {sides(mask_shape)}")
     stack = np.stack([np.broadcast_to(mask, mask_shape) for mask in masks])
     if any(np.asarray(one).dtype.kind == "U" for one in delta):
         raise ValueError("A plan needs the size of the mask's errors. Give --delta as a number, such as 0.3.")
@@ -77,7 +82,7 @@ def _on_its_set(frames: np.ndarray, setup: Conventions) -> np.ndarray:
         raise ValueError(f"The example has {len(frames)} objects. Give one, or add --series.")
     if setup.constraint.fixes_modulus and frames.dtype.kind != "c":  # A picture then stands for a phase.
         frames = np.exp(1j * np.pi * frames / abs(frames).max())
-    return np.asarray(setup.constraint.project((frames if setup.series else frames[0]).astype(np.complex64)))
+    return np.asarray(setup.constraint.project(jnp.asarray(frames if setup.series else frames[0], np.complex64)))
 
 
 def _sides(given: Any) -> Shape | None:

@@ -102,7 +102,8 @@ def load_result(path: Source, *, max_bytes: int = MAX_BYTES) -> Result:
     with explained(Path(path)):
         for name in _RECORDS.keys() & entries.keys():
             entries[name] = _RECORDS[name][1](json.loads(_text(entries[name])), entries["residual"].dtype)
-    return Result(**dict.fromkeys(_MAY_BE_NONE) | entries)
+    entries = dict.fromkeys(_MAY_BE_NONE) | entries
+    return Result(**entries)
 
 
 def load_settings(path: Source) -> dict[str, Any]:

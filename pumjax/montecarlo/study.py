@@ -87,8 +87,8 @@ def sweep(
     axes, methods, masks, priors, all_optics, instruments = read_grid(grid, optics)
     picture, key = checks.picture(picture), checks.key(key)
     check_constraint(constraint)
-    sharing = {"mask_shifts": mask_shifts, "object_shifts": object_shifts, "series": series}
-    geometry = sharing | {"paired": not constraint.rays, "pattern_shape": pattern_shape, "empty": empty}
+    sharing: dict[str, Any] = {"mask_shifts": mask_shifts, "object_shifts": object_shifts, "series": series}
+    geometry: dict[str, Any] = sharing | {"paired": not constraint.rays, "pattern_shape": pattern_shape, "empty": empty}
     examples = [own_masks(mask, jax.random.key(0), picture.shape, **sharing) for mask in masks]
     layouts = [
         [arrange_bench(picture.shape, None if own is None else own.shape, optics=one, **geometry) for one in all_optics]

@@ -88,7 +88,7 @@ def exact_frames(bench: Bench, f: Object) -> Readings:
 
 def counts_per_light(light: Readings, bench: Bench, photons: ArrayLike) -> Scalar:
     """Return the gain that gives the mean frame so many photons for each pixel of an exit wave."""
-    return photons * (math.prod(bench.wave_shape) * len(light) / light.sum())
+    return math.prod(bench.wave_shape) * len(light) / light.sum() * photons
 
 
 def check_photons(photons: Any) -> None:

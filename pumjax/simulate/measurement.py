@@ -92,7 +92,12 @@ def measure(
     checks.between("noise", noise, 0, np.inf)
     sharing = {"mask_shifts": mask_shifts, "object_shifts": object_shifts, "coupling": coupling, "series": series}
     own = own_masks(mask, jax.random.fold_in(key, 1), picture.shape, **sharing)
-    geometry = {"paired": not constraint.rays, "optics": optics, "pattern_shape": pattern_shape, "empty": empty}
+    geometry: dict[str, Any] = {
+        "paired": not constraint.rays,
+        "optics": optics,
+        "pattern_shape": pattern_shape,
+        "empty": empty,
+    }
     layout = arrange_bench(picture.shape, None if own is None else own.shape, **geometry, **sharing)
     checks.between("dead", dead, 0, 1, "It is the share of dead pixels, such as 0.03.")
     levels = _Levels(*(checks.array("a level", x) * 1.0 for x in (delta, gamma, noise, dead)))
