@@ -5,7 +5,6 @@ import json
 import os
 import re
 import resource
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -134,14 +133,13 @@ def file() -> None:
         flags = "--mask guess.npy --delta 1 --free-modulus --object-shifts shifts.npy --offset 100"
         began, peak = time.perf_counter(), 0
         with subprocess.Popen(
-            [sys.executable, "-m", "pumjax", "reconstruct", "frames.tif", *flags.split()], cwd=folder
+            [sys.executable, "-m", "pumjax", "reconstruct", "frames.tif", *flags.split()], cwd=folder, stdout=sys.stderr
         ) as run:
             while run.poll() is None:  # Pages of mapped files do not count, since the system can drop them.
                 own = re.search(r"RssAnon:\s*(\d+)", Path(f"/proc/{run.pid}/status").read_text())
                 peak = max(peak, 1024 * int(own[1]) if own else 0)
                 time.sleep(0.05)
         took, result = time.perf_counter() - began, pj.io.load_result(f"{folder}/result.npz")
-        shutil.copy(f"{folder}/result.png", Path(tempfile.gettempdir(), "large-scan.png"))
     header("peak memory without mapped files (GB)", "s", "error")
     row(peak / 1e9, took, f"{light_bench.scan_error(result.object, scan):.2%}")
 

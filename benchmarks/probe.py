@@ -35,6 +35,13 @@ def first(function: str) -> dict[str, float]:
     return {"first": once, "tracing": once - again - sum(compiling), "XLA": sum(compiling), "second": again}
 
 
+def judging(judge: str) -> dict[str, float]:
+    """Time the first solve at 128x128, and later ones."""
+    problem = defects.plate(np.random.default_rng(0), {}, 128)[0]
+    times = [seconds(lambda: pj.solve(problem, judge=judge == "1")) for _ in range(8)]
+    return {"first": times[0], "later": float(np.median(times[1:]))}
+
+
 def benches(function: str) -> dict[str, float]:
     """Time a function of pumjax on imperfect benches, each after a run to compile."""
     times, run = {}, getattr(pj, function)
@@ -85,6 +92,7 @@ def draws(count: str) -> dict[str, float]:
 if __name__ == "__main__":
     probes = {
         "first": first,
+        "judging": judging,
         "benches": benches,
         "memory": memory,
         "sweep": sweep,

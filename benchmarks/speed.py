@@ -1,6 +1,5 @@
 """Speed beside the alternatives. Rivals take turns within one run, and compilation is reported apart."""
 
-import contextlib
 import importlib.util
 import json
 import os
@@ -9,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,6 @@ from numpy_paper import Paper
 import pumjax as pj
 
 KEY = jax.random.key(2013)
-ROOT, RELEASE = Path(__file__).parent.parent, "72ed343"
 
 
 def scene(size: int, kind: str = "nonnegative", **options: Any) -> tuple[pj.Problem, Any]:
@@ -123,58 +121,24 @@ def deepinv() -> None:
         row(setting, count, theirs, steps, ours, theirs / ours)
 
 
-@contextlib.contextmanager
-def released_tree() -> Iterator[str]:
-    """Unpack the last release from the git history."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE, "pumjax"], cwd=ROOT, check=True, stdout=subprocess.PIPE)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        yield folder
-
-
-def _probe(*args: object, tree: str | None = None) -> dict[str, float]:
+def _probe(*args: object) -> dict[str, float]:
     command = [sys.executable, str(Path(__file__).with_name("probe.py")), *map(str, args)]
-    env = os.environ | {"PYTHONPATH": tree or str(ROOT)}
-    return json.loads(subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE).stdout)
-
-
-def _import_release(tree: str) -> Any:
-    """Import the release under another name, so that both can take turns within one process."""
-    for path in Path(tree, "pumjax").rename(Path(tree, "released")).rglob("*.py*"):
-        path.write_text(path.read_text().replace("pumjax", "released"))
-    sys.path.insert(0, tree)
-    return importlib.import_module("released")
-
-
-def _solver(package: Any, kind: str, size: int, key: jax.Array) -> Callable[[], Any]:
-    constraint = getattr(package, type(CLASSES[kind]).__name__)(**vars(CLASSES[kind]))
-    options = {"constraint": constraint, "delta": 0.3, "noise": 1e4, "noise_kind": "photons"}
-    problem, _ = package.simulate.measure(key, package.simulate.image("camera", size), **options)
-    return lambda: package.solve(problem)
-
-
-def release() -> None:
-    """a compiled solve of 1e4 photons over the release's, by object side: the median of 7 draws"""
-
-    def over_release(kind: str, side: int, key: jax.Array) -> float:
-        return np.divide(*race(*(_solver(one, kind, side, key) for one in packages), repeats=1))
-
-    with released_tree() as tree:
-        packages, sides, keys = (pj, _import_release(tree)), (64, 128, 256), jax.random.split(KEY, 7)
-        header("class", *sides)
-        for kind in PAPER_CLASSES:
-            row(kind, *(np.median([over_release(kind, side, key) for key in keys]) for side in sides))
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def first() -> None:
-    """the first call in a new process and the second, beside the release's: medians of 3 turns"""
-    header("function", "first (s)", "tracing", "XLA", "second", "the release's first (s)", "ratio")
-    with released_tree() as tree:
-        for function in ("solve", "calibrate"):
-            turns = [[_probe("first", function, tree=where) for where in (None, tree)] for _ in range(3)]
-            ours = np.median([list(turn[0].values()) for turn in turns], axis=0)
-            theirs = np.median([turn[1]["first"] for turn in turns])
-            row(function, *ours, theirs, ours[0] / theirs)
+    """the first call in a new process, and the second: medians of 3 turns"""
+    header("function", "first call (s)", "of that, tracing", "XLA", "second call (s)")
+    for function in ("solve", "calibrate"):
+        row(function, *np.median([list(_probe("first", function).values()) for _ in range(3)], axis=0))
+
+
+def judging() -> None:
+    """a solve of 1e4 photons at 128x128 and delta 0.3, with and without its verdict: medians of 3 new processes"""
+    header("call", "without (s)", "with (s)", "added share")
+    turns = np.median([[list(_probe("judging", judge).values()) for judge in (0, 1)] for _ in range(3)], axis=0)
+    for name, (plain, judged) in zip(("First, with compilation", "Later"), turns.T, strict=True):
+        row(name, plain, judged, f"{judged / plain - 1:.0%}")
 
 
 def calibration() -> None:
@@ -202,25 +166,22 @@ def startup() -> None:
         row("pumjax demo, empty cache", seconds(_command(folder, "demo")))
 
 
-def _command(folder: str, line: str, tree: object = ROOT) -> Callable[[], Any]:
+def _command(folder: str, line: str) -> Callable[[], Any]:
     env = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "PYTHONDONT"))}
-    options = {"cwd": folder, "env": env | {"PUMJAX_CACHE": f"{folder}/cache", "PYTHONPATH": str(tree)}}
+    options = {"cwd": folder, "env": env | {"PUMJAX_CACHE": f"{folder}/cache"}}
     return lambda: subprocess.run(
         [sys.executable, "-m", "pumjax", *line.split()], check=True, capture_output=True, **options
     )
 
 
 def command() -> None:
-    """pumjax reconstruct of simulate --size 256 --photons 1e4, beside the release's"""
+    """pumjax reconstruct of simulate --size 256 --photons 1e4"""
     line = "reconstruct sample/pattern.tif --mask sample/mask.npy --delta 0.3 --constraint nonnegative --overwrite"
-    header("cache", "now (s)", "the release (s)", "ratio")
-    with tempfile.TemporaryDirectory() as folder, released_tree() as tree:
+    header("warm cache (s)", "empty cache (s)")
+    with tempfile.TemporaryDirectory() as folder:
         _command(folder, "simulate --size 256 --photons 1e4")()
-        runs = [_command(folder, line, where) for where in (ROOT, tree)]
-        emptied = [lambda run=run: (shutil.rmtree(f"{folder}/cache"), run()) for run in runs]
-        for name, rivals in (("warm", runs), ("cold", emptied)):
-            ours, theirs = race(*rivals)
-            row(name, ours, theirs, ours / theirs)
+        run = _command(folder, line)
+        row(*race(run, repeats=3), *race(lambda: (shutil.rmtree(f"{folder}/cache"), run()), repeats=3))
 
 
 def sweep() -> None:
@@ -272,5 +233,5 @@ def gradient() -> None:
 
 if __name__ == "__main__":
     main(
-        __doc__, (numpy, drer, deepinv, floor, release, first, calibration, scaling, startup, command, sweep, gradient)
+        __doc__, (numpy, drer, deepinv, floor, first, judging, calibration, scaling, startup, command, sweep, gradient)
     )

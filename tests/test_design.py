@@ -65,6 +65,7 @@ def test_a_bad_bench_is_refused(options, message):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_designed_mask_has_its_levels_and_superpixels_and_a_lower_bound():
     rng, valid = np.random.default_rng(3), np.fft.ifftshift(np.pad(np.ones((14, 14), bool), 9))
     objects, start = np.array([bench.smooth_object(rng, 16) for _ in range(5)]), bench.finer(phases(rng, 4, 8, 8), 2)
@@ -75,6 +76,7 @@ def test_a_designed_mask_has_its_levels_and_superpixels_and_a_lower_bound():
     assert after < 0.9 * before
 
 
+@pytest.mark.slow
 def test_the_map_follows_the_scatter_over_repeated_noise_and_marks_unlit_pixels(tmp_path):
     rng, problem = np.random.default_rng(4), scene()[0]
     f, light = 0.5 + rng.random(SHAPE), np.where(np.arange(SHAPE[1]) < 16, 1, 0.4) * (rng.random(SHAPE) > 0.1)
@@ -102,7 +104,7 @@ def test_the_simulator_takes_your_own_masks_and_a_uniform_one_has_no_errors():
     masks, options = np.stack([0.5 * MASKS[0], 1 + 0 * MASKS[0]]), {"delta": 0.2, "constraint": pj.Unconstrained()}
     problem, truth = pj.simulate.measure(jax.random.key(0), SMALL, mask=lambda key, shape: masks, **options)
     np.testing.assert_allclose(problem.mask, masks, atol=1e-6)
-    np.testing.assert_allclose(problem.magnitudes, magnitudes(truth.mask * SMALL, (16, 16)), atol=1e-5)
+    np.testing.assert_allclose(problem.magnitudes, magnitudes(truth.mask * SMALL[None], (16, 16)), atol=1e-5)
     np.testing.assert_allclose(abs(np.angle(truth.mask / masks)).max((1, 2)) / np.pi, problem.delta.ravel(), atol=0.02)
 
 

@@ -342,5 +342,5 @@ def test_a_table_of_lengths_and_its_axes_on_the_command_line(cli):
 @pytest.mark.slow
 def test_part_of_the_measured_scan(cli, public_file):
     path = public_file("formats/PETRAIII_P25_Near_Field_Ptycho.cxi", "doi:10.5281/zenodo.17899482")
-    assert cli("reconstruct", path, "--focus-distance", "3.65mm", "--frames", "0:200:8", "--max-steps", 60)[0] in (0, 3)
-    assert pj.io.load_result("result.npz").residual < 0.085  # The mean frame leaves 0.127.
+    assert cli("reconstruct", path, "--focus-distance", "3.65mm", "--frames", "0:200:2", "--max-steps", 20)[0] == 0
+    assert pj.io.load_result("result.npz").residual < 0.07  # The mean frame leaves 0.127.

@@ -1,5 +1,6 @@
 """Monte Carlo sweeps."""
 
+import functools
 from pathlib import Path
 
 import jax
@@ -17,9 +18,12 @@ from pumjax.montecarlo import checkpoint, study
 HERE = Path(__file__).parent
 
 
-@pytest.fixture(scope="module")
-def table():
-    return small_sweep()
+_once = functools.cache(small_sweep)
+
+
+@pytest.fixture
+def table(least_optimisation):
+    return _once()
 
 
 def test_table_is_labelled_and_counts_successes(table):

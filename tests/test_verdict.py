@@ -14,6 +14,7 @@ from pumjax.task import task_of
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_mixed_draws():
     rng, rows = np.random.default_rng(11), []
     for seed in range(40):
@@ -45,7 +46,7 @@ def test_a_noisy_fit_that_is_found_twice_is_good_under_a_loose_bound(seed):
 
 def test_wide_errors_found_without_a_bound_make_it_loose():
     problem = rebuilt(scene()[0], delta="auto")
-    rivals = jax.jit(lambda spread: rivals_of(task_of(problem.parts()), Estimate(smeared, problem.mask), spread))
+    rivals = jax.jit(lambda spread: rivals_of(task_of(problem.parts()), Estimate(smeared, problem.mask), spread, 0.0))
     smeared = 1.0 * (np.arange(np.prod(SHAPE)).reshape(SHAPE) < 80)  # What a wrong fit makes of a few bright pixels.
     narrow, wide = rivals(0.2), rivals(0.45)
     assert narrow.residual == rivals(0.0).residual > 1.5 * wide.residual

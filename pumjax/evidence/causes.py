@@ -23,7 +23,9 @@ def likeliest_cause(task: Task, fit: Evidence, verdict: Count, status: Count, hi
     rules = {
         Cause.NONE: good & ((noise & ~misplaced & ~bad_frame) | task.object.smooth | (fit.error < _NEGLIGIBLE_ERROR)),
         Cause.MOSAIC: remainder.mosaic,
-        Cause.AMBIGUITY: (~rivals.unique & (~rivals.sparse | (rivals.slack >= 1))) | fit.contested,
+        Cause.AMBIGUITY: (~rivals.unique & (~rivals.sparse | (rivals.slack >= 1)))
+        | fit.contested
+        | (noise & rivals.faint_twin),
         Cause.STEPS: ~good & ~noise & ((status == Status.UNFINISHED) | (status == Status.OUT_OF_STEPS)),
         Cause.BAD_FRAME: bad_frame,
         Cause.NOT_SMOOTH: jnp.asarray(task.object.smooth),

@@ -153,7 +153,7 @@ def _trust(
     else:  # The worst frame of a series sets the error.
         worst = _frame_residuals(task, field).max() if task.object.series else lit_residual
         error = smooth_error(task, x.object, worst, answer.smoothing)
-    rivals = rivals_of(task, x, spread)
+    rivals = rivals_of(task, x, spread, remainder.residual)
     residuals, free, disagreement = ranking
     spoiled = task.object.series & remainder.bad_frames.any()
     evidence = Evidence(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -37,9 +37,11 @@ class Rivals(NamedTuple):
     """Whether wrong images nearly fit, for that or for a mask of little diversity."""
     residual: Scalar
     """About the least that a wrong image leaves."""
+    faint_twin: Flag
+    """Whether the masks differ so little that noise hides what the twin leaves. Two starts may then agree on it."""
 
 
-def rivals_of(task: Task, x: Estimate, spread: Scalar) -> Rivals:
+def rivals_of(task: Task, x: Estimate, spread: Scalar, own_residual: Scalar) -> Rivals:
     """Answer the question for a fit whose masks' errors have this root mean square, in units of π."""
     facts, phase, f = task.determinacy, task.mask.phase, x.object
     # Wide errors that were found without a bound hide wrong images as a loose bound would.
@@ -58,10 +60,12 @@ def rivals_of(task: Task, x: Estimate, spread: Scalar) -> Rivals:
 
     # A signed object's bound closes two arcs of half the width, and its twin leaves down to a quarter of the misfit.
     residual = _TWIN_RESIDUAL * (1 - slack) ** 1.5 / max(len(task.object.constraint.rays), 1) ** 2 * task.contrast
+    variety: Any = 1.0
     if not task.object.constraint.excludes_twin:  # Only the difference between the masks then tells the twin.
         variety = task.coupling.innermost.variety(task.mask.nominal, task.bench.sampling())
-        residual *= jnp.where(task.needs_prior, 1, variety)
-    return Rivals(unique, sparse, slack, jnp.maximum(slack, weakness) >= _LOOSE, residual)
+        variety = jnp.where(task.needs_prior, 1, variety)
+    loose, faint_twin = jnp.maximum(slack, weakness) >= _LOOSE, _TWIN_RESIDUAL * variety < own_residual
+    return Rivals(unique, sparse, slack, loose, residual * variety, faint_twin)
 
 
 def _too_sparse(slack: Scalar, f: Object) -> Flag:

@@ -76,7 +76,7 @@ def verdict_of(fit: Evidence, smooth: bool) -> Count:
         # Where wrong images nearly fit, noise can hide their misfit. Then a second start must agree, and not press
         # on the bound as a twin does.
         settled = ~rivals.loose | (fit.confirmed & (fit.pressed < _TWIN_PRESSES * (1 - rivals.slack)))
-        beats_rivals = (residual < _CLEAR_LEAD * rivals.residual) | (fit.is_noise & settled)
+        beats_rivals = (residual < _CLEAR_LEAD * rivals.residual) | (fit.is_noise & settled & ~rivals.faint_twin)
         good &= beats_rivals & ~fit.overfitted & ~fit.remainder.mosaic & ~fit.spoiled
         failed = ~fit.is_noise & (failed | (residual > jnp.maximum(rivals.residual, NEGLIGIBLE_RESIDUAL)))
     return jnp.select(
