@@ -25,7 +25,9 @@ def test_examples_run_and_links_resolve(page, cli):
         ):
             status, out, _ = cli(*shlex.split(command))
             assert status == (3 if "Verdict: failed" in printed else 0), command
-            for line in re.findall(r"^(?:Verdict|Best reading|Wrote|Values|Unmeasured).*", printed, re.MULTILINE):
+            for line in re.findall(
+                r"^(?:Verdict|Best reading|Wrote|Values|Unmeasured|Light sets).*", printed, re.MULTILINE
+            ):
                 assert line in out
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page
@@ -50,7 +52,7 @@ def test_every_flag_is_documented(cli):
     text = (ROOT / "docs/files.md").read_text()
     flags = {
         flag
-        for name in ("demo", "simulate", "reconstruct")
+        for name in ("demo", "simulate", "reconstruct", "plan")
         for flag in re.findall(r"--[a-z-]+[a-z]", cli(name, "-h")[1])
     }
     assert {flag for flag in flags if not re.search(rf"--(no-)?{flag[2:].removeprefix('no-')}(?![\w-])", text)} <= {

@@ -6,6 +6,8 @@ _CALIBRATE = "calibrate", "try calibrate (--calibrate)"
 _STARTS = "starts", "try more starts (starts=4, or --starts 4)"
 _AUTO = "auto", "try delta='auto' (--delta auto)"
 _FREE_MODULUS = "free_modulus", "if the light is uneven, add free_modulus=True (--free-modulus)"
+_BANDWIDTH = "bandwidth", "state the bandwidth of an LED or a pulsed source (--bandwidth)"
+_MODES = "modes", "give a partly coherent beam more modes (--modes 3)"
 _CHECK = "", "check the lengths and the mask file, or describe what differs from the drawing as a Defect"
 _KNOWN_MASK = "", "add a pattern with a known random mask"
 _ADVICE = {
@@ -23,14 +25,14 @@ _ADVICE = {
     ),
     "TIGHT_BOUND": ("delta is too small, since many mask pixels lie on their bound", [_AUTO]),
     "LOOSE_BOUND": (
-        "the mask's errors may cover so much of the range of its phases that wrong images fit almost as well",
+        "the phase bound covers most of the mask's phase range, so wrong images fit almost as well",
         [("auto", "try a smaller delta or delta='auto' (--delta auto)"), _STARTS, _KNOWN_MASK],
     ),
     "STRAY_LIGHT": (
         "stray, uneven or broadband light, since much of the misfit is smooth across the detector",
         [
             ("dark", "subtract a frame taken with the source off (--dark)"),
-            ("bandwidth", "state the bandwidth of an LED or a pulsed source (--bandwidth)"),
+            _BANDWIDTH,
             _CALIBRATE,
             ("", "crop the patterns"),
         ],
@@ -42,7 +44,7 @@ _ADVICE = {
             ("prior", "for a smooth object, use prior=Smooth() (--prior smooth)"),
         ],
     ),
-    "BENCH": ("the bench is a little off its drawing, since the misfit is no noise", [_CALIBRATE]),
+    "BENCH": ("the bench is a little off its drawing, since the misfit is not noise", [_CALIBRATE, _MODES, _BANDWIDTH]),
     "MISPLACED_MASK": (
         "the mask's pixels lie between the object's, or blur into each other, and their edges show in the image",
         [_CALIBRATE, ("", "align the mask, or use larger superpixels")],
@@ -64,10 +66,16 @@ _ADVICE = {
         "the four pixels of each 2×2 cell differ in gain, as in the raw frames of a colour sensor (a Bayer mosaic)",
         [("", "mark the pixels of the light's own colour as the only good ones (valid=, or --good-pixels)")],
     ),
-    "SEARCH": ("the search was lost, as it is when the bench differs from its drawing", [_CALIBRATE, _STARTS]),
+    "SEARCH": (
+        "the search was lost, as it is when the bench differs from its drawing",
+        [_CALIBRATE, _MODES, _BANDWIDTH, _STARTS],
+    ),
 }
 """For each cause, the reason and its remedies. One with a name is left out if the run has followed it already."""
-_BEYOND_CALIBRATION = "a defect is too large for the calibration, or is none that it knows", [_CHECK]
+_BEYOND_CALIBRATION = (
+    "a defect is too large for the calibration, or is none that it knows",
+    [_MODES, _BANDWIDTH, _CHECK],
+)
 
 
 def advice_on(cause: str, followed: Collection[str]) -> tuple[str, str]:

@@ -42,11 +42,12 @@ def likeliest_cause(task: Task, fit: Evidence, verdict: Count, status: Count, hi
 
 
 def followed_advice(task: Task) -> tuple[str, ...]:
-    """Return the names of the remedies that a problem has taken already."""
+    """Return the names of the remedies that a problem has taken already, or cannot take."""
     taken = {
         "auto": task.mask.phase.learns,
         "prior": task.object.prior is not None,
         "empty": task.coupling.shows_mask_alone,
         "free_modulus": task.mask.free_modulus,
+        "modes": task.coupling.mode_count > 1 or not task.coupling.shifts_object,
     }
     return tuple(name for name, holds in taken.items() if holds)

@@ -148,7 +148,9 @@ def _reading(array: LazyArray, wanted: Sequence[int], selection: Selection, earl
             values = np.broadcast_to(values.reshape(raw.shape[-2:]), (1, *raw.shape[1:]))
         return values
 
-    masks = [x != 0 if len(x) == len(raw) else x.any(0) for x in (beside(one, "pixel mask") for one in header.faults)]
+    masks = [
+        x != 0 if len(x) == len(raw) else x.any(0) for x in (beside(one, "map of bad pixels") for one in header.faults)
+    ]
     faults = np.broadcast_to(functools.reduce(np.logical_or, masks), raw.shape) if masks else None
     dark = header.dark and beside(header.dark, "dark frame")
     return Reading(raw, header._replace(faults=(), dark=None), faults, dark, np.array(wanted))

@@ -28,7 +28,7 @@ def flagged(reading: Reading, saturation: float | None) -> dict[str, np.ndarray]
         clipped |= reading.raw >= _pile_up(reading.raw[~known & ~clipped])
     else:
         clipped = reading.values >= saturation
-    return flags | {"saturated": clipped & ~known, "in the file's pixel mask": masked}
+    return flags | {"saturated": clipped & ~known, "marked as bad in the file": masked}
 
 
 def flags_of(values: np.ndarray, header: Header) -> dict[str, np.ndarray]:

@@ -89,7 +89,7 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
 
 
 def _empty(setup: Conventions, shape: tuple[int, ...], notes: list[str]) -> Frames | None:
-    """Read the frames with no object, with the patterns' dark frame and pixel masks."""
+    """Read the frames with no object, with the patterns' dark frame and maps of bad pixels."""
     if setup.empty is None:
         return None
     readings, chosen = read_files_of(setup.empty, None, setup)
