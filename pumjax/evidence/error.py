@@ -19,6 +19,7 @@ from pumjax.task import Prepared, Task
 # that size would. Nor does it average out over many frames, so the error is at least so many times the residual.
 _STRUCTURE_GAIN, _LEAST_STRUCTURE_GAIN = 2, 1.25
 _FINE_DETAIL = 0.2  # Of the misfit's power. Detail finer than flat mask pixels leaves so much, and it looks like noise.
+_LOCAL_PRIOR = 0.77  # Of the error. The prior adapts to each place, and so beats the linear model's one spectrum.
 _RAY_PLACE = 0.3  # Pixels. A near field shows only to within this where a ray has passed a mask with no design.
 _EDGE_IN_PHASE = (3, 1)  # The phase's error in radians over the modulus's relative slope, without and with a design.
 _LEAST_NOISE = 1e-7  # Of the magnitudes, which a task has scaled to about 1. Single precision leaves this much.
@@ -47,6 +48,7 @@ def error_like(
 def error_of(task: Task, point: Point, remainder: Remainder, drawn: Object, of_noise: Readings) -> Scalar:
     """Return the relative error, given the error and the misfit that one draw of noise leaves in the linear model."""
     gain = ratio(ratio(norm(drawn), norm(jnp.where(point.lit, point.estimate.object, 0))), norm(of_noise) / task.norm)
+    gain *= jnp.where(point.has_prior, _LOCAL_PRIOR, 1)
     of_structure = jnp.maximum(_STRUCTURE_GAIN * gain, _LEAST_STRUCTURE_GAIN)
     structure = jnp.maximum(remainder.structure, _FINE_DETAIL * task.bench.optics.pixelated)
     square_gain = (1 - structure) * gain**2 + structure * of_structure**2
