@@ -78,6 +78,7 @@ def test_a_table_may_have_any_layout(table):
         ("x (mm),y (mm)\n" + "1,2\n" * 9, {"shift_unit": "um"}, "table.csv.*must name one unit"),
         ("1,2\n" * 8 + "3,x4\n", {}, "table.csv.*line 9"),
         ("1,2\n" * 6 + "nan,2\n4,5\n6,7\n", {}, "Pattern 6.*table.csv"),
+        ("x,y\nn/a,2\n" + "1,2\n" * 8, {}, "'n/a' in line 2"),
         ("1,2\n" * 10, {}, "table.csv has 10 entries for 9"),
         ("1e-6,2e-6\n3e-6,0\n0,0\n" * 3, {}, "table.csv.*--shift-unit"),
     ],
@@ -97,6 +98,8 @@ def test_a_bad_table_is_named(text, flags, message):
         "z (mm)\n0,2\n0,35\n0,5\n",
         "# distance_um\n200\n350\n500\n",
         "file;z [mm];remark\na.tif;0,2;first one\nb.tif;0,35\nc.tif;0,5;\n",
+        "z\n[mm]\n0.2\n0.35\n0.5\n",
+        "remark,z (mm),who\nfirst one,0.2,me\n,0.35,me\nat 3 pm,0.5,you\n",
         "n,z (mm)\n1,0.2\n2,0.35\n3,0.5\n",
     ],
 )

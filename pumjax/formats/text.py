@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import csv
+import itertools
 import re
 import warnings
 from collections import Counter
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pumjax import units
 from pumjax.formats.lazy import FileError, LazyArray, Table
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -19,7 +21,8 @@ _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}( \d{3})+([.,]\d+)?")
 _NUMERAL = re.compile(r"[+-]?\d[\d., ]*")  # However it is punctuated, this is no word of a title.
 _ERROR_CELL = re.compile(r'"?#(DIV/0!|N/A|NV|NUM!|VALUE!|REF!|NAME\?|NULL!|ZAHL!|WERT!|BEZUG!)"?')
 _ONE_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
-_REMARK = re.compile(r"""(?<=[\d.])[,;|]?\s*(?<=[,;|\s])["#%]?\s*(?!nan\b|inf\b)[^\W\d].*""", re.IGNORECASE)
+_WORDS = re.compile(r"\b[^\W\d][^,;|\t]*")  # Up to the next separator.
+_SPOILT_NUMBER = re.compile(r"\d[.,]\d|^[+-]?\d+$|^(n/?a|null|none|-+|\?)$", re.IGNORECASE)
 _LEAST_NUMBERED = 4  # So many rows that count up, in a table of three columns or more, are no chance.
 _PLAIN = {0x2212: "-", 0x1A: "", 0xFEFF: ""} | {0xFEE0 + n: chr(n) for n in range(0x21, 0x7F)}  # And full-width forms.
 _Row = tuple[int, list[str]]
@@ -58,13 +61,15 @@ def _table(text: str, columns: int | None) -> Table:
     if not lines:
         raise FileError("holds no numbers. Check that it is the right file.")
     typical = lines[len(lines) // 2 if len(lines) > 4 else -1][1]
-    delimiter = _delimiter(_REMARK.sub("", typical) if columns else typical)
+    delimiter = _delimiter(_WORDS.sub("word", typical) if columns else typical)
     if delimiter == "," and _is_one_column([line for _, line in lines], columns):
         delimiter = ";"
     rows, title = [(n, _split(line, delimiter)) for n, line in lines], list[str]()
     if columns:
-        rows = _without_remarks(_commented_title(text.splitlines(), rows, delimiter) + rows)
+        rows = _with_units_in_title(_without_remarks(_commented_title(text.splitlines(), rows, delimiter) + rows))
     titles = next((index for index, (_, cells) in enumerate(rows) if not _is_title(cells, len(rows[-1][1]))), len(rows))
+    if columns and titles and len(rows[titles - 1][1]) == len(rows[-1][1]):
+        titles -= any(map(_SPOILT_NUMBER.search, rows[titles - 1][1]))  # That row is data, and is refused below.
     rows, title = rows[titles:], rows[titles - 1][1] if titles else title
     if not rows:
         raise FileError("holds no table of numbers. Check that it is the right file, and that its extension fits it.")
@@ -91,7 +96,7 @@ def _table(text: str, columns: int | None) -> Table:
 
 def _is_one_column(lines: list[str], columns: int | None) -> bool:
     """Tell whether the commas in these lines are decimal ones. No whole number has a zero in front."""
-    numbers = [_REMARK.sub("", line).strip() for line in lines if re.match(r"\s*[+-]?\d", line)]
+    numbers = [_WORDS.sub("", line).strip() for line in lines if re.match(r"\s*[+-]?\d", line)]
     is_hinted = columns == 1 and not any("," in line for line in lines[: len(lines) - len(numbers)])
     is_hinted |= any(re.search(r",0\d", line) for line in numbers) and columns is None
     return is_hinted and all(_ONE_NUMBER.fullmatch(line) for line in numbers)
@@ -108,22 +113,33 @@ def _commented_title(lines: list[str], rows: list[_Row], delimiter: str | None) 
 
 
 def _without_remarks(rows: list[_Row]) -> list[_Row]:
-    """Drop the words that stand before and after the usual columns of numbers. Any other row stays whole."""
-
-    def numbers_in(cells: list[str]) -> tuple[int, int]:
-        is_number = [_number(cell) is not None or bool(_NUMERAL.fullmatch(cell)) for cell in cells] + [False]
-        first = int(is_number[:2] == [False, True] and bool(cells[0]))
-        return first, is_number.index(False, first)
-
-    spans = [numbers_in(cells) for _, cells in rows]
-    usual = Counter(span for span in spans if span[1] > span[0]).most_common(1)
+    """Keep the columns in which most rows have numbers. A row whose numbers lie otherwise stays whole."""
+    places = [
+        tuple(index for index, cell in enumerate(cells) if _number(cell) is not None or _NUMERAL.fullmatch(cell))
+        for _, cells in rows
+    ]
+    usual = Counter(filter(None, places)).most_common(1)
     if not usual:
         return rows
-    (first, end), top = usual[0][0], spans.index(usual[0][0])
+    kept, top = usual[0][0], places.index(usual[0][0])
     return [
-        (n, cells[first:end] if span == (first, end) or (index < top and len(cells) >= end) else cells)
-        for index, ((n, cells), span) in enumerate(zip(rows, spans, strict=True))
+        (n, [cells[column] for column in kept])
+        if len(cells) > kept[-1] and (index < top or kept[-1] + 1 not in own)
+        else (n, cells)
+        for index, ((n, cells), own) in enumerate(zip(rows, places, strict=True))
     ]
+
+
+def _with_units_in_title(rows: list[_Row]) -> list[_Row]:
+    """Join a row of units to the title above it."""
+    for index, ((_, title), (n, cells)) in enumerate(itertools.pairwise(rows)):
+        words = [cell.strip("()[]") for cell in cells]
+        if any(_number(cell) is not None for cell in cells):
+            break
+        if len(words) == len(title) and any(units.metres(1, word) for word in words):
+            joined = [f"{name} ({word})" if word else name for name, word in zip(title, words, strict=True)]
+            return [(n, joined), *rows[index + 2 :]]
+    return rows
 
 
 def _delimiter(line: str) -> str | None:
