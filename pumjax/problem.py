@@ -47,7 +47,10 @@ _SAMPLED_FRAMES = 16  # Of a series, for that estimate. More would only take mem
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """The model ``Y_j = |optics_j(mask_j · f)|`` for patterns j = 1…J. The default optics are a padded, unitary FFT.
+    """Your frames, and all that you know of the bench. Pass it to `solve`.
+
+    The model is ``Y_j = |optics_j(mask_j · f)|`` for frames j = 1…J of shape M, and an object f of shape N.
+    The default optics are a padded, unitary FFT.
 
     Build one with `from_magnitudes` or `from_intensities`. The fields always carry the pattern axis.
     """

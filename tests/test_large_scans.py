@@ -121,6 +121,8 @@ def test_tiles_give_the_fit_of_the_whole_scan(monkeypatch, tmp_path):
     assert pj.solve(problem, max_steps=3).status == pj.Status.OUT_OF_STEPS
     pj.io.save_result(tmp_path / "result.npz", result)
     assert pj.io.load_result(tmp_path / "result.npz").summary() == result.summary()
+    errors = np.asarray(pj.error_map(problem, result, draws=4))
+    assert np.array_equal(np.isfinite(errors), result.lit) and errors.min() > 0
     assert pj.plot_result(problem, result).axes
 
 

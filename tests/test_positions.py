@@ -61,7 +61,7 @@ def test_a_table_means_the_same_however_it_is_written(title):
 def test_the_flag_swaps_a_titled_table_once_and_can_forbid_it():
     np.savetxt("xy.txt", PLACES[:, ::-1], header="x y")
     notes_of("frames.npy", object_shifts="xy.txt", shift_transpose=True)
-    notes_of("frames.npy", PLACES[:, ::-1], object_shifts="xy.txt", shift_transpose=False)
+    notes_of("frames.npy", PLACES[:, ::-1], object_shifts="xy.txt", shift_transpose="never")
     notes_of("frames.npy", object_shifts=1e6 * METRES[:, ::-1], shift_transpose=True, shift_unit="um")
 
 

@@ -48,7 +48,7 @@ def check_twice(pumjax, flags, truth):
         (FAR, ""),
         (NEAR, ""),
         (f"{FAR} --gap 0.5mm --bandwidth 8nm", ""),
-        ("--photons 1e4", "--calibrate --fit distance"),
+        ("--photons 1e4", "--calibrate --fit distance --error-map"),
     ],
     ids=["plain", "far field", "near field", "gap and bandwidth", "calibration"],
 )

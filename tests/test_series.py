@@ -176,7 +176,11 @@ def test_a_long_series_goes_in_batches_and_can_be_interrupted_and_resumed():
     result = pj.solve(problem, start=cut)
     assert bench.error(result.object, objects) < 0.02 and scale_of(result, objects) == pytest.approx(1, abs=0.01)
     assert result.verdict == pj.Verdict.GOOD and result.frame_residuals.shape == (50,)
-    assert len(pj.plot_result(problem, result).axes) > 8
+    errors = pj.error_map(problem, result, draws=4)
+    assert np.linalg.norm(errors) / np.linalg.norm(result.object) == pytest.approx(
+        bench.error(result.object, objects), rel=0.4
+    )
+    assert len(pj.plot_result(problem, dataclasses.replace(result, error_map=errors)).axes) > 16
     assert bench.error(pj.solve(problem, start=result, callback=lambda *_: True).object, objects) < 0.03
 
 

@@ -64,6 +64,8 @@ def setup_from(args: argparse.Namespace) -> Setup:
     given = {field.name: getattr(args, field.name) for field in dataclasses.fields(Setup) if field.name in args}
     given["constraint"] = constraint_named(given.get("constraint", "unconstrained"))
     given["prior"] = prior_named(given.get("prior", "none"))
+    if given.get("shift_transpose") is False:  # It was asked for, so it overrides a table's titles.
+        given["shift_transpose"] = "never"
     if given.get("near_field") and "empty" in given and "mask" not in given:
         given.setdefault("free_modulus", True)  # No real beam is even across a camera.
     return Setup(**given)

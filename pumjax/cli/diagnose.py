@@ -58,8 +58,8 @@ def _flags(finding: Finding) -> str:
 
 
 def _flag(flag: str, value: Any) -> str:
-    if flag == "--shift-transpose" and not value:  # A table's titles may have set it.
-        return "--no-shift-transpose"
+    if value == "never":
+        return f"--no-{flag[2:]}"
     if not value:
         return f"(without {flag})"
     if value is True:

@@ -11,7 +11,6 @@ from jaxtyping import PRNGKeyArray
 
 from pumjax import checks
 from pumjax.arithmetic import abs2, root
-from pumjax.evidence.ambiguities import square_ramp_error
 from pumjax.evidence.fisher import Point, square_error
 from pumjax.evidence.judging import lit_of
 from pumjax.model.coupling import Estimate
@@ -118,4 +117,4 @@ def _bound(probes: int, problem: Problem, f: Object, photons: Scalar, read_noise
         x, lax.rsqrt(4 * gain), (jnp.pi * task.mask.phase.delta) ** 2 / 3, lit, has_prior, read_noise**2 / gain
     )
     squares = lax.map(lambda key: square_error(task, point, key, _MOST_STEPS), jax.random.split(key, probes))
-    return root(squares.mean() / jnp.sum(abs2(x.object), where=lit) + square_ramp_error(task, point.phase_variance))
+    return root(squares.mean() / jnp.sum(abs2(x.object), where=lit))

@@ -4,9 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from pumjax.arithmetic import abs2, dot, ratio, scale
+from pumjax.arithmetic import abs2, einsum, least_square, scale
 from pumjax.parts import Parts
 from pumjax.shapes import Object, OnMasks, Scalar
+
+_RIDGE = 1e-6  # Keeps the fit of the ambiguities finite where one changes nothing, as a shift of a flat object.
 
 
 def ambiguities_of(parts: Parts) -> tuple[str, ...]:
@@ -53,7 +55,17 @@ def without_ambiguities(parts: Parts, f: Object, lit: Bool[Array, "*object"], ch
                 ways.append(scale(1j * f, place - jnp.average(place + 0 * f.real, weights=lit * abs2(f))))
             if "shift" in named:
                 ways.append(jnp.asarray(jnp.gradient(f, axis=axis)))
-        along = (scale(way, ratio(jnp.sum(dot(way, change), where=lit), jnp.sum(abs2(way), where=lit))) for way in ways)
-        return jnp.where(lit, change - sum(along), 0)
+        if not ways:
+            return jnp.where(lit, change, 0)
+        # The ways are not orthogonal, and the error along one may dwarf all the rest.
+        rows = jnp.stack([jnp.where(lit, way, 0).ravel() for way in ways])
+        products = einsum("ap,bp->ab", rows.conj(), rows).real
+        ridge = (
+            _RIDGE
+            * (products + jnp.trace(products) * _RIDGE + least_square(products))
+            * np.eye(len(ways), dtype=products.dtype)
+        )
+        shares = jnp.linalg.solve(products + ridge, einsum("ap,p->a", rows.conj(), change.ravel()).real)
+        return jnp.where(lit, change - einsum("a,ap->p", shares.astype(rows.dtype), rows).reshape(f.shape), 0)
 
     return parts.object.each(of_one, f, lit, change)

@@ -16,7 +16,7 @@ from pumjax.shapes import Readings, Scalar
 
 @jax.jit
 def relative_residual(problem: Problem, f: Array, mask: Array | None = None) -> Scalar:
-    """Return the paper's ``ρ = ‖Y − |ΦΛP_o f|‖ / ‖Y‖`` over the measured pixels."""
+    """Return how well an object fits the measured magnitudes Y: the paper's ``ρ = ‖Y − fitted‖ / ‖Y‖``."""
     mask = stack_mask(problem, mask)
     scaled, object_unit, mask_unit = normalize(problem)
     f = crop(project_object(scaled, f / object_unit.astype(mask.dtype)), problem.object_shape)
@@ -33,7 +33,7 @@ def fitted_magnitudes(problem: Problem, f: Array, mask: Array) -> Readings:
 
 @jax.jit
 def relative_error(estimate: Array, truth: Array) -> Scalar:
-    """Return the paper's ``e = min_α ‖truth − e^{iα}·estimate‖ / ‖truth‖``."""
+    """Return how far an estimate lies from the truth: ``min_α ‖truth − e^{iα}·estimate‖ / ‖truth‖``."""
     checks.shaped("estimate", estimate, truth.shape)
     dtype = jnp.result_type(estimate.dtype, truth.dtype, 1j)
     estimate, truth = estimate.astype(dtype), truth.astype(dtype)

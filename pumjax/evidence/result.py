@@ -51,14 +51,17 @@ class Cause(enum.IntEnum):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Result:
-    """A reconstruction and the evidence on it. Under ``vmap`` every field gains the batch axis."""
+    """The object and the mask that a solve found, and how far to trust them. `summary` puts it in words.
+
+    Under ``vmap`` every field gains the batch axis.
+    """
 
     object: Object
     """Shape N, after a frame axis in a series. It meets the constraint."""
     mask: Complex[Array, "*mask"]
     """Shaped like the given mask, and within its bound if it has one."""
     residual: Scalar
-    """The relative residual over the fitted pixels."""
+    """The norm of the misfit over that of the measured magnitudes, in the fitted pixels."""
     iterations: Count
     status: Count
     """A `Status`."""

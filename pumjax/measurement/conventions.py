@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from pumjax.formats.reading import MAX_BYTES, Frames, Source
 from pumjax.model.instrument import Instrument
@@ -66,8 +66,8 @@ class Conventions:
     """A table of positions or its file, "auto" for those in the patterns' files, or for a mask "speckle"."""
     object_shifts: Any = None
     shift_unit: str = "pixels"
-    shift_transpose: bool | None = None
-    """None swaps the columns of a table that has x before y."""
+    shift_transpose: bool | Literal["never"] = False
+    """Swap a table's two columns. One whose titles have x before y is swapped anyway, unless this is "never"."""
     shift_flip: tuple[int, ...] = ()
     free_modulus: bool = False
     series: bool = False

@@ -168,7 +168,9 @@ def _readings(setup: Conventions, files: Files, centred_by_hand: bool) -> Iterat
         negated = " and ".join(("rows", "columns")[axis] for axis in axes)
         if name := ", ".join(filter(None, ("swapped" * transpose, negated and f"{negated} negated"))):
             changes = {
-                "shift_transpose": bool(setup.shift_transpose) ^ transpose,
+                "shift_transpose": files.positions.with_other_order(setup)
+                if transpose and files.positions
+                else setup.shift_transpose,
                 "shift_flip": tuple(sorted(set(setup.shift_flip) ^ set(axes))),
             }
             yield (

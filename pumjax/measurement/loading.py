@@ -83,8 +83,6 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     empty = _empty(setup, counts.shape[1:], notes)
     count = int(chosen.sum()) + (0 if empty is None else len(masks[0]))
     setup = dataclasses.replace(setup, instrument=_instrument(setup, count, notes))
-    if setup.shift_transpose is None:
-        setup = dataclasses.replace(setup, shift_transpose=positions is not None and positions.columns_first)
     return setup, Files(Frames(counts, valid, dark), empty, *masks, support, frames, optics, positions, notes)
 
 

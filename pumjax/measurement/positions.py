@@ -33,8 +33,15 @@ class Shifts(NamedTuple):
         """Return rows of (row, column)."""
         checks.between("shift_flip", setup.shift_flip, 0, 1, "It lists axes, where 0 flips the rows.")
         signs = np.array([-1 if axis in setup.shift_flip else 1 for axis in (0, 1)])
-        swap = self.columns_first if setup.shift_transpose is None else setup.shift_transpose
-        return (self.values[:, ::-1] if swap else self.values) * signs / self.pitch
+        return (self.values[:, ::-1] if self.is_swapped(setup) else self.values) * signs / self.pitch
+
+    def is_swapped(self, setup: Conventions) -> bool:
+        """Tell whether the first value of a row is the column."""
+        return setup.shift_transpose != "never" and (self.columns_first or bool(setup.shift_transpose))
+
+    def with_other_order(self, setup: Conventions) -> bool | str:
+        """Return the ``shift_transpose`` that reads the two values the other way round."""
+        return "never" if self.columns_first and self.is_swapped(setup) else not self.is_swapped(setup)
 
 
 def files_make_a_scan(setup: Conventions, readings: list[Reading]) -> bool:

@@ -43,7 +43,9 @@ class Defect:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Instrument:
-    """Named physical numbers. None stands for the ideal value. Pairs are (row, column), and angles are in radians.
+    """How a bench departs from its drawing, as named numbers. `calibrate` finds them. None stands for the ideal value.
+
+    Pairs are (row, column), and angles are in radians.
 
     A positive rotation turns the rows' axis towards the columns': anticlockwise, as an image is usually shown.
     """

@@ -101,9 +101,11 @@ def refit_mask(parts: Parts, x: Estimate, patterns: slice = ALL) -> Masks:
 
 @jax.jit
 def far_field(problem: Problem, f: Array, mask: Array | None = None) -> Array:
-    """Return ``ΦΛf``, shape (J, *M), with the origin at the corner. The default mask is the estimate.
+    """Return the field on the detector: the paper's ``ΦΛf``, where Λ multiplies by the mask and Φ propagates.
 
-    This is the field on the detector under any optics. Where a pixel sums the light on its area, the squared
+    It has shape (J, *M), with the origin at the corner. The default mask is the problem's design.
+
+    Any optics will do. Where a pixel sums the light on its area, the squared
     modulus is that sum, and the phase is that of the mean field.
     """
     model = problem.bench.model()
@@ -122,13 +124,13 @@ def predict_intensities(problem: Problem, f: Array, mask: Array | None = None, f
 
 @jax.jit
 def project_object(problem: Problem, f: Array) -> Object:
-    """Return ``P_o f``: the nearest array that meets the constraint, and is zero outside the support."""
+    """Return the nearest array that meets the constraint, and is zero outside the support: the paper's ``P_o f``."""
     return nearest_object(problem.parts(), as_iterate(problem, f))
 
 
 @jax.jit
 def project_magnitudes(problem: Problem, field: Array) -> Array:
-    """Return ``T G``: the nearest far field with the measured magnitudes. Unmeasured pixels are left free."""
+    """Return the nearest field with the measured magnitudes: the paper's ``T G``. Unmeasured pixels stay."""
     stack = problem.magnitudes.shape
     checks.shaped("field", field, stack, *[stack[1:]] * (stack[0] == 1))
     plain = dataclasses.replace(problem, optics=FFT(), instrument=None, modes=1)  # One sample for each pixel.
@@ -139,7 +141,9 @@ def project_magnitudes(problem: Problem, field: Array) -> Array:
 
 @jax.jit
 def fit_intensities(problem: Problem, f: Array, mask: Array) -> Array:
-    """Return ``P_f f = Λ⁻¹Φ⁻¹TΦΛf``, shape M (or N under physical optics).
+    """Return the object changed to have the measured magnitudes: the paper's ``P_f f = Λ⁻¹Φ⁻¹TΦΛf``.
+
+    It has shape M, or N under physical optics. See `far_field` and `project_magnitudes` for the symbols.
 
     Two patterns are fitted one after the other, as in the paper. More, and any under physical optics, are
     averaged with weights ``|mask|²``.
@@ -149,7 +153,10 @@ def fit_intensities(problem: Problem, f: Array, mask: Array) -> Array:
 
 @jax.jit
 def fit_mask(problem: Problem, f: Array, mask: Array) -> Array:
-    """Return ``Q_f μ = (Φ⁻¹TΦΛf)/f``, which keeps ``μ`` where ``f`` is zero."""
+    """Return the mask changed to give the measured magnitudes: the paper's ``Q_f μ = (Φ⁻¹TΦΛf)/f``.
+
+    It stays as it is where the object is zero.
+    """
     return refit_mask(problem.parts(), as_estimate(problem, f, mask)).reshape(mask.shape)
 
 
@@ -165,11 +172,11 @@ def reset_phase(law: MaskLaw, mask: Masks) -> Masks:
 
 @jax.jit
 def clip_mask(problem: Problem, mask: Array) -> Array:
-    """Return ``Q_m μ``: the nearest mask with the known modulus and a phase within its bound."""
+    """Return the nearest mask with the known modulus and a phase within its bound: the paper's ``Q_m μ``."""
     return problem.parts().mask.clipped_phase(stack_mask(problem, mask)).reshape(mask.shape)
 
 
 @jax.jit
 def reset_mask(problem: Problem, mask: Array) -> Array:
-    """Return ``Q̂_m μ``: like `clip_mask`, but a phase beyond its bound goes back to the estimate."""
+    """Like `clip_mask`, but a phase beyond its bound goes back to the design's: the paper's ``Q̂_m μ``."""
     return reset_phase(problem.parts().mask, stack_mask(problem, mask)).reshape(mask.shape)
