@@ -106,7 +106,9 @@ def _prior(rng: Random) -> Draw:
 
 def _amplitude_masks(rng: Random) -> Draw:
     count = rng.choice([1, 4])
-    return _plain(rng, _object(rng, count > 1), rng.random((count, *_SHAPE)) < rng.uniform(0.4, 0.8), 0)
+    truth, masks = _object(rng, count > 1), rng.random((count, *_SHAPE)) < rng.uniform(0.4, 0.8)
+    is_lit = (masks * truth).any(axis=(1, 2)).all()  # A frame with no light at all would be refused.
+    return _plain(rng, truth, masks, 0) if is_lit else _amplitude_masks(rng)
 
 
 def _repeated_masks(rng: Random) -> Draw:
