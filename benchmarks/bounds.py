@@ -61,7 +61,7 @@ def _benches(rng: np.random.Generator) -> dict[str, Bench]:
     series = {"constraint": pj.NonNegative(), "delta": 1, "series": True, "empty": True}
     return {
         "A picture behind a known mask": Bench(flat, one, real | {"delta": 0}),
-        "The same, at delta 0.3": Bench(flat, one, real),
+        "A picture at delta 0.3": Bench(flat, one, real),
         "The same, with a bandwidth of 1%": Bench(flat, one, real | {"optics": pj.FarField(*lens, bandwidth=6e-9)}),
         "The same, with a gap of 0.1 mm": Bench(flat, one, real | {"optics": pj.FarField(*lens, gap=1e-4)}),
         "A complex object, with and without a mask at delta 0.3": Bench(
@@ -145,7 +145,7 @@ def distance() -> None:
     spreads, rng = (5, 10, 20, 50, 100), np.random.default_rng(23)
     header("spread (pixels)", *spreads)
     shown = _benches(rng)
-    for name in ("A picture behind a known mask", "The same, at delta 0.3", "Four SLM frames in the near field"):
+    for name in ("A picture behind a known mask", "A picture at delta 0.3", "Four SLM frames in the near field"):
         f, masks, settings = shown[name]
         options = settings | {"photons": PHOTONS, "pattern_shape": (SIDE + spreads[-1],) * 2, "probes": 2}
         optics = (pj.NearField(WAVELENGTH, spread * PIXEL**2 / WAVELENGTH, PIXEL) for spread in spreads)
