@@ -4,6 +4,7 @@ import contextlib
 
 import jax
 import numpy as np
+import pytest
 
 import pumjax as pj
 
@@ -57,3 +58,8 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def some_thorough(values, in_ci):
+    """Return parameters of which CI runs only the first ``in_ci``, to stay within its time."""
+    return [pytest.param(value, marks=[pytest.mark.thorough] * (index >= in_ci)) for index, value in enumerate(values)]

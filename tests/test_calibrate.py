@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import numpy_bench as bench
 import pytest
-from helpers import error
+from helpers import error, some_thorough
 
 import pumjax as pj
 from pumjax.solvers.calibration import procedure
@@ -44,7 +44,7 @@ def test_stopping_the_last_fit_keeps_the_finished_one(monkeypatch):
     assert result.status == pj.Status.UNFINISHED and error(result, truth) < 1.15 * error(pj.solve(problem), truth)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", some_thorough(range(3), 1))
 def test_a_strong_background_leaves_the_numbers_of_the_mask_alone(seed):
     side = 2 * SIDE  # On a smaller bench they do not drift.
     problem, truth, _ = defects.plate(np.random.default_rng(seed), {"background": 3.0}, side)
@@ -52,7 +52,7 @@ def test_a_strong_background_leaves_the_numbers_of_the_mask_alone(seed):
     assert set(result.instrument.numbers) == {"background"} and error(result, truth) < 0.06
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", some_thorough(range(3), 1))
 def test_strong_crosstalk_is_not_taken_for_a_moved_mask(seed):
     problem, truth, _ = defects.slm(np.random.default_rng(seed), {"crosstalk": 1.0}, SIDE)
     result = pj.calibrate(problem)

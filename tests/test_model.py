@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import CLASSES, error, magnitudes, normal, phases
+from helpers import CLASSES, error, magnitudes, normal, phases, some_thorough
 
 import pumjax as pj
 from pumjax.model.coupling import Estimate
@@ -71,7 +71,7 @@ def test_any_combination_fits_its_own_truth(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", some_thorough(range(6), 3))
 def test_any_combination_gives_one_answer_with_and_without_jit(seed):
     problem, truth = drawn(seed)
 
@@ -86,7 +86,7 @@ def test_any_combination_gives_one_answer_with_and_without_jit(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", some_thorough(range(5), 3))
 def test_empty_frames_join_any_coupling_and_a_series_any_optics(seed):
     rng, sharing = np.random.default_rng(seed), [*COUPLINGS, {"series": True}][seed]
     instrument = pj.Instrument(**{name: DEFECTS[name] for name in rng.choice(list(DEFECTS), 2, False)})

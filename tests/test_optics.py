@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import numpy_bench as bench
 import pytest
-from helpers import compilations, error, phases
+from helpers import compilations, error, phases, some_thorough
 
 import pumjax as pj
 
@@ -67,7 +67,7 @@ def test_sweeps_take_them_and_remember_them(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("period", [137.3, 110.6])
+@pytest.mark.parametrize("period", some_thorough([137.3, 110.6], 1))
 @pytest.mark.long
 def test_a_pixelated_plate_on_a_finer_bench(period):
     runs = [benches.plate(np.random.default_rng(seed), period) for seed in range(3)]

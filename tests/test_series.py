@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 import series_bench as bench
-from helpers import magnitudes, normal, phases
+from helpers import magnitudes, normal, phases, some_thorough
 from numpy_bench import smooth_object
 
 import pumjax as pj
@@ -134,7 +134,9 @@ def test_an_unknown_plate_on_a_stage():
 
 
 @slow
-@pytest.mark.parametrize("constraint", [POSITIVE, pj.Real(), pj.Sector(-0.1, 1.2), pj.PhaseOnly(), pj.Unconstrained()])
+@pytest.mark.parametrize(
+    "constraint", some_thorough([POSITIVE, pj.Real(), pj.Sector(-0.1, 1.2), pj.PhaseOnly(), pj.Unconstrained()], 3)
+)
 def test_a_series_takes_every_constraint_with_a_support_unmeasured_pixels_and_a_design(constraint):
     rng, support = np.random.default_rng(0), np.pad(np.ones((13, 14), bool), ((1, 2), (2, 0)))
     smooth = np.array([smooth_object(rng, 16) for _ in range(3)])
