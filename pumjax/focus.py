@@ -30,6 +30,8 @@ def refocus(result: Result, distance: Any = None, *, within: Any = None) -> Resu
     """
     checks.instance("result", result, Result, "solve(problem). For a bare field, call sharpest_plane")
     seen = seen_part(result)
+    if getattr(result.optics, "images", False) and result.finest_period is None:
+        seen = np.asarray(result.object)  # The margin around the view holds light that belongs to it.
     if distance is None:
         distance = sharpest_plane(seen, result.optics, within=within)
     distance = lengths("distance", distance, (), np.dtype(float))

@@ -29,6 +29,7 @@ from pumjax.unknowns.phase_law import phase_spread
 # Conjugate gradients may take this share of the solver's steps, within these limits. The fewest find about nine tenths
 # of the error, and the most all of it.
 _EFFORT, _FEWEST_STEPS, _MOST_STEPS = 1 / 5, 8, 40
+_STEPS_BEHIND_GAP = 200  # With the mask first, the object's light is speckle, and its errors are far slower to find.
 _ON_THE_BOUND = 1e-10  # A squared distance on the unit circle.
 
 
@@ -144,7 +145,8 @@ def _trust(
         field = jnp.where(task.needs_prior, field, task.data.field(answer.unregularised))
     misfit = data.misfit(field)
     point = point_of(task, answer, misfit, spread, lit_of(task, x.mask), numbers)
-    steps = jnp.clip(_EFFORT * fit.steps, _FEWEST_STEPS, _MOST_STEPS)
+    steps: Any = jnp.clip(_EFFORT * fit.steps, _FEWEST_STEPS, _MOST_STEPS)
+    steps = _STEPS_BEHIND_GAP if task.bench.optics.mask_first else steps
     drawn, of_noise = error_like(task, point, misfit, jax.random.key(0), steps)
     remainder, hidden = remainder_of(task, data, misfit, of_noise), hidden_error(task, x.object, spread)
     lit_residual = task.noise.lit_residual(task.data, field)

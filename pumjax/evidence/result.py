@@ -12,7 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from pumjax.evidence.advice import advice_on
-from pumjax.evidence.wording import describe_ambiguities, describe_calibration, describe_frames, describe_plane
+from pumjax.evidence.wording import (
+    describe_ambiguities,
+    describe_calibration,
+    describe_frames,
+    describe_plane,
+    describe_unlit,
+)
 from pumjax.fit import Status as Status
 from pumjax.model.half_turn import half_turned
 from pumjax.model.instrument import Instrument
@@ -171,13 +177,7 @@ class Result:
         if self.mask_spread is not None and self.mask_spread > 0:
             lines.append(f"Mask error: {float(self.mask_spread):.3f} pi rms")
         if self.lit is not None and not self.lit.all():
-            share = f"{1 - float(self.lit.mean()):.0%} of the object"
-            unseen = (
-                f"No light reached the detector from {share}"
-                if self.finest_period is None
-                else f"{share} is a margin around the view"
-            )
-            lines.append(f"{unseen}. The result's lit marks the rest")
+            lines.append(describe_unlit(np.asarray(self.lit), getattr(self.optics, "images", False)))
         if self.frame_residuals is not None and len(residuals := np.asarray(self.frame_residuals)) > 1:
             lines.append(
                 f"Series: {len(residuals)} objects. The median residual is {np.median(residuals):.3g}, "

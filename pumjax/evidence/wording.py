@@ -49,6 +49,20 @@ def describe_ambiguities(names: tuple[str, ...]) -> str:
     return f"The data cannot show: {'; '.join(_AMBIGUITIES[name] for name in names)}"
 
 
+def describe_unlit(lit: np.ndarray, near_field: bool) -> str:
+    """Say how much of the object means nothing. In a near field, what lies around a lit rectangle is a margin."""
+    share, is_rectangle = (
+        f"{1 - lit.mean():.0%} of the object",
+        lit.sum() == np.prod([len(set(index)) for index in np.nonzero(lit)]),
+    )
+    unseen = (
+        f"{share} is a margin around the view"
+        if near_field and is_rectangle
+        else f"No light reached the detector from {share}"
+    )
+    return f"{unseen}. The result's lit marks the rest"
+
+
 def describe_frames(marked: Any) -> str:
     """Name the marked frames."""
     frames = np.flatnonzero(marked)
