@@ -44,7 +44,8 @@ def test_stopping_the_last_fit_keeps_the_finished_one(monkeypatch):
     assert result.status == pj.Status.UNFINISHED and error(result, truth) < 1.15 * error(pj.solve(problem), truth)
 
 
-@pytest.mark.parametrize("seed", some_thorough(range(3), 1))
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.thorough
 def test_a_strong_background_leaves_the_numbers_of_the_mask_alone(seed):
     side = 2 * SIDE  # On a smaller bench they do not drift.
     problem, truth, _ = defects.plate(np.random.default_rng(seed), {"background": 3.0}, side)
@@ -97,6 +98,7 @@ def test_an_slm_with_a_defect_of_ones_own_under_jit_and_vmap():
     assert results.held_fixed == ("center",) and max(pj.relative_error(f, truth) for f in results.object) < 0.02
 
 
+@pytest.mark.thorough
 def test_the_near_field_with_auto_and_the_prior():
     optics, instrument = pj.NearField(633e-9, 2e-3, 8e-6, 6e-6), pj.Instrument(distance=1.04)
     options = {"delta": 0.1, "bound": "auto", "prior": pj.Smooth(), "noise": 0.01, "optics": optics}
@@ -108,6 +110,7 @@ def test_the_near_field_with_auto_and_the_prior():
     assert "mm, stated as 2" in result.summary()
 
 
+@pytest.mark.thorough
 def test_the_command_line_is_interrupted_resumes_and_calibrates_once(cli, monkeypatch):
     problem, truth, _ = defects.plate(
         np.random.default_rng(0), {"background": 0.1, "distance": 1.015, "center": (0.6, -0.4)}, SIDE

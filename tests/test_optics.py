@@ -78,6 +78,7 @@ def test_a_pixelated_plate_on_a_finer_bench(period):
 
 @pytest.mark.slow
 @pytest.mark.long
+@pytest.mark.thorough
 def test_an_slm_in_the_near_field_on_a_finer_bench():
     problem, truth = benches.slm(np.random.default_rng(0))
     assert error(pj.solve(problem, max_steps=200), truth) < 0.05

@@ -47,6 +47,7 @@ def test_a_phase_of_many_turns_comes_out_whole_up_to_the_edge_of_the_view():
 
 
 @slow
+@pytest.mark.thorough
 def test_a_plate_from_one_series_serves_the_next():
     frames, blank, hills = frames_of([1, -0.5, 0.3, -1])
     first = pj.solve(behind_a_plate(frames[:2], blank, series=True))
@@ -56,6 +57,7 @@ def test_a_plate_from_one_series_serves_the_next():
 
 
 @slow
+@pytest.mark.thorough
 def test_a_smooth_fit_is_the_same_under_jit_and_can_be_calibrated():
     frames, blank, hills = frames_of([1])
 
