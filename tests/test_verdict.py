@@ -148,3 +148,11 @@ def test_a_blank_frame_is_named_and_the_offered_flag_leaves_it_out(cli):
     assert "add: --frames 0:4,5:6" in cli(*flags, "--no-picture")[1]
     assert "Verdict: good" in cli(*flags, "--frames", "0:4,5:6", "--error-map", "-o", "result.tif")[1]
     assert pj.io.read_array("result.tif")[-1] == pytest.approx(pj.io.load_result("result.npz").error_map)
+
+
+@pytest.mark.parametrize("delta", [0.1, 0.3, 0.6])
+def test_a_close_fit_behind_a_narrow_mask_is_good_only_if_it_is_right(delta):
+    for seed in range(3):
+        problem, truth = scene(seed=seed, delta=delta, gamma=0.1)
+        result = pj.solve(problem, "drer")
+        assert result.residual < 0.1 and (result.verdict == pj.Verdict.GOOD) <= (error(result, truth) < 0.3)

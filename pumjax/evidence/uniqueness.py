@@ -19,6 +19,7 @@ _TWIN_RESIDUAL = 0.4  # Times the closed share of the circle to the power 1.5, w
 # To the few pixels of a sparse object, a soft law is as wide as a bound in this range. Within it, the bound is this
 # many times the spread found: a wrong answer needs wide errors, and smears its light over more pixels.
 _SOFT_SLACKS, _SLACK_PER_SPREAD = (0.75, 0.9), 3
+_MOST_OPEN = 0.9  # Of a narrow mask's range. Even under a wider bound, wrong images leave as much as under this one.
 _LITTLE_DIVERSITY = 0.5  # Of the phase circle.
 _SMOOTH_LIKENESS = 0.7  # Of neighbours in an object. A twin or a mixture with one has less.
 _DARK_EDGE = 0.01  # Of the mean light. If all objects have an edge this dark, they can shift with an unknown mask.
@@ -58,14 +59,24 @@ def rivals_of(task: Task, x: Estimate, spread: Scalar, own_residual: Scalar) -> 
     if task.has_unknown_beam:  # Only the fitted beam shows how much the positions overlap.
         unique &= determinacy_of(dataclasses.replace(task, mask=MaskLaw(x.mask, phase))).unique
 
-    # A signed object's bound closes two arcs of half the width, and its twin leaves down to a quarter of the misfit.
-    residual = _TWIN_RESIDUAL * (1 - slack) ** 1.5 / max(len(task.object.constraint.rays), 1) ** 2 * task.contrast
+    residual = _twin_residual(task, slack)
     variety: Any = 1.0
     if not task.object.constraint.excludes_twin:  # Only the difference between the masks then tells the twin.
         variety = task.coupling.innermost.variety(task.mask.nominal, task.bench.sampling())
         variety = jnp.where(task.needs_prior, 1, variety)
     loose, faint_twin = jnp.maximum(slack, weakness) >= _LOOSE, _TWIN_RESIDUAL * variety < own_residual
     return Rivals(unique, sparse, slack, loose, residual * variety, faint_twin)
+
+
+def _twin_residual(task: Task, slack: Scalar) -> Scalar:
+    """Return about the least residual of a wrong image, under a bound that leaves this share of the circle open."""
+    rays, diversity = len(task.object.constraint.rays), jnp.ones_like(slack)
+    if rays and task.coupling.keeps_places and not task.bench.sampling().curved:
+        # Only the range of the mask's phases then tells a real object from its twin and its shifts.
+        diversity = jnp.where(_has_holes(task), 1, task.determinacy.diversity)
+    closed = 1 - jnp.clip(ratio(slack, diversity), slack, jnp.maximum(slack, _MOST_OPEN))
+    # A signed object's bound closes two arcs of half the width, and its twin leaves down to a quarter of the misfit.
+    return _TWIN_RESIDUAL * diversity * closed**1.5 / max(rays, 1) ** 2 * task.contrast
 
 
 def _too_sparse(slack: Scalar, f: Object) -> Flag:
