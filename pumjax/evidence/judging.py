@@ -157,6 +157,7 @@ def _trust(
         error = smooth_error(task, x.object, worst, answer.smoothing)
     rivals = rivals_of(task, x, spread, remainder.residual)
     residuals, free, disagreement = ranking
+    where_lit = lit_residual if task.noise.has_floor else None
     spoiled = task.object.series & remainder.bad_frames.any()
     evidence = Evidence(
         rivals, remainder, error, residuals, answer.repeated, free, disagreement, result.pressed, spoiled
@@ -168,5 +169,5 @@ def _trust(
         "error_estimate": error,
         "whiteness": remainder.whiteness,
         "bad_frames": remainder.bad_frames,
-        "lit_residual": lit_residual if task.noise.has_floor else None,
+        "lit_residual": where_lit,
     }

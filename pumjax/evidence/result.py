@@ -104,7 +104,7 @@ class Result:
     cause: Count | None = None
     """A `Cause`."""
     lit_residual: Scalar | None = None
-    """With read noise, the residual that the verdict judges: without the dark pixels, and before any prior."""
+    """With read noise, the residual without the dark pixels, and before any prior."""
     held_fixed: tuple[str, ...] = field(default=(), metadata={"static": True})
     """The numbers that `calibrate` left alone, since the object would absorb them."""
     frame_residuals: Float[Array, " frame"] | None = None

@@ -17,6 +17,7 @@ _MOST_ERROR = 0.14  # No image is good whose error is estimated above this.
 _FAILED_ERROR = 0.3  # A fit has failed if it leaves structure, and its error is estimated above this.
 _MOSTLY_NOISE = 0.1  # The most structure in a misfit that counts as noise.
 _CLEAR_LEAD = 1 / 3  # A fit that leaves this share of a wrong image's residual is no wrong image, whatever its misfit.
+_LEAD_WHERE_LIT = 1 / 2  # Nor has one failed whose lit pixels leave this share, whatever haze fills the dark ones.
 _TWIN_PRESSES = 0.15  # A twin puts more of the light on the bound than this times the closed share of the phase circle.
 _AGREEMENT = 0.1  # Two starts whose objects differ by less have found the same one.
 _CONFLICT, _EQUAL_FIT, _PERFECT_FIT = 0.3, 1.2, 1e-4  # Starts this far apart that fit this alike are two answers.
@@ -41,6 +42,8 @@ class Evidence(NamedTuple):
     """See `Result.pressed`."""
     spoiled: Flag
     """Whether an object of a series has a bad frame, and so none to rest on."""
+    lit_residual: Scalar | None
+    """Under read noise, the residual without the dark pixels."""
 
     @property
     def is_noise(self) -> Flag:
@@ -79,6 +82,8 @@ def verdict_of(fit: Evidence, smooth: bool) -> Count:
         beats_rivals = (residual < _CLEAR_LEAD * rivals.residual) | (fit.is_noise & settled & ~rivals.faint_twin)
         good &= beats_rivals & ~fit.overfitted & ~fit.remainder.mosaic & ~fit.spoiled
         failed = ~fit.is_noise & (failed | (residual > jnp.maximum(rivals.residual, NEGLIGIBLE_RESIDUAL)))
+        if fit.lit_residual is not None:
+            failed &= ~(fit.lit_residual < _LEAD_WHERE_LIT * rivals.residual)
     return jnp.select(
         [good, ~failed], [jnp.int32(Verdict.GOOD), jnp.int32(Verdict.DOUBTFUL)], jnp.int32(Verdict.FAILED)
     )
