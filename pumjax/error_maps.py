@@ -55,7 +55,9 @@ def error_map(problem: Problem, result: Result, *, draws: int = 100, key: PRNGKe
         numbers = spreads_of(prepared, result.uncertainty) if piece is problem else {}
         information = information.at[window].add(_information(draws, prepared, x, result.prior_weight, numbers, key))
     lit = information > 0 if result.lit is None else result.lit
-    errors = jnp.where(lit, root(ratio(jnp.ones_like(information), information)), 0)
+    errors = root(ratio(jnp.ones_like(information), information))
+    # A pixel on a large scan's rim may be lit by all tiles together, and by none alone.
+    errors = jnp.where(lit, jnp.where(information > 0, errors, errors.max()), 0)
     if result.error_estimate is not None:
         errors *= ratio(result.error_estimate * norm(jnp.where(lit, result.object, 0)), norm(errors))
     return jnp.where(lit, errors, jnp.inf)

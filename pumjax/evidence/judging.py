@@ -160,7 +160,7 @@ def _trust(
     where_lit = lit_residual if task.noise.has_floor else None
     spoiled = task.object.series & remainder.bad_frames.any()
     evidence = Evidence(
-        rivals, remainder, error, residuals, answer.repeated, free, disagreement, result.pressed, spoiled
+        rivals, remainder, error, residuals, answer.repeated, free, disagreement, result.pressed, spoiled, where_lit
     )
     verdict = jnp.where(fit.status == Status.NON_FINITE, Verdict.FAILED.value, verdict_of(evidence, task.object.smooth))
     return {
