@@ -331,7 +331,7 @@ def test_a_table_of_lengths_and_its_axes_on_the_command_line(cli):
     problem, truth = plate()
     np.save("y.npy", np.fft.fftshift(problem.magnitudes**2, (1, 2)))
     np.save("plate.npy", problem.mask[0])
-    np.savetxt("stage.csv", SHIFTS[:, ::-1] * 0.032, delimiter=",", header="x (mm),y (mm)", comments="")
+    np.savetxt("stage.csv", SHIFTS[:, ::-1] * 0.032, delimiter=",")
     flags = "y.npy --mask plate.npy --delta 0.3 --mask-shifts stage.csv --shift-unit mm --pixel 32um --wavelength 1um"
     flags = [*flags.split(), "--distance", 48 * 32 * 5e-6, "--detector-pixel", "5um"]
     assert "Use these flags: --shift-transpose" in cli("diagnose", *flags)[1]
