@@ -158,9 +158,11 @@ def _trust(
     rivals = rivals_of(task, x, spread, remainder.residual)
     residuals, free, disagreement = ranking
     where_lit = lit_residual if task.noise.has_floor else None
+    # A wide spectrum washes out the speckle, and conjugate gradients then find only part of the error.
+    felt = error / task.bench.true_optics().contrast(task.bench.wave_shape, task.bench.pattern_shape)
     spoiled = task.object.series & remainder.bad_frames.any()
     evidence = Evidence(
-        rivals, remainder, error, residuals, answer.repeated, free, disagreement, result.pressed, spoiled, where_lit
+        rivals, remainder, felt, residuals, answer.repeated, free, disagreement, result.pressed, spoiled, where_lit
     )
     verdict = jnp.where(fit.status == Status.NON_FINITE, Verdict.FAILED.value, verdict_of(evidence, task.object.smooth))
     return {
