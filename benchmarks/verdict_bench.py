@@ -29,6 +29,7 @@ class Draw(NamedTuple):
     truth: np.ndarray
     exact: bool = False
     """Whether the frames have no noise."""
+    method: str = "joint"
 
 
 def _object(rng: Random, is_complex: bool) -> np.ndarray:
@@ -94,6 +95,14 @@ def _weak_mask(rng: Random) -> Draw:
     errors = rng.uniform(-delta, delta, _SHAPE)
     design = np.exp(1j * (rng.choice([1, rng.uniform(0.15, 1)]) * phase - np.pi * errors))
     return _paper(rng, truth, design, errors, delta, constraint=CLASSES[kind])
+
+
+def _papers_method(rng: Random) -> Draw:
+    """It often stalls near the twin of a real object, if the mask's phases are narrow."""
+    truth, width = series_bench.picture(rng, SIDE), rng.uniform(0.1, 1)
+    errors = rng.uniform(-(delta := width * rng.uniform(0.05, 1)), delta, _SHAPE)
+    design = bench.phases(rng, _SHAPE, width) * np.exp(-1j * np.pi * errors)
+    return _paper(rng, truth, design, errors, delta)._replace(method="drer")
 
 
 def _prior(rng: Random) -> Draw:
@@ -241,10 +250,11 @@ def _plate_on_camera(rng: Random) -> Draw:
 
 
 FAMILIES: dict[str, tuple[Callable[[Random], Draw], int]] = {
-    "True bound": (_true_bound, 12),
+    "True bound": (_true_bound, 10),
     "Wrong bound": (_wrong_bound, 8),
     "No bound": (_no_bound, 8),
-    "Weak mask": (_weak_mask, 10),
+    "Weak mask": (_weak_mask, 8),
+    "Narrow mask, the paper's method": (_papers_method, 4),
     "Prior": (_prior, 7),
     "Amplitude masks": (_amplitude_masks, 5),
     "Repeated masks": (_repeated_masks, 5),

@@ -11,7 +11,7 @@ from verdict_bench import FAMILIES, true_error
 
 import pumjax as pj
 
-SEED = 2613  # No limit was set on draws from this seed.
+SEED = 3391  # No limit was set on draws from this seed.
 _LEAST_ERROR = 1e-3  # Below this the data are exact, and the error is one of rounding.
 
 
@@ -23,8 +23,8 @@ def mixed() -> None:
     for index, (family, (draw, share)) in enumerate(FAMILIES.items()):
         rows = []
         for number in range(max(int(os.environ.get("PUMJAX_DRAWS", 1000)) * share // 100, 1)):
-            problem, truth, _ = draw(np.random.default_rng([SEED, index, number]))
-            result = jax.device_get(pj.solve(problem))
+            problem, truth, _, method = draw(np.random.default_rng([SEED, index, number]))
+            result = jax.device_get(pj.solve(problem, method))
             rows.append((true_error(result, truth), result.verdict == pj.Verdict.GOOD, float(result.error_estimate)))
         tables.append(pd.DataFrame(rows, columns=["error", "good", "estimate"]))
         _tally(family, tables[-1])

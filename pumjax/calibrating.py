@@ -38,6 +38,7 @@ def calibrate(
     start: Any = None,
     callback: Callable[[int, float], bool | None] | None = None,
     devices: Sequence[Any] | None = None,
+    judge: bool = True,
 ) -> Result:
     """Recover the object and the masks, and fit the instrument too. This works under ``jit`` and ``vmap``.
 
@@ -51,12 +52,13 @@ def calibrate(
         start: See `solve`.
         callback: Called on the host with the round and the residual. Returning True ends the calibration with
             the state reached. It cannot be used under a transformation.
-        devices: See `solve`.
+        devices, judge: See `solve`.
     """
     checks.instance("problem", problem, Problem, "Problem.from_intensities(y, mask, origin='center')")
     if problem.constraint.relaxed != problem.constraint:
         raise ValueError("calibrate needs the masks' modulus. Calibrate with Unconstrained(), then pass instrument=.")
     checks.between("holdout", holdout, 0, 0.5, "It is the share of pixels to withhold, such as 0.03.")
+    checks.choice("judge", judge, (True, False))
     checks.count("rounds", 1 if rounds is None else rounds)
     key, start = checks.key(key), as_start(problem, start)
     on_the_host = checks.concrete(problem, key, start)
@@ -68,10 +70,9 @@ def calibrate(
         choice, start = choose(problem, fit), start or smooth_start(problem, key, np.True_, watch)
         given = rounds, problem, choice.fitted, key, problem.magnitudes.dtype.type(holdout), start
         found = run_calibration(*given, watch) if on_the_host else _as_one_program(*given)
+        result = result_of(found.prepared, found.fit, judge, spreads_of(found.prepared, found.uncertainty))
         result = dataclasses.replace(
-            with_bench(
-                result_of(found.prepared, found.fit, numbers=spreads_of(found.prepared, found.uncertainty)), problem
-            ),
+            with_bench(result, problem),
             instrument=found.instrument,
             uncertainty=found.uncertainty,
             residual_before=found.residual_before,
@@ -83,7 +84,7 @@ def calibrate(
         return _without_unmoved(problem, result)
 
     def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
-        return solve(problem, key=key, start=start, callback=watch.callback)
+        return solve(problem, key=key, start=start, callback=watch.callback, judge=judge)
 
     if is_long(problem):
         return solve_in_batches(problem, start, calibrated, solved, Watch(callback), not on_the_host)

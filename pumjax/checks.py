@@ -110,10 +110,10 @@ def mask(value: Any) -> AnyArray:
     return result
 
 
-def is_uniform(masks: AnyArray) -> AnyArray:
-    """Tell whether each mask of a stack is the same in all its pixels."""
+def uniform(masks: AnyArray) -> AnyArray:
+    """Mark the masks of a stack that are the same in all their pixels."""
     pixels = masks.reshape(len(masks), -1)
-    return (pixels == pixels[:, :1]).all()
+    return (pixels == pixels[:, :1]).all(axis=1)
 
 
 def flags(name: str, value: Any, *shapes: Shape) -> AnyArray:

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from pumjax import checks
 from pumjax.arithmetic import abs2, norm, ratio, root
 from pumjax.evidence.error import error_like, point_of, spreads_of
+from pumjax.evidence.fisher import MOST_STEPS
 from pumjax.evidence.judging import lit_of, mask_spread
 from pumjax.evidence.result import Result
 from pumjax.fit import Answer
@@ -23,7 +24,7 @@ from pumjax.runtime import static_program
 from pumjax.shapes import OnObject, Scalar
 from pumjax.task import Prepared, prepare
 
-_MOST_STEPS = 40  # Of conjugate gradients, for each draw. More change the map by less than its scatter.
+_HELD = 1e-6  # Of a mask's errors over π. Rounding leaves less.
 
 
 def error_map(problem: Problem, result: Result, *, draws: int = 100, key: PRNGKeyArray | None = None) -> Array:
@@ -36,7 +37,7 @@ def error_map(problem: Problem, result: Result, *, draws: int = 100, key: PRNGKe
         problem: The one that was solved.
         result: Of `solve` or `calibrate`. To have pictures and files show the map, store it in the result:
             ``dataclasses.replace(result, error_map=...)``.
-        draws: Of the noise. The map scatters by ``1/sqrt(2·draws)``, and each draw costs some 40 steps of a solve.
+        draws: Of the noise. The map scatters by ``1/sqrt(2·draws)``, and each draw costs 20 to 100 steps of a solve.
         key: By default ``jax.random.key(0)``.
     """
     checks.instance("problem", problem, Problem, "Problem.from_intensities(y, mask, origin='center')")
@@ -50,8 +51,10 @@ def error_map(problem: Problem, result: Result, *, draws: int = 100, key: PRNGKe
     key, mask = checks.key(key), stack_mask(problem, result.mask)
     problem = problem if result.instrument is None else problem.with_instrument(result.instrument)
     information = jnp.zeros(problem.object_shape, mask.real.dtype)
+    # After update_mask=False the masks have no error at all.
+    was_fitted = np.True_ if result.mask_spread is None or problem.free_modulus else result.mask_spread > _HELD
     for piece, window in _pieces(problem):
-        prepared, x = prepare(piece, key, None, np.True_), Estimate(result.object[window], mask)
+        prepared, x = prepare(piece, key, None, was_fitted), Estimate(result.object[window], mask)
         numbers = spreads_of(prepared, result.uncertainty) if piece is problem else {}
         information = information.at[window].add(_information(draws, prepared, x, result.prior_weight, numbers, key))
     lit = information > 0 if result.lit is None else result.lit
@@ -95,7 +98,7 @@ def _information(
     _, in_result = jax.linearize(lambda f: units.to_caller(x._replace(object=f), task).object, x.object)
 
     def add(total: OnObject, key: PRNGKeyArray) -> tuple[OnObject, None]:
-        return total + abs2(in_result(error_like(task, point, misfit, key, _MOST_STEPS)[0])), None
+        return total + abs2(in_result(error_like(task, point, misfit, key, MOST_STEPS)[0])), None
 
     total = lax.scan(add, jnp.zeros_like(x.object.real), jax.random.split(key, draws))[0]
     return ratio(jnp.full_like(total, draws), total)

@@ -15,7 +15,7 @@ from mistakes import MISTAKES, finds, plant
 from PIL import Image
 
 import pumjax as pj
-from pumjax.cli import common, runtime
+from pumjax.cli import common, reconstruct, runtime
 
 SAMPLE = shlex.split("sample/pattern.tif --mask sample/mask.npy --delta 0.3 --constraint nonnegative")
 
@@ -83,6 +83,16 @@ def test_ctrl_c_saves_the_state_and_the_run_resumes(cli, sample, monkeypatch):
     )
     assert (status, json.loads(out)["status"]) == (0, "converged")
     assert pj.relative_error(pj.io.load_result("r.cxi").object, sample) < 1e-4
+
+
+def test_an_error_map_that_fails_loses_no_fit(cli, sample, monkeypatch):
+    def too_large(*_):
+        raise MemoryError("The map does not fit.")
+
+    monkeypatch.setattr(reconstruct, "error_map", too_large)
+    status, _, err = cli("reconstruct", *SAMPLE, "--error-map", "--no-picture")
+    assert status == 4 and "safe in result.npz" in err
+    assert pj.relative_error(pj.io.load_result("result.npz").object, sample) < 1e-4
 
 
 @pytest.mark.parametrize(

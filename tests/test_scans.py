@@ -194,6 +194,7 @@ assert ratio.std() < 0.03 * ratio.mean(), ratio.std()
     [
         (np.indices((3, 3)).reshape(2, -1).T * 4, "regular grid"),
         (np.indices((3, 3)).reshape(2, -1).T * 3.7, "regular grid"),
+        (np.array([(0, 0), (0, 2), (2, 0), (3, 3), (1, 2)]) @ [[3, 0], [0, 3]], "regular grid"),
         ([(0, 0), (2, 2), (5, 5), (6, 6)], "one line"),
         ([(0, 0), (11, 2), (1, 10), (12, 13)], r"overlap by only \d+%"),
     ],

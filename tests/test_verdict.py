@@ -146,6 +146,7 @@ def test_a_blank_frame_is_named_and_the_offered_flag_leaves_it_out(cli):
     np.save("frames.npy", np.fft.fftshift(counts, (1, 2)))
     flags = "reconstruct", "frames.npy", "--mask", "masks.npy", "--overwrite"
     assert "add: --frames 0:4,5:6" in cli(*flags, "--no-picture")[1]
+    assert "not judged" in cli(*flags, "--no-picture", "--frames", "0:4", "--fit", "background", "--no-verdict")[1]
     assert "Verdict: good" in cli(*flags, "--frames", "0:4,5:6", "--error-map", "-o", "result.tif")[1]
     assert pj.io.read_array("result.tif")[-1] == pytest.approx(pj.io.load_result("result.npz").error_map)
 

@@ -81,19 +81,20 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
                 *_leaving_out(setup, result.bad_frames[: problem.frames_with_object]),
                 bad_frames=np.flatnonzero(result.bad_frames),
             )
-        if args.error_map and not stop.is_set():
-            result = dataclasses.replace(result, error_map=error_map(problem, result))
         settings = vars(args) | {"assumptions": assumptions, "pumjax": importlib.metadata.version("pumjax")}
         _save(saved, result, settings=settings, seed=args.seed, overwrite=args.overwrite)
         report.add(files=[str(saved)])
         try:
+            if args.error_map and not stop.is_set():  # It takes longer than the fit, so that is saved first.
+                result = dataclasses.replace(result, error_map=error_map(problem, result))
+                save_result(saved, result, settings=settings, seed=args.seed, overwrite=True)
             shown = in_focus(args, result, report)
             if images:
                 save_images(images, shown, overwrite=args.overwrite, **scales)
                 report.add(files=[str(saved), str(images)])
             if picture:
                 save_picture(picture, args.overwrite, problem, shown)
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, MemoryError) as error:
             raise NotWritten(f"{error} The result itself is safe in {saved}") from None
     *most, last = names = list(map(str, files))
     report.add(f"Wrote {', '.join(most)}{' and ' * bool(most)}{last}", files=names)
@@ -182,7 +183,7 @@ def _calibrated(args: argparse.Namespace, problem: Problem, start: Result | None
 
     if flags := [f"--{name.replace('_', '-')}" for name, usual in _SOLVE_ONLY.items() if getattr(args, name) != usual]:
         raise ValueError(f"--calibrate cannot take {flags[0]}. Calibrate first, then run again with --instrument.")
-    options = {"holdout": args.holdout} if args.holdout else {}
+    options = {"judge": args.verdict} | ({"holdout": args.holdout} if args.holdout else {})
     with progress_bar("calibrate", "frame" if is_long(problem) else "round", stop, not args.no_picture) as show:
         return calibrate(problem, fit=args.fit, key=jax.random.key(args.seed), start=start, callback=show, **options)
 

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from pumjax import checks
 from pumjax.arithmetic import abs2, root
+from pumjax.evidence.ambiguities import square_ramp_error
 from pumjax.evidence.fisher import Point, square_error
 from pumjax.evidence.judging import lit_of
 from pumjax.model.coupling import Estimate
@@ -23,7 +24,6 @@ from pumjax.task import prepare
 from pumjax.unknowns.constraints import Constraint, Unconstrained
 
 _ANY_OBJECT = Unconstrained()
-_MOST_STEPS = 300  # Of conjugate gradients. A well-determined bench needs some 20, and a barely determined one all.
 _SHARING = ("optics", "mask_shifts", "object_shifts", "coupling", "series")
 _KNOWLEDGE = ("support", "valid", "prior", "instrument", "free_modulus")
 
@@ -72,9 +72,9 @@ def planned(
     f: Any,
     masks: Any,
     *,
-    delta: Any,
-    constraint: Constraint,
-    pattern_shape: Shape | None,
+    delta: Any = 0.0,
+    constraint: Constraint = _ANY_OBJECT,
+    pattern_shape: Shape | None = None,
     empty: bool = False,
     modes: int = 1,
     **others: Any,
@@ -113,8 +113,7 @@ def _bound(probes: int, problem: Problem, f: Object, photons: Scalar, read_noise
     gain = counts_per_light(task.model.intensity(x)[: problem.frames_with_object], task.bench, photons)
     lit, has_prior = lit_of(task, x.mask), task.object.smooth or task.object.prior is not None
     # Counts have their mean for a variance, so their root has a quarter.
-    point = Point(
-        x, lax.rsqrt(4 * gain), (jnp.pi * task.mask.phase.delta) ** 2 / 3, lit, has_prior, read_noise**2 / gain
-    )
-    squares = lax.map(lambda key: square_error(task, point, key, _MOST_STEPS), jax.random.split(key, probes))
-    return root(squares.mean() / jnp.sum(abs2(x.object), where=lit))
+    point = Point(x, lax.rsqrt(4 * gain), task.mask.phase.even_variance, lit, has_prior, read_noise**2 / gain)
+    squares = lax.map(lambda key: square_error(task, point, key), jax.random.split(key, probes))
+    of_ramp = square_ramp_error(task, x.object, point.noise, jnp.max(task.mask.phase.delta) / np.sqrt(3))
+    return root(squares.mean() / jnp.sum(abs2(x.object), where=lit) + of_ramp)

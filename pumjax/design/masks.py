@@ -12,8 +12,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from pumjax import checks
 from pumjax.arithmetic import angle, modulus, phasor, scale
-from pumjax.design.bound import error_bound
+from pumjax.design.bound import error_bound, planned
 from pumjax.shapes import Masks
+from pumjax.simulate.exposure import check_photons
 
 _STEP = 0.2  # Radians, for Adam at first. It falls to 0, since each gradient comes from one random probe.
 _CONTINUOUS_SHARE = 0.3  # Of the steps. Over the others the phases are drawn ever closer to their levels.
@@ -63,10 +64,11 @@ def design_mask(
 
     if checks.concrete(objects, start):  # This checks the values and warns, which a traced step cannot.
         checks.finite("objects", objects)
-        bound(objects[0], start)
+        check_photons(photons)
+        planned(objects[0], start, **{name: bench[name] for name in bench if name != "read_noise"})
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(_STEP, steps))
     stack = jnp.asarray(start).reshape(-1, *start.shape[-2:])
-    is_uniform = jax.vmap(checks.is_uniform)(stack[:, None])[:, None, None] & (len(stack) > 1)
+    is_uniform = checks.uniform(stack)[:, None, None] & (len(stack) > 1)
 
     def masks_of(phases: Array, hardness: ArrayLike) -> Masks:
         if levels is not None:  # The gradient passes as if nothing were rounded.

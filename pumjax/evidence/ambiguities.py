@@ -1,13 +1,19 @@
 """Changes of the object that no frame can show. They count as no error, and a summary names them."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool
 
-from pumjax.arithmetic import abs2, einsum, least_square, scale
+from pumjax.arithmetic import abs2, einsum, least_square, root, scale
 from pumjax.parts import Parts
-from pumjax.shapes import Object, OnMasks, Scalar
+from pumjax.shapes import Object, Scalar
 
+_EDGE_INFORMATION = 0.9  # The Fisher information on the middle of an even law, times its half width and its blur.
+_OUTERMOST = 17  # With no noise only the errors nearest to the bound pin a plane. This scales the variance they leave.
+_FILLED = 0.8  # Of the variance of even errors. With less, they leave room within the bound.
 _RIDGE = 1e-6  # Keeps the fit of the ambiguities finite where one changes nothing, as a shift of a flat object.
 
 
@@ -33,15 +39,21 @@ def _hides_ramp(parts: Parts) -> bool:
     return stage and not (coupling.shows_mask_alone or parts.object.constraint.excludes_twin)
 
 
-def square_ramp_error(parts: Parts, phase_variance: OnMasks) -> Scalar | float:
+def square_ramp_error(parts: Parts, f: Object, noise: Scalar, spread: Scalar) -> Scalar | float:
     """Return the square of the relative error from a ramp that only the mask's design holds.
 
-    The plane that fits the mask's errors best is taken for the object's. Conjugate gradients are slow to find that.
+    The plane that fits the mask's errors best is taken for the object's. If they fill a hard bound, its edges pin that
+    plane as sharply as the ``noise`` lets them show. Their root mean square is ``spread·π``.
     """
     if not _hides_ramp(parts) or "ramp" in ambiguities_of(parts):
         return 0.0
-    sides, mask_sides = parts.bench.object_shape, parts.mask.nominal.shape[1:]
-    return jnp.mean(phase_variance) * float(np.sum(np.divide(sides, mask_sides) ** 2) / np.prod(mask_sides))
+    sides, mask_sides, phase = parts.bench.object_shape, parts.mask.nominal.shape[1:], parts.mask.phase
+    pixels, variance = math.prod(mask_sides), (jnp.pi * spread) ** 2
+    width, blur = root(3 * variance), noise * lax.rsqrt(parts.coupling.light_on_mask(f) / 2 + noise**2)
+    pinned = width / jnp.mean(1 / (blur / _EDGE_INFORMATION + _OUTERMOST * width / pixels))
+    is_filled = ~jnp.any(phase.unbounded) & (variance > _FILLED * jnp.max(phase.even_variance))
+    variance = jnp.where(is_filled, jnp.minimum(variance, pinned), variance)
+    return variance * float(np.sum(np.divide(sides, mask_sides) ** 2) / pixels)
 
 
 def without_ambiguities(parts: Parts, f: Object, lit: Bool[Array, "*object"], change: Object) -> Object:

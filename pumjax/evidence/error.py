@@ -31,7 +31,7 @@ def point_of(
     """Return what the linear model needs of a fit. The masks' errors have the root mean square ``spread·π``."""
     noise = root(jnp.mean(misfit**2, where=task.data.measured) / task.determinacy.surplus)
     phase = task.mask.phase
-    variance = jnp.pi**2 * jnp.where(phase.unbounded, spread**2, phase.delta**2 / 3)
+    variance = jnp.where(phase.unbounded, (jnp.pi * spread) ** 2, phase.even_variance)
     has_prior = task.object.smooth or (answer.prior_weight is not None and answer.prior_weight > 0)
     floor = task.noise.weighted(task.data, answer.floor).floor
     return Point(answer.estimate, noise + _LEAST_NOISE, variance, lit, has_prior, floor, numbers)
@@ -45,14 +45,17 @@ def error_like(
     return drawn_error(task, point, sizes, key, most_steps)
 
 
-def error_of(task: Task, point: Point, remainder: Remainder, drawn: Object, of_noise: Readings) -> Scalar:
+def error_of(
+    task: Task, point: Point, remainder: Remainder, drawn: Object, of_noise: Readings, spread: Scalar
+) -> Scalar:
     """Return the relative error, given the error and the misfit that one draw of noise leaves in the linear model."""
     gain = ratio(ratio(norm(drawn), norm(jnp.where(point.lit, point.estimate.object, 0))), norm(of_noise) / task.norm)
     gain *= jnp.where(point.has_prior, _LOCAL_PRIOR, 1)
     of_structure = jnp.maximum(_STRUCTURE_GAIN * gain, _LEAST_STRUCTURE_GAIN)
     structure = jnp.maximum(remainder.structure, _FINE_DETAIL * task.bench.optics.pixelated)
     square_gain = (1 - structure) * gain**2 + structure * of_structure**2
-    return root(square_gain * remainder.residual**2 + square_ramp_error(task, point.phase_variance))
+    of_ramp = square_ramp_error(task, point.estimate.object, point.noise, spread)
+    return root(square_gain * remainder.residual**2 + of_ramp)
 
 
 def hidden_error(task: Task, f: Object, spread: Scalar) -> Scalar:

@@ -24,6 +24,7 @@ from pumjax.shapes import Masks, Object, OnMasks, OnObject, Readings, Scalar
 from pumjax.unknowns.object_law import ObjectLaw
 from pumjax.unknowns.smoothness import local_mean
 
+MOST_STEPS = 300  # Of conjugate gradients. A well-determined bench needs some 20, and a barely determined one all.
 _TOLERANCE = 3e-3  # Of the gradient. At 1e-2 the errors that only a mask's bound limits are missed.
 _NUDGE = 1e-4  # Of the object's size. A pixel this near the edge of its set lies on that edge.
 # The object's own spectrum limits the error at each frequency, if that is this many times the ideal variance. A prior
@@ -89,7 +90,7 @@ def drawn_error(
     return linear.error(change), left.readings * point.noise
 
 
-def square_error(parts: Parts, point: Point, key: PRNGKeyArray, most_steps: int) -> Scalar:
+def square_error(parts: Parts, point: Point, key: PRNGKeyArray) -> Scalar:
     """Return an estimate of the trace of ``F⁻¹`` over the object, from one random probe z. It has a gradient.
 
     With ``v = F⁻¹z`` held fixed, ``2·z·v − v·F·v`` has the value and the gradient of ``z·F⁻¹z``.
@@ -103,7 +104,7 @@ def square_error(parts: Parts, point: Point, key: PRNGKeyArray, most_steps: int)
 
     pull = jax.grad(lambda change: along_probe(still, change))(still.origin)
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(still.terms, still.origin))
-    change = least_squares(still.terms, still.origin, nothing, most_steps, _TOLERANCE, pull=pull).unknowns
+    change = least_squares(still.terms, still.origin, nothing, MOST_STEPS, _TOLERANCE, pull=pull).unknowns
     linear = linearised(parts, point, nudge)
     effect = linear.terms(change)
     return (2 * along_probe(linear, change) - inner(effect, effect)) * lax.stop_gradient(size) ** 2

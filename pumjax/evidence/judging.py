@@ -13,7 +13,8 @@ from pumjax.arithmetic import norm, ratio
 from pumjax.evidence.ambiguities import ambiguities_of
 from pumjax.evidence.causes import followed_advice, likeliest_cause
 from pumjax.evidence.error import error_like, error_of, hidden_error, point_of, smooth_error
-from pumjax.evidence.remainder import remainder_of
+from pumjax.evidence.fisher import MOST_STEPS
+from pumjax.evidence.remainder import frame_by_frame, remainder_of
 from pumjax.evidence.result import Result, Verdict
 from pumjax.evidence.uniqueness import rivals_of
 from pumjax.evidence.verdict import Evidence, verdict_of
@@ -26,10 +27,8 @@ from pumjax.shapes import Field, Masks, Scalar
 from pumjax.task import Prepared, Task
 from pumjax.unknowns.phase_law import phase_spread
 
-# Conjugate gradients may take this share of the solver's steps, within these limits. The fewest find about nine tenths
-# of the error, and the most all of it.
-_EFFORT, _FEWEST_STEPS, _MOST_STEPS = 1 / 5, 8, 40
-_STEPS_BEHIND_GAP = 200  # With the mask first, the object's light is speckle, and its errors are far slower to find.
+# Conjugate gradients may take this share of the solver's steps, or the fewest. Those find nine tenths of most errors.
+_EFFORT, _FEWEST_STEPS = 1 / 3, 8
 _ON_THE_BOUND = 1e-10  # A squared distance on the unit circle.
 
 
@@ -130,8 +129,7 @@ def _pressed(task: Task, x: Estimate) -> Scalar:
 
 
 def _frame_residuals(task: Task, field: Field) -> Float[Array, " frame"]:
-    count = task.bench.object_shape[0]
-    return ratio(*(jax.vmap(norm)(x[:count]) for x in (task.data.misfit(field), jnp.maximum(task.data.target, 0))))
+    return frame_by_frame(task.data, task.data.misfit(field), task.bench.object_shape[0])[1]
 
 
 def _trust(
@@ -139,30 +137,28 @@ def _trust(
 ) -> dict[str, Any]:
     """Return the result's fields that say how far to trust it."""
     answer, data = fit.answer, task.noise.weighted(task.data, fit.answer.floor)
-    x, spread = answer.estimate, mask_spread(task, answer.estimate)
+    x = answer.estimate
+    spread = mask_spread(task, x) if result.mask_spread is None else result.mask_spread
     if answer.unregularised is not None:
         # A prior trades fit for smoothness, so the model is judged by the fit without it, if there is one.
         field = jnp.where(task.needs_prior, field, task.data.field(answer.unregularised))
     misfit = data.misfit(field)
-    point = point_of(task, answer, misfit, spread, lit_of(task, x.mask), numbers)
-    steps: Any = jnp.clip(_EFFORT * fit.steps, _FEWEST_STEPS, _MOST_STEPS)
-    steps = _STEPS_BEHIND_GAP if task.bench.optics.mask_first else steps
+    point = point_of(task, answer, misfit, spread, result.lit, numbers)  # type: ignore[arg-type]
+    steps = jnp.clip(_EFFORT * fit.steps, _FEWEST_STEPS, MOST_STEPS)
     drawn, of_noise = error_like(task, point, misfit, jax.random.key(0), steps)
     remainder, hidden = remainder_of(task, data, misfit, of_noise), hidden_error(task, x.object, spread)
     lit_residual = task.noise.lit_residual(task.data, field)
     if answer.smoothing is None:
-        error = jnp.hypot(error_of(task, point, remainder, drawn, of_noise), hidden)
+        error = jnp.hypot(error_of(task, point, remainder, drawn, of_noise, spread), hidden)
     else:  # The worst frame of a series sets the error.
         worst = _frame_residuals(task, field).max() if task.object.series else lit_residual
         error = smooth_error(task, x.object, worst, answer.smoothing)
     rivals = rivals_of(task, x, spread, remainder.residual)
     residuals, free, disagreement = ranking
     where_lit = lit_residual if task.noise.has_floor else None
-    # A wide spectrum washes out the speckle, and conjugate gradients then find only part of the error.
-    felt = error / task.bench.true_optics().contrast(task.bench.wave_shape, task.bench.pattern_shape)
     spoiled = task.object.series & remainder.bad_frames.any()
     evidence = Evidence(
-        rivals, remainder, felt, residuals, answer.repeated, free, disagreement, result.pressed, spoiled, where_lit
+        rivals, remainder, error, residuals, answer.repeated, free, disagreement, result.pressed, spoiled, where_lit
     )
     verdict = jnp.where(fit.status == Status.NON_FINITE, Verdict.FAILED.value, verdict_of(evidence, task.object.smooth))
     return {

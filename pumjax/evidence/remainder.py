@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from pumjax.arithmetic import norm, ratio
 from pumjax.model.data import Data
@@ -59,6 +59,12 @@ def _is_mosaic(misfit: Readings) -> Flag:
     return jnp.sum(along**2) > _MOSAIC_SHARE * misfit.size * jnp.sum(misfit**2)
 
 
+def frame_by_frame(data: Data, misfit: Readings, count: int) -> tuple[Float[Array, " frame"], Float[Array, " frame"]]:
+    """Return the norm of the misfit in each of the first frames, and their relative residuals."""
+    misfits, norms = (jax.vmap(norm)(x[:count]) for x in (misfit, jnp.maximum(data.target, 0)))
+    return misfits, ratio(misfits, norms)
+
+
 def _bad_frames(task: Task, data: Data, misfit: Readings) -> Bool[Array, " frame"]:
     """Mark the frames that stand out both in misfit and in residual, since the noise may follow either."""
     series = task.object.series
@@ -66,8 +72,7 @@ def _bad_frames(task: Task, data: Data, misfit: Readings) -> Bool[Array, " frame
     # Of two frames of one object neither can be blamed, and a steeper smooth object rightly leaves more.
     if task.object.smooth or (count < 3 and not series):
         return jnp.zeros(count, bool)
-    misfits, norms = (jax.vmap(norm)(x[:count]) for x in (misfit, jnp.maximum(data.target, 0)))
-    both = jnp.stack([misfits, ratio(misfits, norms)])
+    both = jnp.stack(frame_by_frame(data, misfit, count))
     median = jnp.sort(both)[:, (count - 1) // 2, None]
     worse = _WORSE_IN_SERIES if series else _WORSE_FOR_ONE_OBJECT
     return (both[0] > _WORSE_IN_SERIES * median[0]) & (both[1] > jnp.maximum(worse * median[1], NEGLIGIBLE_RESIDUAL))

@@ -79,7 +79,7 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
         mask = first_plate(*seen, optics, mask.shape[1:], options.free_modulus)
     elif unknown_mask:
         mask = stand_in(mask.shape)
-    uniform = checks.concrete(mask) and not (unknown_beam or unknown_mask) and bool(checks.is_uniform(mask))
+    uniform = checks.concrete(mask) and not (unknown_beam or unknown_mask) and bool(checks.uniform(mask).all())
     if shared is not None:
         optics = optics.for_many_patterns()
         if unknown_beam:

@@ -1,5 +1,6 @@
 """From a caller's shifts to a scan."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -46,9 +47,23 @@ def _flaw(shifts: np.ndarray) -> str:
         return "the positions lie on one line, so stripes along it can pass between mask and object. Move on both axes."
     cell = np.array([offsets[0], offsets[aside][0]])
     stray = np.abs(offsets - np.round(offsets @ np.linalg.inv(cell)) @ cell).max()
-    if len(shifts) > 3 and abs(np.linalg.det(cell)) >= _LEAST_CELL and stray < _ON_GRID:
+    is_raster = abs(np.linalg.det(cell)) >= _LEAST_CELL and stray < _ON_GRID
+    if len(shifts) > 3 and (is_raster or _coarsest_cell(offsets) >= _LEAST_CELL):
         return (
-            "the positions form a regular grid, so a pattern of its period can pass between mask and object. "
+            "the positions lie on a regular grid, so a pattern of its period can pass between mask and object. "
             "Move each position off the grid by a few pixels."
         )
     return ""
+
+
+def _coarsest_cell(offsets: np.ndarray) -> int:
+    """Return the pixels in a cell of the coarsest grid through whole offsets. A few random ones often lie on one."""
+    if np.abs(offsets - np.round(offsets)).max() > _WHOLE:
+        return 1
+    down, aside, across = 0, 0, 0  # The grid's steps are (down, aside) and (0, across). Euclid's algorithm finds them.
+    for row, column in np.round(offsets).astype(int).tolist():
+        while row:
+            times = down // row
+            down, aside, row, column = row, column, down - times * row, aside - times * column
+        across = math.gcd(across, column)
+    return abs(down) * across

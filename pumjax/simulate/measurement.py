@@ -115,7 +115,7 @@ def measure(
     exact = 0.0 if isinstance(bound, str) else 0.0 * bound
     bounds = [bound] * layout.random_masks + [exact] * (layout.coupling.mask_count - layout.random_masks)
     if own is not None and own.ndim > ndim and not isinstance(bound, str):
-        bounds = [bound * ~checks.is_uniform(one[None]) for one in own]
+        bounds = [bound * ~is_uniform for is_uniform in checks.uniform(own)]
     problem = Problem.from_magnitudes(
         y,
         UnknownMask(estimate.shape[-ndim:]) if unknown else estimate,
@@ -173,7 +173,7 @@ def _draw(
     errors = made * design.conj()
     if own is not None:
         design = jnp.broadcast_to(own, design.shape)
-        errors = jnp.where(per_frame(jax.vmap(checks.is_uniform)(design[:, None]), design), 1, errors)
+        errors = jnp.where(per_frame(checks.uniform(design), design), 1, errors)
     design, errors = (jnp.concatenate([x, bench.design[len(x) :]]) for x in (design, errors))
 
     bench = dataclasses.replace(bench, design=design)

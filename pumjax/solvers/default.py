@@ -1,11 +1,14 @@
-"""The default method: on a scan a quick first fit, and the search only for what that leaves."""
+"""The default method: on a scan a quick first fit, and a descent or the search only for what that leaves."""
 
+import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from pumjax.arithmetic import select
 from pumjax.fit import Fit, Status
 from pumjax.model.misfit import whiteness
-from pumjax.runtime import program, when
+from pumjax.runtime import on_host, program, when
 from pumjax.shapes import Flag
 from pumjax.solvers.batches.method import Batches
 from pumjax.solvers.batches.tuning import TUNING
@@ -39,7 +42,34 @@ def fit_by_default(
 
     if starts > 1 or is_tuned(task):  # Only the search's final fit finds a prior's weight, a soft law or the noise.
         return searched()
+    if task.has_unknown_beam and task.readings.size <= TUNING.descent_pixels:
+        first = _descended(task, key, first, limits, watch)
     return when(_has_stalled(task, first, limits.tol), searched, first)
+
+
+def _descended(task: Task, key: PRNGKeyArray, first: Fit, limits: Limits, watch: Watch) -> Fit:
+    """Let a descent finish passes that have come to rest. Under an unknown beam they stop short of the best fit."""
+    from pumjax.solvers.descent.scaled import Descent  # It imports optax, which most runs do not need.
+
+    def descended() -> Fit:
+        rest = limits._replace(fewer=(np.int32(limits.steps) - steps).clip(max=np.int32(TUNING.descent_steps)))
+        return _in_turn(first, fit(Descent(), task, key, Start(first.answer.estimate), rest, watch=watch))
+
+    status, steps, history = on_host((first.status, first.steps, first.history))
+    is_open = (status == np.int32(Status.CONVERGED)) & (steps < limits.steps) & (history[-1] > limits.tol)
+    return when(is_open, descended, first)
+
+
+@program
+def _in_turn(first: Fit, second: Fit) -> Fit:
+    """Return the second fit's estimate, with the steps of both."""
+    index = jnp.arange(len(first.history))
+    history = jnp.where(index < first.steps, first.history, second.history[index - first.steps])
+    steps = first.steps + second.steps
+    was_cut = (second.status == Status.UNFINISHED) | (steps >= len(history))
+    answer = first.answer._replace(estimate=second.answer.estimate)
+    both = Fit(answer, steps, jnp.where(was_cut, second.status, first.status), history)
+    return select(second.status == Status.NON_FINITE, first, both)
 
 
 @program

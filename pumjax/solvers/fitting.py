@@ -41,6 +41,8 @@ class Limits(NamedTuple):
     tol: ArrayLike = 0.0
     fixed: bool = False
     """Take exactly that many steps, in a form that has a reverse mode."""
+    fewer: Count | None = None
+    """Takes the place of ``steps``, and may be traced."""
 
 
 def fit(
@@ -75,7 +77,7 @@ def run_from(
     """Like `fit_from`, but return the run as it ended."""
     # One type for each value, however it was written, and one length of history: then none causes a new compilation.
     tol = on_host(limits.tol).astype(task.norm.dtype)  # type: ignore[union-attr]
-    loop = Loop(method, task, tol, np.int32(limits.steps))  # type: ignore[arg-type]
+    loop = Loop(method, task, tol, np.int32(limits.steps) if limits.fewer is None else limits.fewer)  # type: ignore[arg-type]
     if limits.fixed:
         return compiled_for_starts(Loop.advance_reversibly, starts, (loop,), new_run(state, limits.steps, loop, starts))
     return run_to_end(loop, new_run(state, max(limits.steps, method.budget), loop, starts), watch)

@@ -100,6 +100,11 @@ class HardBound:
         return self.delta
 
     @property
+    def even_variance(self) -> OnMasks:
+        """That of errors that fill the bound evenly, in square radians."""
+        return (jnp.pi * self.delta) ** 2 / 3
+
+    @property
     def edge(self) -> Masks:
         """``exp(iπ·limit)``."""
         return phasor(jnp.pi * self.limit)

@@ -38,6 +38,11 @@ class Tuning:
     precision: int = 32
     """A residual below this many machine epsilons is exact."""
 
+    descent_pixels: int = 2**19
+    """Up to so many in all frames, a descent follows the passes under an unknown beam. With more frames the passes
+    alone come near the best fit, and far sooner."""
+    descent_steps: int = 500
+    """Noisy frames need up to half as many, and exact ones would go on for thousands."""
     stall_residual: float = 0.05
     """A fit that ends above this has stalled. Noise alone seldom leaves more,"""
     noise_whiteness: float = 0.9

@@ -28,9 +28,9 @@ def choose(problem: Problem, fit: Sequence[str] | str | None) -> Choice:
     if not problem.designed:
         uniform: Any = False
     elif checks.concrete(design):
-        uniform = checks.is_uniform(np.asarray(design))
+        uniform = checks.uniform(np.asarray(design)).all()
     else:
-        uniform = problem.uniform_masks or checks.is_uniform(design)
+        uniform = problem.uniform_masks or checks.uniform(design).all()
     if checks.concrete(uniform):
         names, held_fixed = _names(problem, fit, bool(uniform))
         choice = Choice(dict.fromkeys(names, np.True_), held_fixed)
