@@ -17,6 +17,7 @@ from scipy import ndimage
 import pumjax as pj
 from pumjax import memory
 from pumjax.optics.devices import sum_of_batches
+from pumjax.solvers.batches.method import Batches
 
 SHIFTS = np.array([(0, 0), (2, 7), (7, 1), (5, 4)])
 PICTURE, KEY = pj.simulate.image("astronaut", 24), jax.random.key(0)
@@ -275,6 +276,15 @@ def test_passes_fit_every_kind_of_beam_as_well_as_epie():
         result = pj.solve(problem, max_steps=300)
         assert result.residual < 1.1 * scan_bench.epie(np.random.default_rng(seed), scan, 60)[1]
         assert (scan_bench.error_less_shift(result.object, scan) < 0.1) == (result.verdict == pj.Verdict.GOOD)
+
+
+@pytest.mark.slow
+def test_a_descent_finishes_the_passes_of_a_small_scan_within_the_limit_on_steps():
+    problem = unknown_beam(0, "speckled")[0]
+    whole = jax.device_get(pj.solve(problem, max_steps=300, judge=False))
+    passes = jax.device_get(pj.solve(problem, Batches(), max_steps=300, judge=False))
+    assert passes.iterations < whole.iterations <= 300 and whole.residual < passes.residual
+    np.testing.assert_array_equal(whole.history[: passes.iterations], passes.history[: passes.iterations])
 
 
 @pytest.mark.slow

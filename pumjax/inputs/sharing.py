@@ -26,7 +26,9 @@ def shared_coupling(
     if jax.tree_util.all_leaves([coupling]):
         raise ValueError(f"{type(coupling).__name__} is no pytree. Decorate it with jax.tree_util.register_dataclass.")
     if patterns not in (None, coupling.frame_count):
-        raise ValueError(f"The coupling has {coupling.frame_count} frames, but there are {patterns} patterns.")
+        raise ValueError(
+            f"The coupling has {coupling.frame_count} frames, but there are {patterns} patterns. Give one for each."
+        )
     arrays = jax.tree.map(lambda x: checks.array("a field of the coupling", x), coupling)
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, arrays)
 

@@ -43,7 +43,7 @@ _BEAM_SCREEN = Joint(schedule=(Stage(10, 0.8), Stage(10, 0.5)))  # Many patterns
 
 
 class Finding(NamedTuple):
-    """One reading of the files, and how well it fits."""
+    """One way to read the files, such as with a flipped mask, and how well it fits."""
 
     name: str
     changes: dict[str, Any]

@@ -59,7 +59,7 @@ def sweep(
     series: bool = False,
     empty: bool = False,
 ) -> pd.DataFrame:
-    """Simulate and solve ``draws`` measurements at every point of a grid, on all devices.
+    """Run a Monte Carlo study: simulate and solve ``draws`` measurements at every point of a grid, on all devices.
 
     Draw ``i`` depends on ``key`` and ``i`` alone, so all grid points share their random numbers.
 

@@ -29,7 +29,9 @@ _UNRELATED_SPECKLE = 0.66  # The magnitudes of two unrelated speckle patterns di
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FarField(physical.PhysicalOptics):
-    """The Fourier plane of a lens: ``U(x) = Σ_r g(r)·exp(−2πi·r·x/(wavelength·distance))``.
+    """A camera in the Fourier plane of a lens, or far away. Pass it to a problem as ``optics``.
+
+    The wave g that leaves the mask gives the field ``U(x) = Σ_r g(r)·exp(−2πi·r·x/(wavelength·distance))``.
 
     One period of it holds the light that left the mask. Lengths are in metres, and may be traced.
 

@@ -27,7 +27,10 @@ _SAMPLES_PER_MASK_PIXEL = 1.5  # Of a detector pixel that sums its light. Fewer 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class NearField(physical.PhysicalOptics):
-    """The angular spectrum, with the transfer function ``exp(+2πi·distance·sqrt(wavelength⁻² − |k|²))``.
+    """A camera some way behind the mask, with no lens. Pass it to a problem as ``optics``.
+
+    The light goes by its angular spectrum, with the transfer function
+    ``exp(+2πi·distance·sqrt(wavelength⁻² − |k|²))``.
 
     Object and detector share their middle, and either may be the larger. No light comes from outside the mask,
     and light that misses the detector is unmeasured. Lengths are in metres, and may be traced.

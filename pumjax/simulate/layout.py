@@ -70,7 +70,7 @@ def arrange_bench(
     checks.choice("empty", empty, (True, False))
     if series:
         if len(object_shape) != 3:
-            raise ValueError(f"The object has shape {object_shape}, but a series needs a stack of flat pictures.")
+            raise ValueError(f"The object has shape {object_shape}, but series is set. Give a stack of flat pictures.")
         shared = series_of(object_shape[0], shared)
     elif shared is not None and (len(object_shape) != 2 or min(shared.mask_shape(object_shape)) < 1):
         raise ValueError(f"The object has shape {object_shape}. Give a flat one that is larger than the shifts' span.")

@@ -167,7 +167,9 @@ class _PaperMethod(Method):
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
 class AER(_PaperMethod):
-    """Alternating error reduction, for up to 500 steps.
+    """The paper's alternating error reduction. It projects object and mask in turn, for up to 500 steps.
+
+    It ends in the first local minimum, so use it to polish a fit or to compare with the paper.
 
     Args:
         change: Stop when a step changes the object by less than this share.
@@ -198,7 +200,9 @@ class AER(_PaperMethod):
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
 class DRER(_PaperMethod):
-    """DRER and then AER, with the paper's rules for the object's class.
+    """The paper's main method: Douglas-Rachford steps on the object with error reduction on the mask, and then `AER`.
+
+    Use it to compare with the paper, whose rules for each class of object it follows. `Joint` is more accurate.
 
     Args:
         change: Hand over to AER when a step changes the iterate by less than this share.

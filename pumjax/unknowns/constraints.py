@@ -12,7 +12,10 @@ from pumjax.arithmetic import constant_phasor, dot, unit
 
 
 class Constraint(abc.ABC):
-    """A set of allowed pixel values. Instances are hashable, and static under ``jit``."""
+    """What is known of each pixel of the object, as a set of allowed values, such as `NonNegative`.
+
+    For one of your own, subclass this and give it `project`. Instances are hashable, and static under ``jit``.
+    """
 
     @abc.abstractmethod
     def project(self, z: Array) -> Array:

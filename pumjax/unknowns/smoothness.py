@@ -37,7 +37,7 @@ class Prior(abc.ABC):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Smooth(Prior):
-    """Neighbouring pixels of the object are alike, except at edges.
+    """A prior for noisy frames: neighbouring pixels of the object are alike, except at edges.
 
     In every small block of the object it keeps the cosines that stand out from the noise, and averages the blocks.
 

@@ -52,7 +52,9 @@ class _State(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
 class Gradient(Method):
-    """Minimises a loss over the object and the masks, for up to 2000 steps, and keeps the best point.
+    """Plain gradient descent with optax, as a baseline. It seldom finds an object behind an uncertain mask.
+
+    It minimises a loss over the object and the masks, for up to 2000 steps, and keeps the best point.
 
     Args:
         optimizer: Any optax optimizer. The unknowns are scaled to about 1, and ``optax.adam(0.1, b2=0.99)`` suits

@@ -23,7 +23,10 @@ from pumjax.task import Task
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stage:
-    """Some steps of the joint method at fixed settings. All but ``steps`` may be traced, and so learned."""
+    """Some steps of the joint method at fixed settings, for ``Joint(schedule=[...])``.
+
+    All but ``steps`` may be traced, so a schedule can be learned by gradient.
+    """
 
     steps: int = field(metadata={"static": True})
     beta: ArrayLike
