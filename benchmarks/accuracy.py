@@ -67,20 +67,20 @@ def full() -> None:
 
 
 def reach() -> None:
-    """median error (draws of 5 under 1e-2), high-resolution mask, 128x128"""
-    header("class", "image", "delta: error")
-    ladders = {
-        ("unconstrained", "camera"): [0.65, 0.7],
-        ("unconstrained", "phantom"): [0.65, 0.7, 0.75],
-        ("sector", "camera"): [0.75, 0.8, 0.9],
-        ("sector", "phantom"): [0.8, 0.9],
-        ("nonnegative", "camera"): [0.8, 0.85, 0.95],
-        ("nonnegative", "phantom"): [0.7, 0.8, 0.9],
-        ("nonnegative", "astronaut"): [0.9, 0.95],
+    """the loosest bound that most draws bear, and the draws of 5 under 1e-2, high-resolution mask, 128x128"""
+    header("class", "image", "delta", "median error", "draws")
+    deltas = {
+        ("nonnegative", "camera"): 0.85,
+        ("nonnegative", "astronaut"): 0.95,
+        ("nonnegative", "phantom"): 0.9,
+        ("sector", "camera"): 0.9,
+        ("sector", "phantom"): 0.9,
+        ("unconstrained", "camera"): 0.7,
+        ("unconstrained", "phantom"): 0.75,
     }
-    for (kind, image), deltas in ladders.items():
-        errors = runs(image, 128, kind, delta=deltas).error
-        row(kind, image, *(f"{d}: {errors[d].median():.1e} ({(errors[d] < 1e-2).sum()})" for d in deltas))
+    for (kind, image), delta in deltas.items():
+        errors = runs(image, 128, kind, delta=delta).error
+        row(kind, image, delta, f"{errors.median():.1e}", (errors < 1e-2).sum())
 
 
 def noise() -> None:

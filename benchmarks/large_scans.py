@@ -47,10 +47,11 @@ def passes() -> None:
         scan = light_bench.beam_scan(np.random.default_rng([SEED, draw]))
         solve = functools.partial(pj.solve, _problem(scan))
         first, result = seconds(solve), solve()
-        tol = next(x for x in np.asarray(result.history) if light_bench.scan_error(solve(tol=x).object, scan) < GOAL)
-        whole, short = race(solve, functools.partial(solve, tol=tol), repeats=3)
+        bare = functools.partial(solve, judge=False)  # The rivals give no verdict either.
+        tol = next(x for x in np.asarray(result.history) if light_bench.scan_error(bare(tol=x).object, scan) < GOAL)
+        whole, short = race(solve, functools.partial(bare, tol=tol), repeats=3)
         error = light_bench.scan_error(result.object, scan)
-        runs.setdefault("pumjax", []).append((solve(tol=tol).iterations, short, error, result.iterations, whole))
+        runs.setdefault("pumjax", []).append((bare(tol=tol).iterations, short, error, result.iterations, whole))
         for name in RIVALS if "RIVALS_PYTHON" in os.environ else ():
             runs.setdefault(name, []).append(_rival(name, scan))
         if not draw:

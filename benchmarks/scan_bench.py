@@ -91,11 +91,16 @@ def epie(rng: np.random.Generator, scan: BeamScan, passes: int = 150) -> tuple[n
 
 
 def error_less_shift(found: np.ndarray, scan: BeamScan) -> float:
-    """Return the `scan_error` at the best shift, since an unknown beam and its object can move together."""
-    spectrum = fft.fft2(np.asarray(found))
+    """Return the `scan_error` at the best shift, since an unknown beam and its object can move together.
+
+    The truth moves. In the found object, the unlit pixels mean nothing, and would ring into the others.
+    """
+    (rows, columns) = scan.truth.shape
+    spectrum = fft.fft2(np.pad(scan.truth, [(0, rows), (0, columns)], "symmetric"))
 
     def at(shift: np.ndarray) -> float:
-        return scan_error(fft.ifft2(ndimage.fourier_shift(spectrum, shift)), scan)
+        moved = fft.ifft2(ndimage.fourier_shift(spectrum, shift))[:rows, :columns]
+        return scan_error(found, scan._replace(truth=moved))
 
     nearest = min(np.indices((7, 7)).reshape(2, -1).T - 3, key=at)
     options = {"initial_simplex": nearest + 0.4 * np.eye(3, 2), "xatol": 0.01}
