@@ -54,6 +54,7 @@ def test_a_strong_background_leaves_the_numbers_of_the_mask_alone(seed):
 
 
 @pytest.mark.parametrize("seed", some_thorough(range(3), 1))
+@pytest.mark.thorough
 def test_strong_crosstalk_is_not_taken_for_a_moved_mask(seed):
     problem, truth, _ = defects.slm(np.random.default_rng(seed), {"crosstalk": 1.0}, SIDE)
     result = pj.calibrate(problem)
@@ -151,6 +152,7 @@ def moved_numbers(result):
     }
 
 
+@pytest.mark.thorough
 def test_tracing_changes_no_calibration():
     problem = hologram()
     eager, traced = pj.calibrate(problem), jax.jit(pj.calibrate)(problem)

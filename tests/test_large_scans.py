@@ -138,6 +138,7 @@ def test_one_bad_corner_spoils_the_verdict(large):
 @pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.parametrize("in_tiles", [False, True])
+@pytest.mark.thorough
 def test_passes_correct_every_position(in_tiles, monkeypatch):
     if in_tiles:
         call_small_scans_large(monkeypatch)
@@ -153,6 +154,7 @@ def test_passes_correct_every_position(in_tiles, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.long
+@pytest.mark.thorough
 def test_modes_go_through_the_tiles(large):
     scan = scan_of((0.8, 0.2))
     result = pj.solve(problem_of(scan, modes=2))

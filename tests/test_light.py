@@ -185,6 +185,7 @@ def stated(scene, optics, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_picture_is_found_across_a_gap_that_is_stated_or_calibrated():
     scene = bench.gap_in_far_field(np.random.default_rng(0), "nonnegative", 0.5e-3, 0.1, side=20, plate=32)
     right, wrong = (stated(scene, far(32, gap=gap), delta=0.1) for gap in (0.5e-3, 0.65e-3))
@@ -194,6 +195,7 @@ def test_a_picture_is_found_across_a_gap_that_is_stated_or_calibrated():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_width_is_found_and_told_from_blur():
     scene = bench.broadband(np.random.default_rng(0), 0.04, delta=0, side=24)
     result = pj.calibrate(stated(scene, far(24, bandwidth=0.033 * WAVELENGTH)), fit=["bandwidth", "blur"])

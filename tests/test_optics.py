@@ -69,6 +69,7 @@ def test_sweeps_take_them_and_remember_them(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("period", some_thorough([137.3, 110.6], 1))
 @pytest.mark.long
+@pytest.mark.thorough
 def test_a_pixelated_plate_on_a_finer_bench(period):
     runs = [benches.plate(np.random.default_rng(seed), period) for seed in range(3)]
     results = [pj.solve(problem) for problem, _ in runs]

@@ -94,6 +94,7 @@ def test_a_smooth_mask_leaves_one_pattern_ambiguous_even_with_the_prior():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_denoiser_of_ones_own_with_a_fixed_weight_in_a_volume():
     def flatten(f, sigma):
         return f + (f.mean() - f) * sigma**2 / (sigma**2 + 1e-3)
@@ -113,6 +114,7 @@ def test_dark_pixels_full_of_read_noise_do_not_rule_the_fit():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_all_of_it_under_vmap_and_grad(x64):
     rng = np.random.default_rng(0)
     truth, mask = rng.random((6, 6)), bench.phases(rng, (6, 6))
@@ -131,6 +133,7 @@ def test_all_of_it_under_vmap_and_grad(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_they_are_axes_of_a_sweep():
     grid = {"errors": "gaussian", "delta": 0.2, "bound": ["auto", 0.2], "prior": "smooth", "dead": [0, 0.02]}
     errors = pj.sweep(PICTURE, grid, draws=2, progress=False).error.groupby("bound").max()

@@ -116,6 +116,7 @@ def test_calibration_finds_the_positions():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_calibration_finds_the_exposure_in_which_the_stage_shook():
     rng = np.random.default_rng(0)
     truth, mask = 1 + 0.1 * bench.smooth_object(rng, 30, grain=1), bench.phases(rng, (20, 20))
@@ -143,6 +144,7 @@ def test_sweeps_make_them():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_two_devices_give_the_one_device_fit():
     script = """
 import dataclasses, jax, numpy as np, pumjax as pj
@@ -338,6 +340,7 @@ def test_ring_correlation_finds_a_known_band_whatever_the_shift_and_ramp():
 
 @pytest.mark.slow
 @pytest.mark.long
+@pytest.mark.thorough
 def test_a_table_of_lengths_and_its_axes_on_the_command_line(cli):
     problem, truth = plate()
     np.save("y.npy", np.fft.fftshift(problem.magnitudes**2, (1, 2)))

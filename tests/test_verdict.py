@@ -15,6 +15,7 @@ from pumjax.task import task_of
 
 @pytest.mark.slow
 @pytest.mark.long
+@pytest.mark.thorough
 def test_mixed_draws():
     rng, rows = np.random.default_rng(11), []
     for seed in range(40):
