@@ -60,6 +60,11 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def slow(*values):
+    """Return a case that the README's command leaves to CI, to stay within its time."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def some_thorough(values, in_ci):
     """Return parameters of which CI runs only the first ``in_ci``, to stay within its time."""
     return [pytest.param(value, marks=[pytest.mark.thorough] * (index >= in_ci)) for index, value in enumerate(values)]

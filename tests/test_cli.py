@@ -56,6 +56,7 @@ def test_a_failed_fit_has_its_own_status_and_diagnose_mends_it(cli, sample):
 
 
 @pytest.mark.parametrize("mistake", MISTAKES)
+@pytest.mark.slow
 def test_diagnose_finds_planted_mistakes(mistake, tmp_path):
     seed = MISTAKES.index(mistake)
     problem, _ = pj.simulate.measure(jax.random.key(seed), pj.simulate.image("camera", 24), delta=0.3)

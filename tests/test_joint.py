@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import PATTERN, SHAPE, error, magnitudes, normal, phases, rebuilt, scene
+from helpers import PATTERN, SHAPE, error, magnitudes, normal, phases, rebuilt, scene, slow
 
 import pumjax as pj
 
@@ -14,13 +14,13 @@ def median_error(kind, seeds=5, method="joint", **options):
 
 
 @pytest.mark.parametrize(
-    ("kind", "delta"), [("nonnegative", 0.3), ("sector", 0.3), ("unconstrained", 0.3), ("real", 0.2)]
+    ("kind", "delta"), [("nonnegative", 0.3), slow("sector", 0.3), slow("unconstrained", 0.3), slow("real", 0.2)]
 )
 def test_low_resolution_mask(kind, delta):
     assert median_error(kind, mask="low", delta=delta) < (1e-3 if kind == "real" else 1e-4)
 
 
-@pytest.mark.parametrize(("kind", "delta"), [("nonnegative", 0.6), ("sector", 0.7), ("unconstrained", 0.6)])
+@pytest.mark.parametrize(("kind", "delta"), [("nonnegative", 0.6), slow("sector", 0.7), slow("unconstrained", 0.6)])
 def test_large_uncertainty(kind, delta):
     assert median_error(kind, delta=delta) < 1e-3
 
@@ -32,7 +32,7 @@ def test_easy_problems_go_direct_and_nearly_all_succeed():
     assert np.median([result.iterations for result, _ in runs]) < 600
 
 
-@pytest.mark.parametrize("kind", ["nonnegative", "unconstrained"])
+@pytest.mark.parametrize("kind", ["nonnegative", slow("unconstrained")])
 def test_noise_floor_is_noticed_and_beats_drer(kind):
     assert median_error(kind, noise=0.1) < min(0.1, median_error(kind, method="drer", noise=0.1))
     result = pj.solve(scene(kind, noise=0.05)[0])
@@ -62,7 +62,7 @@ def test_a_fixed_schedule_is_a_loop_of_joint_steps():
     assert result.iterations == 7 and pj.relative_error(result.object, f) < 1e-3
 
 
-@pytest.mark.parametrize(("method", "limit"), [("joint", 1e-3), ("drer", 0.1)])
+@pytest.mark.parametrize(("method", "limit"), [("joint", 1e-3), slow("drer", 0.1)])
 def test_three_patterns_with_everything_at_once(method, limit):
     """Known modulus with holes, a bound for each pixel, a support, unmeasured pixels and a wrapping sector."""
     rng = np.random.default_rng(0)

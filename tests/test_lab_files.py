@@ -159,6 +159,7 @@ def test_an_eiger_master_with_several_files_and_masks():
         read("master.h5")
 
 
+@pytest.mark.slow
 def test_sound_hdf5_files_are_not_called_damaged():
     master([X[:1]] * 300)
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)

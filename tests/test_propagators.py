@@ -170,6 +170,7 @@ def test_steep_rays_follow_the_exact_transfer_function():
 
 
 @pytest.mark.parametrize("optics", [far(40.6, pixelated=True), pj.NearField(LIGHT, 2e-3, PIXEL)])
+@pytest.mark.slow
 def test_gradients_reach_the_lengths(optics, x64):
     rng = np.random.default_rng(4)
     y, mask, f = rng.random(M), phases(rng, *N), rng.random(N)

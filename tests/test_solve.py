@@ -98,6 +98,7 @@ def test_callback_watches_and_a_stopped_run_continues():
     assert continued.history[0] < 2e-3 and error(continued, truth) < 1e-4
 
 
+@pytest.mark.slow
 def test_starts_report_their_residuals_and_agreement():
     problem, truth = scene()
     result = pj.solve(problem, starts=3)

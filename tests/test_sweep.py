@@ -36,6 +36,7 @@ def test_table_is_labelled_and_counts_successes(table):
     assert row.success_low == pytest.approx(3 / (3 + 1.96**2), abs=1e-4)  # Wilson's bound for 3 of 3.
 
 
+@pytest.mark.slow
 def test_a_draw_depends_on_key_and_index_alone(table):
     other = small_sweep(grid={"delta": [0.6]}, draws=5, chunk=3)
     np.testing.assert_array_equal(other.error[0.6][:3], table.error[0.6, True])

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from helpers import PATTERN, SHAPE, error, magnitudes, phases, rebuilt, scene
+from helpers import PATTERN, SHAPE, error, magnitudes, phases, rebuilt, scene, slow
 
 import pumjax as pj
 from pumjax.evidence.uniqueness import rivals_of
@@ -29,7 +29,7 @@ def test_mixed_draws():
     assert (errors < 0.1).sum() >= 10 and good[errors < 0.1].mean() >= 0.8
 
 
-@pytest.mark.parametrize("kind", ["nonnegative", "unconstrained"])
+@pytest.mark.parametrize("kind", ["nonnegative", slow("unconstrained")])
 def test_the_error_estimate_follows_the_noise(kind):
     for seed, noise in enumerate((0.005, 0.02, 0.08)):
         problem, truth = scene(kind, seed, noise=noise)
