@@ -27,6 +27,7 @@ def sample(cli):
     return np.load("sample/truth.npz")["object"]
 
 
+@pytest.mark.slow
 def test_demo(cli):
     Path("pumjax-demo.png").write_text("mine")
     status, out, _ = cli("demo", "--size", 24, "--mask-kind", "high", "--json")

@@ -45,6 +45,7 @@ def test_every_format_gives_the_same_reconstruction(lab, tmp_path):
 @pytest.mark.parametrize(
     ("dtype", "flags"), [("f4", (np.nan, np.inf)), ("u2", (65535,) * 2), ("i4", (-1, -2)), ("f8", (-1, -2))]
 )
+@pytest.mark.slow
 def test_flagged_rows_are_unmeasured(lab, dtype, flags):
     counts, truth = lab[0].astype(dtype), lab[1]
     counts[9], counts[10] = flags

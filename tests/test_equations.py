@@ -49,6 +49,7 @@ def test_steps_match_the_paper(kind, patterns, shapes):
 
 
 @pytest.mark.parametrize(("kind", "patterns"), [("nonnegative", 1), ("sector", 2)])
+@pytest.mark.slow
 def test_drer_hands_over_and_stops_where_the_paper_does(kind, patterns):
     rng = np.random.default_rng(1)
     estimate, truth = phases(rng, patterns, 12, 12), np.abs(normal(rng, 12, 12))

@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import error, magnitudes, phases, scene, slow
+from helpers import error, magnitudes, phases, scene
 
 import pumjax as pj
 
 
-@pytest.mark.parametrize("method", ["gradient", slow(pj.Gradient(optimizer=optax.adam(0.1), loss="poisson"))])
+@pytest.mark.parametrize("method", ["gradient", pj.Gradient(optimizer=optax.adam(0.1), loss="poisson")])
+@pytest.mark.slow
 def test_baseline_solves_a_known_mask(method):
     problem, truth = scene(delta=0.0)
     result = pj.solve(problem, method)

@@ -32,13 +32,15 @@ def test_easy_problems_go_direct_and_nearly_all_succeed():
     assert np.median([result.iterations for result, _ in runs]) < 600
 
 
-@pytest.mark.parametrize("kind", ["nonnegative", slow("unconstrained")])
+@pytest.mark.parametrize("kind", ["nonnegative", "unconstrained"])
+@pytest.mark.slow
 def test_noise_floor_is_noticed_and_beats_drer(kind):
     assert median_error(kind, noise=0.1) < min(0.1, median_error(kind, method="drer", noise=0.1))
     result = pj.solve(scene(kind, noise=0.05)[0])
     assert result.status == pj.Status.CONVERGED and result.iterations < 2000 and result.whiteness > 1.1
 
 
+@pytest.mark.slow
 def test_withheld_pixels_are_not_fitted():
     problem, _ = scene(noise=0.05)
     result = pj.solve(problem, holdout=0.05)
@@ -46,12 +48,14 @@ def test_withheld_pixels_are_not_fitted():
     assert pj.solve(scene()[0], holdout=0.05).free_residual < 1e-4
 
 
+@pytest.mark.slow
 def test_a_perfect_fit_of_an_ambiguous_problem_is_not_called_good():
     with pytest.warns(pj.UniquenessWarning):
         result = pj.solve(rebuilt(scene("unconstrained")[0], delta=[1, 1]))
     assert result.verdict != pj.Verdict.GOOD
 
 
+@pytest.mark.slow
 def test_a_fixed_schedule_is_a_loop_of_joint_steps():
     problem, truth = scene()
     start = abs(truth.object) + 0.3
@@ -62,7 +66,8 @@ def test_a_fixed_schedule_is_a_loop_of_joint_steps():
     assert result.iterations == 7 and pj.relative_error(result.object, f) < 1e-3
 
 
-@pytest.mark.parametrize(("method", "limit"), [("joint", 1e-3), slow("drer", 0.1)])
+@pytest.mark.parametrize(("method", "limit"), [("joint", 1e-3), ("drer", 0.1)])
+@pytest.mark.slow
 def test_three_patterns_with_everything_at_once(method, limit):
     """Known modulus with holes, a bound for each pixel, a support, unmeasured pixels and a wrapping sector."""
     rng = np.random.default_rng(0)
@@ -88,6 +93,7 @@ def test_volume():
 
 
 @pytest.mark.parametrize("known", [True, False])
+@pytest.mark.slow
 def test_phase_object_behind_a_general_mask(known):
     rng = np.random.default_rng(0)
     truth, estimate, modulus = phases(rng, *SHAPE), phases(rng, 2, *SHAPE), 0.5 + abs(normal(rng, *SHAPE)) / 3

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import numpy_bench as bench
 import pytest
-from helpers import compilations, error, phases, slow, some_thorough
+from helpers import compilations, error, phases, some_thorough
 
 import pumjax as pj
 
@@ -18,7 +18,8 @@ PICTURE = pj.simulate.image("camera", (20, 24))
 KEY = jax.random.key(0)
 
 
-@pytest.mark.parametrize("optics", [FAR, slow(NEAR)], ids=["far", "near"])
+@pytest.mark.parametrize("optics", [FAR, NEAR], ids=["far", "near"])
+@pytest.mark.slow
 def test_exact_data_are_solved_and_a_new_distance_compiles_nothing(optics):
     def run(stretch):
         moved = dataclasses.replace(optics, distance=np.multiply(optics.distance, stretch))

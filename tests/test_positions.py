@@ -202,6 +202,7 @@ def test_other_programs_scans_open_with_no_flags(write):
     np.testing.assert_allclose(np.fft.fftshift(problem.magnitudes, (1, 2)) ** 2, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_full_disk_names_the_file_and_loses_no_fit(cli, monkeypatch, tmp_path):
     def on_full_disk(path, *args, **options):
         if path.parent != tmp_path / "spare":

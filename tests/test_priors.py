@@ -18,6 +18,7 @@ KEY = jax.random.key(0)
 @pytest.mark.parametrize(
     ("law", "size"), [("even", 0), ("even", 0.5), ("gaussian", 0.25), ("heavy", 0.2), ("smooth", 0.2), ("dead", 0.2)]
 )
+@pytest.mark.slow
 def test_auto_bears_any_law_and_reports_its_spread(law, size):
     runs = []
     for seed in range(3):

@@ -76,6 +76,7 @@ def test_adjoint_and_pull_back(optics, x64):
     "optics",
     [far(20.6, 50e-6, pixelated=True, lens=False), pj.NearField(LIGHT, [1e-3, 3e-3], PIXEL, 3.45e-6, pixelated=True)],
 )
+@pytest.mark.slow
 def test_large_frames_get_the_same_map_from_chirp_z_transforms(optics, monkeypatch):
     rng, found = np.random.default_rng(0), []
     (checked, *shapes), x, weights = built(optics, N, M, 2), normal(rng, 2, *N), rng.random((2, 1, *M))

@@ -91,6 +91,7 @@ def test_foreign_and_future_files_are_refused(tmp_path):
         pj.io.load_result(tmp_path / "a.npz")
 
 
+@pytest.mark.slow
 def test_a_run_killed_while_writing_leaves_the_earlier_result(tmp_path):
     path, before = tmp_path / "a.npz", (DATA / "result-v1.npz").read_bytes()
     path.write_bytes(before)

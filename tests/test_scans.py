@@ -57,6 +57,7 @@ def test_fractional_shifts_average_a_plate_and_interpolate_an_object():
     assert np.linalg.norm(predicted - expected) < 0.02 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_a_moved_plate_needs_no_known_pattern():
     problem, truth = plate()
     result = pj.solve(problem)

@@ -21,6 +21,7 @@ def test_result_is_allowed_and_honest(method):
     assert (result.history[result.iterations - 1 :] == result.history[-1]).all() and (result.history > 0).all()
 
 
+@pytest.mark.slow
 def test_drer_recovers_where_aer_stalls_and_the_mask_update_matters():
     errors = []
     for seed in range(5):
