@@ -27,7 +27,7 @@ from pumjax.units import unit_for
 
 _PANEL_INCHES = (3.7, 3.2)
 # Room for labels within a panel. A layout engine would find it too, but takes longer than a small solve.
-_LEFT, _RIGHT, _BELOW, _ABOVE, _TITLE = 0.7, 0.2, 0.5, 0.35, 0.35
+_LEFT, _RIGHT, _BELOW, _ABOVE, _TITLE = 0.7, 0.3, 0.5, 0.35, 0.35
 _SHOWN_OBJECTS = 4
 _BRIGHTEST = 99.5  # The percentile that ends a colour scale, so that a few pixels do not set it.
 _Panel = Callable[["_View", Axes], None]
