@@ -92,6 +92,13 @@ def test_the_map_follows_the_scatter_over_repeated_noise_and_marks_unlit_pixels(
     np.testing.assert_array_equal(pj.io.load_result(tmp_path / "a.cxi").error_map, errors)
 
 
+@pytest.mark.slow
+def test_the_map_of_a_fit_with_held_masks_is_that_of_known_masks():
+    loose = scene(noise=0.02, delta=0.01)[0]
+    known, result = rebuilt(loose, delta=0.0), pj.solve(loose, update_mask=False)
+    np.testing.assert_allclose(*(pj.error_map(one, result, draws=2) for one in (loose, known)), rtol=0.01)
+
+
 def test_frames_of_your_own_bench_are_those_of_numpy():
     exact = magnitudes(MASKS * SMALL, (16, 16)) ** 2
     np.testing.assert_allclose(pj.simulate.frames(SMALL, MASKS, origin="corner"), exact, atol=1e-5)
