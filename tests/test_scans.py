@@ -291,6 +291,12 @@ def test_a_descent_finishes_the_passes_of_a_small_scan_within_the_limit_on_steps
 
 
 @pytest.mark.slow
+def test_the_default_method_traces_under_an_unknown_beam():
+    problem = unknown_beam(0, "flat")[0]
+    assert jax.eval_shape(pj.solve, problem).object.shape == problem.object_shape
+
+
+@pytest.mark.slow
 def test_a_defocused_beam_leaves_its_first_guess():
     scan, (modulus, phase) = (
         unknown_beam(0, "flat")[1],

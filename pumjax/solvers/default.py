@@ -36,6 +36,8 @@ def fit_by_default(
     if (method := first_method(task, {})) is None:
         return fit(search, task, key, start, limits, starts, watch)
     first = fit(method, task, key, start, limits, watch=watch)
+    # It has fitted no numbers. Under jit it must have the form of the search's fit, which may replace it.
+    first = first._replace(answer=first.answer._replace(numbers=None))
 
     def searched() -> Fit:
         return fit(search, task, key, Start(first.answer.estimate), limits, starts, watch)
