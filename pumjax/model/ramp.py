@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from pumjax.arithmetic import angle, modulus, phasor, ratio, scale, select
+from pumjax.arithmetic import angle, einsum, modulus, phasor, ratio, scale, select
 from pumjax.model.coupling import Estimate
 from pumjax.optics.physical import centred
 from pumjax.shapes import OnObject
@@ -58,15 +58,17 @@ def _ramp_of(x: Complex[Array, "y x"]) -> Ramp:
 
 def _plane_through(phase: Plane, weights: Plane) -> Ramp:
     """Return the weighted mean of a phase as a ramp, with its least-squares slope along each axis by itself."""
+    rows, columns = (centred(n, np.dtype(phase.dtype)) ** np.arange(3, dtype=phase.dtype)[:, None] for n in phase.shape)
+    sums = einsum("ay,kyx,bx->kab", rows, jnp.stack([weights, weights * phase]), columns)
+    # Entry [a, b] is the weighted mean of yᵃ·xᵇ, by itself and times the phase.
+    plain, with_phase = ratio(sums, sums[0, 0, 0])
 
-    def mean(values: Array) -> Array:
-        return ratio(jnp.sum(values * weights), weights.sum())
+    def slope(plain: Array, with_phase: Array) -> Array:
+        spread = plain[2] - plain[1] ** 2 + 1  # One pixel has no slope.
+        return (with_phase[1] - plain[1] * with_phase[0]) / spread
 
-    places = _places(phase)
-    level, middles = mean(phase), [mean(place) for place in places]
-    offsets = (place - middle for place, middle in zip(places, middles, strict=True))
-    down, across = (ratio(mean(offset * phase), mean(offset**2) + 1) for offset in offsets)  # One pixel has no slope.
-    return jnp.stack([level - down * middles[0] - across * middles[1], down, across])
+    down, across = slope(plain[:, 0], with_phase[:, 0]), slope(plain[0], with_phase[0])
+    return jnp.stack([with_phase[0, 0] - down * plain[1, 0] - across * plain[0, 1], down, across])
 
 
 def _tilt(ramp: Ramp, like: Array) -> Complex[Array, "y x"]:

@@ -22,7 +22,7 @@ from pumjax.unknowns.object_law import ObjectLaw
 from pumjax.unknowns.smoothness import local_mean
 
 _LOBES = 8  # Of the Lanczos window that shifts an object. Fewer lose fine detail, and more only cost time.
-_PLAY = 8  # Pixels by which fitted positions may leave the stated range. The edge's values go on there.
+_PLAY = 8  # Pixels by which fitted, and so fractional, positions may leave the stated range. The edge goes on there.
 REACH = _LOBES + _PLAY  # Pixels around its stated patch that a frame may show.
 _LEAST_OVERLAP = 0.3  # Of the lit area with its nearest neighbour. With less, mask and object cannot be told apart.
 
@@ -104,19 +104,19 @@ class Scan(Coupling):
         """Return ``moving(r + s_j)`` for some frames. With no ``lobes`` the shifts are rounded."""
         from scipy.fft import next_fast_len  # Slow to import, and only scans need it.
 
-        shape = self._widened(moving.shape, -1)
+        shape, play = self._widened(moving.shape, -1), _PLAY * self.fractional
         margins = [next_fast_len(side + 2 * lobes - 1, real=True) - side if lobes else 0 for side in shape]
         sides = [side + margin for side, margin in zip(shape, margins, strict=True)]
 
         def patch(padded: Array, place: tuple[Array, Array | None]) -> Array:
             shift, taps = place
             corner = jnp.floor(shift) if lobes else jnp.round(shift)
-            part = lax.dynamic_slice(padded, corner.astype(jnp.int32) + _PLAY + (lobes > 0), sides)
+            part = lax.dynamic_slice(padded, corner.astype(jnp.int32) + play + (lobes > 0), sides)
             if taps is None:
                 return part
             return _filtered(part, *taps)[: shape[0], : shape[1]]
 
-        padded = jnp.pad(moving, [(_PLAY + lobes, _PLAY + margin) for margin in margins], mode="edge")
+        padded = jnp.pad(moving, [(play + lobes, play + margin) for margin in margins], mode="edge")
         places = (
             self.shifts[frames],
             (self._weights(frames) if self.taps is None else self.taps[frames]) if lobes else None,

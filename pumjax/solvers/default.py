@@ -1,12 +1,14 @@
 """The default method: on a scan a quick first fit, and a descent or the search only for what that leaves."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from pumjax.arithmetic import select
 from pumjax.fit import Fit, Status
+from pumjax.model.coupling import Estimate
 from pumjax.model.misfit import whiteness
 from pumjax.runtime import on_host, program, when
 from pumjax.shapes import Flag
@@ -45,21 +47,24 @@ def fit_by_default(
     if starts > 1 or is_tuned(task):  # Only the search's final fit finds a prior's weight, a soft law or the noise.
         return searched()
     if task.has_unknown_beam and task.readings.size <= TUNING.descent_pixels:
-        first = _descended(task, key, first, limits, watch)
-    return when(_has_stalled(task, first, limits.tol), searched, first)
+        first = when(_is_open(first, limits), functools.partial(_descended, task, key, first, limits, watch), first)
+    stalled = when(_is_open(first, limits), lambda: _leaves_more_than_noise(task, first.answer.estimate), np.False_)
+    return when(stalled, searched, first)
+
+
+def _is_open(found: Fit, limits: Limits) -> Flag:
+    """Tell whether a fit came to rest before it reached either limit."""
+    status, steps, history = on_host((found.status, found.steps, found.history))
+    return (status == np.int32(Status.CONVERGED)) & (steps < limits.steps) & (history[-1] > limits.tol)
 
 
 def _descended(task: Task, key: PRNGKeyArray, first: Fit, limits: Limits, watch: Watch) -> Fit:
-    """Let a descent finish passes that have come to rest. Under an unknown beam they stop short of the best fit."""
+    """Let a descent finish the passes. Under an unknown beam they stop short of the best fit."""
     from pumjax.solvers.descent.scaled import Descent  # It imports optax, which most runs do not need.
 
-    def descended() -> Fit:
-        rest = limits._replace(fewer=(np.int32(limits.steps) - steps).clip(max=np.int32(TUNING.descent_steps)))
-        return _in_turn(first, fit(Descent(), task, key, Start(first.answer.estimate), rest, watch=watch))
-
-    status, steps, history = on_host((first.status, first.steps, first.history))
-    is_open = (status == np.int32(Status.CONVERGED)) & (steps < limits.steps) & (history[-1] > limits.tol)
-    return when(is_open, descended, first)
+    left = (np.int32(limits.steps) - on_host(first.steps)).clip(max=np.int32(TUNING.descent_steps))
+    start = Start(first.answer.estimate)
+    return _in_turn(first, fit(Descent(), task, key, start, limits._replace(fewer=left), watch=watch))
 
 
 @program
@@ -75,12 +80,9 @@ def _in_turn(first: Fit, second: Fit) -> Fit:
 
 
 @program
-def _has_stalled(task: Task, first: Fit, tol: ArrayLike) -> Flag:
-    """Tell whether a first fit ended by itself, and left more than noise."""
-    field = task.data.field(first.answer.estimate)
+def _leaves_more_than_noise(task: Task, x: Estimate) -> Flag:
+    field = task.data.field(x)
     white = whiteness(task.bench, task.model.propagator.restore(task.data.misfit(field)))
     residual = task.residual(task.data, field)
     is_noise = (residual < TUNING.stall_residual) & (white > TUNING.noise_whiteness)
-    return (
-        (first.status == Status.CONVERGED) & ~is_noise & (first.history[-1] > tol) & (residual > TUNING.close_residual)
-    )
+    return ~is_noise & (residual > TUNING.close_residual)

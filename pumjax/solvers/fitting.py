@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from pumjax.arithmetic import norm, phasor, ratio, scale
-from pumjax.fit import Fit
+from pumjax.fit import Answer, Fit
 from pumjax.model.coupling import Estimate
 from pumjax.runtime import on_host, program, static_program, when
 from pumjax.shapes import Count, Object, Scalar
@@ -64,7 +64,9 @@ def fit_from(
     method: Method, task: Task, state: object, limits: Limits, starts: int = 1, watch: Watch | None = None
 ) -> Fit:
     """Run a method from a state of its own."""
-    found = _collect(limits.steps, method, task, run_from(method, task, state, limits, starts, watch))
+    run = run_from(method, task, state, limits, starts, watch)
+    answer = compiled_for_starts(_answer, starts, (method, task), run.state)
+    found = Fit(answer, run.steps, run.status, _history(limits.steps, run.history, run.steps))
     if (share := task.mask.cancelled_share) is None:
         return found
     filled = functools.partial(compiled_for_starts, _with_dim_pixels_filled, starts, (task,), found)
@@ -126,15 +128,15 @@ def energy_scale(task: Task, f: Object) -> Scalar:
     return ratio(task.norm, norm(waves if propagator.unitary else propagator.forward(waves)))
 
 
-@static_program(0)
-def _collect(limit: int, method: Method, task: Task, run: Run) -> Fit:
-    def one(run: Run) -> Fit:
-        answer = method.answer(task, run.state)
-        x = method.finished(task, answer.estimate)
-        history = jnp.where(jnp.arange(limit) < run.steps, run.history[:limit], run.history[run.steps - 1])
-        return Fit(answer._replace(estimate=x), run.steps, run.status, history)
+def _answer(method: Method, task: Task, state: object) -> Answer:
+    answer = method.answer(task, state)
+    return answer._replace(estimate=method.finished(task, answer.estimate))
 
-    return jax.vmap(one)(run) if run.steps.ndim else one(run)
+
+@static_program(0)
+def _history(length: int, residuals: Float[Array, "*start room"], steps: Count) -> Float[Array, "*start step"]:
+    """Return the residual of each step, with the last one repeated up to this length."""
+    return jnp.take_along_axis(residuals, jnp.minimum(jnp.arange(length), steps[..., None] - 1), axis=-1)
 
 
 def _with_dim_pixels_filled(task: Task, found: Fit) -> Fit:

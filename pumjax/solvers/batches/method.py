@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 from pumjax.arithmetic import root, scale, select
 from pumjax.fit import Answer, Status
 from pumjax.model.coupling import Allowed, Estimate
-from pumjax.runtime import program
+from pumjax.runtime import program, when
 from pumjax.shapes import Count, Flag, Scalar
 from pumjax.solvers.batches.tuning import TUNING
 from pumjax.solvers.method import Method, ending
@@ -50,10 +51,10 @@ class Batches(Method):
     def budget(self) -> int:
         return 1000
 
-    @program
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
-        data = task.noise.weighted(task.data)
-        return first_state(start, task.residual(data, data.field(start)), self.numbers)
+        """A caller's start stays the best until a pass beats it."""
+        residual = when(warm, lambda: _residual(task, start), task.norm.dtype.type(np.inf))
+        return first_state(start, residual, self.numbers)
 
     def step(self, task: Task, state: _State, settings: None) -> tuple[_State, Scalar, Count]:
         (x, length), batches = next_start(state), random_batches(task, state.passes, TUNING.least_batches)
@@ -70,10 +71,16 @@ class Batches(Method):
         return x._replace(mask=task.mask.clipped(x.mask))
 
 
+@program
+def _residual(task: Task, x: Estimate) -> Scalar:
+    data = task.noise.weighted(task.data)
+    return task.residual(data, data.field(x))
+
+
 def first_state(start: Estimate, residual: Scalar, numbers: StageNumbers) -> _State:
     """Return the state before any pass."""
-    zero = jnp.int32(0)
-    return _State(start, start, start, residual, jnp.full_like(residual, jnp.inf), zero, zero, zero, numbers)
+    zero, far = np.int32(0), residual.dtype.type(np.inf)
+    return _State(start, start, start, residual, far, zero, zero, zero, numbers)  # type: ignore[arg-type]
 
 
 def next_start(state: _State) -> tuple[Estimate, Scalar]:
@@ -126,8 +133,8 @@ def random_batches(task: Task, index: Count, least: int) -> Int[Array, "batch fr
     count, bench = task.coupling.frame_count, task.bench
     size = max(TUNING.batch_frames, math.prod(bench.object_shape) // math.prod(bench.wave_shape))
     batches = min(max(count // size, least), count)
-    order = jax.random.permutation(jax.random.fold_in(jax.random.key(0), index), count)
-    return jnp.resize(order, (batches, -(-count // batches)))
+    orders = np.random.default_rng(0).permuted(np.tile(np.arange(count, dtype=np.int32), (TUNING.orders, 1)), axis=1)
+    return jnp.resize(jnp.asarray(orders)[index % TUNING.orders], (batches, -(-count // batches)))
 
 
 def one_pass(

@@ -13,6 +13,8 @@ class Tuning:
     """Fewer make the mask's step noisy, and more leave a core's cache."""
     least_batches: int = 24
     """In a pass. With fewer, larger ones, a defocused beam stays near its first guess for many passes."""
+    orders: int = 32
+    """The passes take so many random orders of the frames in turn. Drawing each anew would take a second to compile."""
 
     damping: float = 0.3
     """Times the batch's most light, added to each pixel's. Less lets dim pixels take up the misfit."""
