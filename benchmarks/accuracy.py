@@ -67,7 +67,7 @@ def full() -> None:
 
 
 def reach() -> None:
-    """the loosest bound that most draws bear, and the draws of 5 under 1e-2, high-resolution mask, 128x128"""
+    """a bound near the loosest that the search bears, and the draws of 5 under 1e-2, high-resolution mask, 128x128"""
     header("class", "image", "delta", "median error", "draws")
     deltas = {
         ("nonnegative", "camera"): 0.85,

@@ -1,5 +1,7 @@
 """Scans through unknown beams and diffusers, and textbook ePIE, in plain NumPy. They share no code with pumjax."""
 
+from collections.abc import Callable
+
 import numpy as np
 from light_bench import PHOTONS, BeamScan, across, scan_error, speckled_beam
 from numpy_bench import counted, smooth_object
@@ -90,18 +92,23 @@ def epie(rng: np.random.Generator, scan: BeamScan, passes: int = 150) -> tuple[n
     return f, float(np.linalg.norm(fitted - measured) / np.linalg.norm(measured))
 
 
-def error_less_shift(found: np.ndarray, scan: BeamScan) -> float:
-    """Return the `scan_error` at the best shift, since an unknown beam and its object can move together.
+def least_over_shifts(error: Callable[[np.ndarray], float], truth: np.ndarray, reach: int = 3) -> float:
+    """Return the least error against a truth that moves by up to about ``reach`` pixels.
 
-    The truth moves. In the found object, the unlit pixels mean nothing, and would ring into the others.
+    An unknown beam and its object can move together. In the found object the unlit pixels mean nothing, and would ring
+    into the others if that one moved.
     """
-    (rows, columns) = scan.truth.shape
-    spectrum = fft.fft2(np.pad(scan.truth, [(0, rows), (0, columns)], "symmetric"))
+    rows, columns = truth.shape
+    spectrum = fft.fft2(np.pad(truth, [(0, rows), (0, columns)], "symmetric"))
 
     def at(shift: np.ndarray) -> float:
-        moved = fft.ifft2(ndimage.fourier_shift(spectrum, shift))[:rows, :columns]
-        return scan_error(found, scan._replace(truth=moved))
+        return error(fft.ifft2(ndimage.fourier_shift(spectrum, shift))[:rows, :columns])
 
-    nearest = min(np.indices((7, 7)).reshape(2, -1).T - 3, key=at)
+    nearest = min(np.indices((2 * reach + 1,) * 2).reshape(2, -1).T - reach, key=at)
     options = {"initial_simplex": nearest + 0.4 * np.eye(3, 2), "xatol": 0.01}
     return float(optimize.minimize(at, nearest, method="Nelder-Mead", options=options).fun)
+
+
+def error_less_shift(found: np.ndarray, scan: BeamScan) -> float:
+    """Return the `scan_error` at the best shift."""
+    return least_over_shifts(lambda truth: scan_error(found, scan._replace(truth=truth)), scan.truth)

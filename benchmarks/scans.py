@@ -76,7 +76,11 @@ def beams() -> None:
         runs = []
         for draw in range(25):
             scan = scan_bench.mixed_scan(rng := np.random.default_rng([SEED, index, draw]), kind)
-            result, theirs = pj.solve(_through_beam(scan, mask=None)), scan_bench.epie(rng, scan)
+            problem = _through_beam(scan, mask=None)
+            result, theirs = (
+                pj.solve(problem),
+                scan_bench.epie(rng, scan._replace(guess=np.array(problem.mask[0], complex))),
+            )
             errors = [scan_bench.error_less_shift(f, scan) for f in (result.object, theirs[0])]
             runs.append((*errors, result.residual / theirs[1], result.status, result.verdict))
         ours, theirs, residuals, status, verdicts = np.array(runs).T

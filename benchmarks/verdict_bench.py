@@ -12,7 +12,7 @@ import scan_bench
 import series_bench
 from common import CLASSES
 from light_bench import DETECTOR_PIXEL, PIXEL, WAVELENGTH, focal_length
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 import pumjax as pj
 
@@ -278,12 +278,8 @@ def true_error(result: pj.Result, given: np.ndarray) -> float:
     """Return the relative error in the lit pixels, after the ambiguities that the result names and no others."""
     lit, found, named = np.asarray(result.lit), np.asarray(result.object, complex), result.ambiguities
     places, axes = np.indices(given.shape[-2:]), (-2, -1)
-    spectrum = np.fft.fft2(np.pad(given, [(0, side) for side in given.shape], "symmetric"))
 
-    def after(f: np.ndarray, shift: np.ndarray) -> float:
-        truth = given
-        if "shift" in named:  # The truth moves, since it is known beyond the lit pixels too.
-            truth = np.fft.ifft2(ndimage.fourier_shift(spectrum, shift))[: len(given), : len(given.T)]
+    def after(f: np.ndarray, truth: np.ndarray) -> float:
         for axis in (0, 1) * 3 * ("ramp" in named):
             line = np.sum(lit * f.conj() * truth, axis=1 - axis)
             slope = np.polyfit(np.arange(len(line)), np.unwrap(np.angle(line)), 1, w=np.sqrt(abs(line)))[0]
@@ -295,7 +291,5 @@ def true_error(result: pj.Result, given: np.ndarray) -> float:
         return float(np.linalg.norm(lit * (f - truth)) / np.linalg.norm(lit * truth))
 
     if "shift" not in named:
-        return min(after(f, np.zeros(2)) for f in [found, *[found[..., ::-1, ::-1].conj()] * bool(result.half_turn)])
-    nearest = min(np.indices((13, 13)).reshape(2, -1).T - 6, key=lambda shift: after(found, shift))
-    options = {"initial_simplex": nearest + 0.4 * np.eye(3, 2), "xatol": 0.01}
-    return float(optimize.minimize(lambda s: after(found, s), nearest, method="Nelder-Mead", options=options).fun)
+        return min(after(f, given) for f in [found, *[found[..., ::-1, ::-1].conj()] * bool(result.half_turn)])
+    return scan_bench.least_over_shifts(lambda truth: after(found, truth), given, reach=6)

@@ -155,6 +155,18 @@ def test_passes_correct_every_position(in_tiles, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.thorough
+def test_passes_find_the_exposure_of_every_frame(large):
+    scan, rng = scan_of(), np.random.default_rng(1)
+    exposure = rng.uniform(0.4, 1, len(scan.frames))
+    frames = rng.binomial(scan.frames, exposure[:, None, None]).astype(np.uint16)
+    result = pj.calibrate(problem_of(scan._replace(frames=frames)), fit="exposure")
+    assert np.std(np.log(result.instrument.exposure / exposure)) < 0.06 and "exposure" in result.summary()
+    assert scan_error(result.object, scan) < 0.04 and result.verdict == pj.Verdict.GOOD
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.thorough
 def test_modes_go_through_the_tiles(large):
     scan = scan_of((0.8, 0.2))
     result = pj.solve(problem_of(scan, modes=2))

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import CLASSES, error, magnitudes, normal, phases, some_thorough
+from helpers import CLASSES, error, magnitudes, normal, phases, slow, some_thorough
 
 import pumjax as pj
 from pumjax.model.coupling import Estimate
@@ -62,7 +62,7 @@ def drawn(seed):
     return problem.with_instrument(instrument), truth
 
 
-@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 12))])
+@pytest.mark.parametrize("seed", [*range(3), *map(slow, range(3, 12))])
 def test_any_combination_fits_its_own_truth(seed):
     problem, truth = drawn(seed)
     assert pj.relative_residual(problem, *truth) < 1e-4

@@ -272,10 +272,32 @@ def unknown_beam(seed, kind):
     return pj.Problem.from_intensities(scan.frames, None, origin="center", object_shifts=scan.shifts), scan
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_guess_of_a_beam_finds_its_defocus(seed):
+    def likeness(beam):
+        overlaps = np.fft.ifft2(np.fft.fft2(beam) * np.fft.fft2(scan.modes[0]).conj())
+        return abs(overlaps).max() / np.linalg.norm(beam) / np.linalg.norm(scan.modes[0])
+
+    problem, scan = unknown_beam(seed, "defocused")
+    assert likeness(scan.guess) < 0.85 < likeness(problem.mask[0])
+
+
+@pytest.mark.slow
+def test_a_first_guess_ignores_unmeasured_pixels_and_traces():
+    scan, valid = unknown_beam(0, "defocused")[1], np.random.default_rng(0).random((32, 32)) > 0.02
+
+    def guess(frames):
+        return pj.Problem.from_intensities(frames, None, origin="center", object_shifts=scan.shifts, valid=valid).mask
+
+    expected = guess(scan.frames)
+    found = jax.jit(guess)(np.where(valid, scan.frames, 1e12))
+    np.testing.assert_allclose(found, expected, atol=1e-4 * abs(expected).max())
+
+
 @pytest.mark.slow
 def test_passes_fit_every_kind_of_beam_as_well_as_epie():
     for seed, kind in enumerate(scan_bench.BEAMS):
-        problem, scan = unknown_beam(seed, kind)  # A defocused beam's first guess is narrow, but draws no warning.
+        problem, scan = unknown_beam(seed, kind)
         result = pj.solve(problem, max_steps=300)
         assert result.residual < 1.1 * scan_bench.epie(np.random.default_rng(seed), scan, 60)[1]
         assert (scan_bench.error_less_shift(result.object, scan) < 0.1) == (result.verdict == pj.Verdict.GOOD)
@@ -297,7 +319,15 @@ def test_the_default_method_traces_under_an_unknown_beam():
 
 
 @pytest.mark.slow
-def test_a_defocused_beam_leaves_its_first_guess():
+@pytest.mark.long
+@pytest.mark.thorough
+def test_passes_and_their_descent_give_the_same_under_jit():
+    problem, solve = unknown_beam(0, "flat")[0], functools.partial(pj.solve, judge=False)
+    assert jax.jit(solve)(problem).residual == pytest.approx(float(solve(problem).residual), rel=0.05, abs=2e-4)
+
+
+@pytest.mark.slow
+def test_a_beam_that_was_guessed_in_focus_leaves_that_guess():
     scan, (modulus, phase) = (
         unknown_beam(0, "flat")[1],
         ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(2, 58, 58)), (0, 1, 1)),
@@ -305,7 +335,9 @@ def test_a_defocused_beam_leaves_its_first_guess():
     square, weak = np.sum((np.indices((32, 32)) - 16) ** 2, axis=0), (0.8 + 0.1 * modulus) * np.exp(0.7j * phase)
     beam = np.exp(-((square / 49) ** 2) + 0.08j * square)
     y = magnitudes([beam * weak[row:, column:][:32, :32] for row, column in scan.shifts], (32, 32))
-    result = pj.solve(pj.Problem.from_intensities(y**2, None, origin="corner", object_shifts=scan.shifts))
+    guess = np.fft.fftshift(np.fft.ifft2(np.sqrt(np.mean(y**2, axis=0)), norm="ortho"))
+    options = {"origin": "corner", "object_shifts": scan.shifts, "delta": 1, "free_modulus": True}
+    result = pj.solve(pj.Problem.from_intensities(y**2, guess, **options))
     assert result.residual < 0.01 and scan_bench.error_less_shift(result.object, scan._replace(truth=weak)) < 0.05
 
 

@@ -203,7 +203,8 @@ class Result:
         """Return the estimated error in words, or nothing if the verdict leaves it no meaning."""
         if self.error_estimate is None or int(self.verdict) == Verdict.FAILED:
             return ""
-        return f"{100 * float(self.error_estimate):.2g}%" + " or more" * (int(self.verdict) != Verdict.GOOD)
+        percent = min(100 * float(self.error_estimate), 100)
+        return f"{percent:{'.2g' if percent < 10 else '.0f'}}%" + " or more" * (int(self.verdict) != Verdict.GOOD)
 
     def _conclusion(self) -> list[str]:
         if not self.judged:

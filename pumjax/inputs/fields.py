@@ -9,6 +9,7 @@ import numpy as np
 
 from pumjax import checks
 from pumjax.checks import AnyArray
+from pumjax.inputs.defocus import with_defocus
 from pumjax.inputs.frames import checked_patterns, real_array, with_empty
 from pumjax.inputs.masks import first_beam, first_plate, given_mask, stand_in
 from pumjax.inputs.modes import check_modes, with_further_modes
@@ -17,6 +18,7 @@ from pumjax.inputs.sharing import checked_sharing
 from pumjax.inputs.stored import should_store, stored
 from pumjax.large_stacks import is_mapped
 from pumjax.model.light_path import light_path
+from pumjax.model.scan import Scan
 from pumjax.model.separate import SeparateMasks
 from pumjax.optics.devices import mesh_for
 from pumjax.optics.interface import Optics
@@ -85,6 +87,8 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
         if unknown_beam:
             sample = slice(None, None, max(frames // _BEAM_FRAMES, 1) if is_stored else 1)
             mask = first_beam(y[sample], checks.take(valid, sample), optics, mask.shape[1:])
+            if isinstance(shared, Scan) and not optics.images:
+                mask = with_defocus(mask, y, valid, shared, optics)
         # Under a caller's transformation, and with a table for each pattern, the patterns stay on one device.
         if checks.concrete(y, mask, optics, shared) and optics.patterns == 1:
             shared = dataclasses.replace(shared, mesh=mesh_for(frames))

@@ -25,6 +25,7 @@ from pumjax.runtime import on_host, program, static_program
 from pumjax.shapes import Count
 from pumjax.solvers.fitting import Limits
 from pumjax.solvers.loop import Watch
+from pumjax.solvers.stage import StageNumbers, values_of
 from pumjax.task import prepare
 
 
@@ -63,7 +64,8 @@ def solve_in_tiles(
 
     found, light = fit_in_passes(Tiled(problem, tiles, options, devices), on_host(start), numbers, limits, watch)
     if found.answer.numbers:
-        problem = problem.with_instrument((problem.instrument or Instrument()).with_numbers(found.answer.numbers))
+        values = on_host(program(values_of)(found.answer.numbers))
+        problem = problem.with_instrument((problem.instrument or Instrument()).with_numbers(values))
     f, mask = found.answer.estimate
     if problem.modes > 1 and problem.free_modulus:
         mask = program(orthogonal)(mask, problem.mask)
@@ -100,22 +102,22 @@ def solve_in_tiles(
     )
 
 
-def _on_learned_instrument(problem: Problem, learned: Result) -> tuple[Problem, dict[str, Any], Instrument | None]:
-    """Return the problem with the numbers that all frames share, the positions if they need a fit, and the uncertainty.
+def _on_learned_instrument(problem: Problem, learned: Result) -> tuple[Problem, StageNumbers, Instrument | None]:
+    """Return the problem with the numbers that all frames share, the frames' own to fit, and the uncertainty.
 
-    The other numbers that each frame has for itself stay as they were stated.
+    The passes fit those kinds that moved in the middle tile. They are as uncertain as they were there.
     """
     if learned.instrument is None or learned.uncertainty is None:
         return problem, {}, None
-    stated, found = problem.instrument or Instrument(), learned.instrument
-    each = [name for name, kind in found.kinds.items() if kind.per_frame]
-    problem = problem.with_instrument(found.with_numbers({name: stated.numbers.get(name) for name in each}))
-    uncertainty, sigma = learned.uncertainty.with_numbers(dict.fromkeys(each)), learned.uncertainty.positions
-    if sigma is None:
-        return problem, {}, uncertainty
-    zeros = np.zeros((len(problem.magnitudes), 2), sigma.dtype)
-    positions = zeros if stated.positions is None else np.asarray(stated.positions)
-    return problem, {"positions": positions}, uncertainty.with_numbers({"positions": zeros + np.median(sigma)})
+    stated, sigmas = (problem.instrument or Instrument()).numbers, learned.uncertainty.numbers
+    each = {name: kind for name, kind in learned.instrument.kinds.items() if kind.per_frame}
+    problem = problem.with_instrument(learned.instrument.with_numbers({name: stated.get(name) for name in each}))
+    numbers, spreads = {}, dict.fromkeys(each)
+    for name in each.keys() & sigmas.keys():
+        ones = np.ones((len(problem.magnitudes), *sigmas[name].shape[1:]), sigmas[name].dtype)
+        numbers[name] = each[name].to_fit({name: stated.get(name, each[name].ideal * ones)})
+        spreads[name] = np.median(sigmas[name]) * ones
+    return problem, numbers, learned.uncertainty.with_numbers(spreads)
 
 
 def _judged(scan: Tiled, x: Estimate, status: Count, judge: bool) -> tuple[_Judged, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Fitting the numbers of a scan's stage while a method runs, since no fit comes near without them."""
+"""Fitting the numbers of a scan's frames and stage while a method runs."""
 
 import dataclasses
 
@@ -8,12 +8,13 @@ from jaxtyping import Array
 
 from pumjax.arithmetic import abs2, dot, ratio
 from pumjax.model.coupling import Coupling, Estimate
-from pumjax.model.defects import MaskSmoothness, Positions
+from pumjax.model.defects import KINDS, Exposure, MaskSmoothness, Positions
 from pumjax.task import Task
 
 StageNumbers = dict[str, Array]
-"""Values for some of the `NAMES`, in place of the instrument's own."""
-NAMES = (Positions.name, MaskSmoothness.name)
+"""Some that act on the coupling, in the terms of a fit. They take the place of the instrument's own."""
+NAMES = (Positions.name, Exposure.name, MaskSmoothness.name)
+"""Those that a first fit needs."""
 
 
 def on_stage(task: Task, numbers: StageNumbers) -> Task:
@@ -27,7 +28,7 @@ def on_stage(task: Task, numbers: StageNumbers) -> Task:
 def improved(task: Task, x: Estimate, numbers: StageNumbers) -> StageNumbers:
     """Take a Gauss-Newton step on each number, with all else held still.
 
-    A slope is taken across a whole pixel, since a plate's flat pixels leave a kink at each whole shift.
+    A slope is taken across a whole unit, since a plate's flat pixels leave a kink at each whole shift.
     """
     if not numbers:
         return numbers
@@ -35,24 +36,32 @@ def improved(task: Task, x: Estimate, numbers: StageNumbers) -> StageNumbers:
     wanted = data.refit(x) - data.model.coupling.waves(x)
 
     def stepped(name: str, value: Array) -> Array:
-        kind = task.bench.instrument.kind(name)
+        kind = KINDS[name]
         axes = tuple(range(kind.per_frame, wanted.ndim))
+
+        def allowed(value: Array) -> Array:
+            return kind.to_fit({name: kind.from_fit({name: value})})
+
         for unit in np.eye(2, dtype=value.dtype)[:, None] if kind.pair else [1]:
-            ahead, behind = (_coupling(task, numbers | {name: numbers[name] + way * unit}) for way in (0.5, -0.5))
-            slope = ahead.waves(x) - behind.waves(x)
+            ahead, behind = (allowed(numbers[name] + way * unit) for way in (0.5, -0.5))
+            slope = jnp.subtract(*(_coupling(task, numbers | {name: one}).waves(x) for one in (ahead, behind)))
             step = ratio(dot(slope, wanted).sum(axes), abs2(slope).sum(axes))
-            value += step[:, None] * unit if kind.pair else step
-        return jnp.clip(value, *kind.limits)
+            value += (step[:, None] if kind.pair else step) * (ahead - behind)
+        return allowed(value)
 
     return {name: stepped(name, value) for name, value in numbers.items()}
 
 
 def recentred(numbers: StageNumbers, before: StageNumbers) -> StageNumbers:
-    """Return the numbers with the mean position as it was. A shift of all frames belongs to the object."""
-    if (name := Positions.name) not in numbers:
-        return numbers
-    return numbers | {name: numbers[name] - (numbers[name] - before[name]).mean(axis=0, keepdims=True)}
+    """Return the frames' own numbers with their means as they were. What all frames share belongs to the object."""
+    each = {name: x - before[name] for name, x in numbers.items() if KINDS[name].per_frame}
+    return numbers | {name: numbers[name] - change.mean(axis=0, keepdims=True) for name, change in each.items()}
+
+
+def values_of(numbers: StageNumbers) -> dict[str, Array]:
+    """Return the numbers as an `Instrument` holds them."""
+    return {name: KINDS[name].from_fit(numbers) for name in numbers}
 
 
 def _coupling(task: Task, numbers: StageNumbers) -> Coupling:
-    return task.bench.with_numbers(numbers).true_coupling()
+    return task.bench.with_numbers(values_of(numbers)).true_coupling()

@@ -18,6 +18,7 @@ from pumjax.solvers.descent.scaled import Descent, best_point, round_from
 from pumjax.solvers.descent.scales import found_spread, scales_at
 from pumjax.solvers.fitting import Limits, run_from
 from pumjax.solvers.joint.stages import FixedSchedule
+from pumjax.solvers.loop import Watch
 from pumjax.task import Task
 
 
@@ -81,12 +82,14 @@ class Calibration(NamedTuple):
         run = run_from(method, actual, method.init(actual, x, np.True_), Limits(method.budget))
         return objective.point_of(actual, run.state.last.estimate, point.numbers)
 
-    def descended(self, point: Point, active: Numbers, steps: int | None = None) -> Candidate:
+    def descended(
+        self, point: Point, active: Numbers, steps: int | None = None, watch: Watch | None = None
+    ) -> Candidate:
         """Descend on the object, the masks and the active numbers, by default for one round."""
         state = round_from(self.task, point, active)
         if self.task.mask.phase.learns and not self.task.mask.free_modulus:
             state = round_from(self.task, explain_errors(self.task, point, state.number_steps), active)
-        run = run_from(Descent(), self.task, state, Limits(steps or state.scales.round_steps))
+        run = run_from(Descent(), self.task, state, Limits(steps or state.scales.round_steps), watch=watch)
         return self.scored(best_point(self.task, run.state))
 
     def inferred(self, point: Point, active: Numbers) -> inference.Inference:

@@ -46,7 +46,7 @@ def take_rounds(work: Calibration, first: Candidate, sound: Flag, count: int | N
         start = when(lost & (rounds.count == 1), from_usual_values, rounds.best.point)
         # An unknown beam can follow any wrong fit downhill, so it needs no search.
         start = when(not beam and ~probing, lambda: work.searched(start), start)
-        found = work.descended(start, work.fitted)
+        found = work.descended(start, work.fitted, watch=watch.counting(rounds.count))
         needless = probing & (found.scores.free_cost >= first.scores.free_cost) & (first.scores.free_cost > 0)
         best = select(needless, rounds.best, better(rounds.best, found))
         missed = ~(best.scores.cost < gain * rounds.best.scores.cost) & (rounds.count >= extra)
