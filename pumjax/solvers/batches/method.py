@@ -80,7 +80,7 @@ def _residual(task: Task, x: Estimate) -> Scalar:
 def first_state(start: Estimate, residual: Scalar, numbers: StageNumbers) -> _State:
     """Return the state before any pass."""
     zero, far = np.int32(0), residual.dtype.type(np.inf)
-    return _State(start, start, start, residual, far, zero, zero, zero, numbers)  # type: ignore[arg-type]
+    return _State(start, start, start, residual, far, zero, zero, zero, numbers)
 
 
 def next_start(state: _State) -> tuple[Estimate, Scalar]:
