@@ -25,6 +25,7 @@ from pumjax.runtime import on_host, program
 from pumjax.shapes import Masks, Readings, Scalar
 
 _FRAMES = 64  # From the middle of the scan. They overlap enough, and more only cost time.
+_REACH = 2  # And no further from it than this many windows, so that the trial's object is small whatever the positions.
 _TRIALS = 17  # Half a step between two of them leaves nine tenths of a beam's likeness.
 _WIDEST = 1 / 3  # The root mean square radius of the widest trial, over the side of the beam's window.
 _DAMPING = 0.05  # See `Allowed`.
@@ -33,13 +34,20 @@ _DAMPING = 0.05  # See `Allowed`.
 def with_defocus(beam: AnyArray, y: Any, valid: AnyArray, scan: Scan, optics: Optics) -> AnyArray:
     """Return a first guess of a beam, moved out of its focus by as much as explains the frames best."""
     shifts = np.round(scan.shifts)
-    frames = np.sort(np.argsort(np.hypot(*(shifts - np.median(shifts, axis=0)).T))[:_FRAMES])
+    frames = _middle_frames(shifts, max(beam.shape[1:]))
     shifts = shifts[frames] - shifts[frames].min(axis=0)
     some = dataclasses.replace(scan, shifts=shifts, span=tuple(map(int, shifts.max(axis=0))), fractional=False)
     y, valid = as_arrays(some_frames(y, frames)), checks.take(valid, frames)
     top = y.max()
     readings = y / top if valid is None else checks.namespace(y, valid).where(valid, y / top, -1)
     return on_host(_best_trial(beam / top, readings, some, optics.of_frames(frames))) * top
+
+
+def _middle_frames(shifts: np.ndarray, window: int) -> np.ndarray:
+    middle = shifts[np.argmin(np.hypot(*(shifts - np.median(shifts, axis=0)).T))]
+    distances = np.hypot(*(shifts - middle).T)
+    nearest = np.argsort(distances)[:_FRAMES]
+    return np.sort(nearest[distances[nearest] <= _REACH * window])
 
 
 @program
