@@ -233,7 +233,8 @@ def test_a_solve_too_large_for_memory_is_refused(monkeypatch):
     for fit in (pj.solve, pj.calibrate, jax.jit(pj.solve)):
         with pytest.raises(ValueError, match=r"would need about .* unit of the shifts"):
             fit(wide)
-    unknown = pj.Problem.from_intensities(wide.magnitudes**2, None, origin="corner", object_shifts=20000 * SHIFTS)
+    with pytest.warns(pj.UniquenessWarning, match="overlap"):
+        unknown = pj.Problem.from_intensities(wide.magnitudes**2, None, origin="corner", object_shifts=8000 * SHIFTS)
     with pytest.raises(ValueError, match=r"would need about .* unit of the shifts"):
         pj.solve(unknown)  # Guessing its beam has allocated no such object.
 
