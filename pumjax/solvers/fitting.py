@@ -136,7 +136,8 @@ def _answer(method: Method, task: Task, state: object) -> Answer:
 @static_program(0)
 def _history(length: int, residuals: Float[Array, "*start room"], steps: Count) -> Float[Array, "*start step"]:
     """Return the residual of each step, with the last one repeated up to this length."""
-    return jnp.take_along_axis(residuals, jnp.minimum(jnp.arange(length), steps[..., None] - 1), axis=-1)
+    index = jnp.broadcast_to(jnp.arange(length), (*steps.shape, length))
+    return jnp.take_along_axis(residuals, jnp.minimum(index, steps[..., None] - 1), axis=-1)
 
 
 def _with_dim_pixels_filled(task: Task, found: Fit) -> Fit:
