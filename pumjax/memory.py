@@ -12,7 +12,9 @@ from pumjax.model.coupling import Estimate
 from pumjax.model.forward import Bench
 from pumjax.problem import Problem
 
-_COPIES = 10  # Of the field on the detector and of the exit waves, as benchmarks/speed.py measures a search's peak.
+# Both are as `benchmarks/large_scans.py memory` measures the peaks.
+_COPIES = 10  # That a search keeps of the field on the detector, the exit waves and the object.
+_VERDICT_COPIES = 15  # That the verdict's conjugate gradients add of the object and the masks.
 _LEAST_CHECKED = 2**22  # Pixels. Smaller problems fit anywhere, and should not wait for the check.
 
 
@@ -35,12 +37,13 @@ def check_memory(problem: Problem, starts: int = 1, share: float = 1) -> None:
 
 
 def needed_bytes(problem: Problem, starts: int = 1, share: float = 1) -> float:
-    """Return about the peak of a fit."""
+    """Return about the peak of a fit and its verdict."""
     x = Estimate(jax.ShapeDtypeStruct(problem.object_shape, problem.mask.dtype), problem.mask)  # type: ignore[arg-type]
     model = jax.eval_shape(Bench.model, problem.bench)
     leaving, field = jax.eval_shape(lambda model, x: (model.coupling.waves(x), model.field(x)), model, x)
-    pixels = share * (field.size + leaving.size) + math.prod(problem.object_shape)
-    return starts * _COPIES * pixels * leaving.dtype.itemsize
+    of_search = starts * _COPIES * (share * (field.size + leaving.size) + x.object.size)
+    of_verdict = _VERDICT_COPIES * share * (x.object.size + x.mask.size)
+    return (of_search + of_verdict) * leaving.dtype.itemsize
 
 
 def available_bytes(devices: int = 1) -> float:
