@@ -47,8 +47,8 @@ def large() -> None:
         mask, y = phases(np.random.default_rng(SEED), (side, side)), np.ones((frame, frame), np.float32)
         options = {"origin": "center", "constraint": pj.NonNegative(), "optics": optics}
         problem = pj.Problem.from_intensities(y, mask.astype(np.complex64), **options)
-        solve = functools.partial(pj.solve, problem, pj.Joint(schedule=[pj.Stage(10, 0.7)]))
-        return float(np.diff(race(*(functools.partial(solve, max_steps=n) for n in (1, 4)), repeats=1))[0] / 3)
+        solve = functools.partial(pj.solve, problem, pj.Joint(schedule=[pj.Stage(10, 0.7)]), judge=False)
+        return float(np.diff(race(*(functools.partial(solve, max_steps=n) for n in (1, 7)), repeats=3))[0] / 6)
 
     near = functools.partial(pj.NearField, 633e-9, 30e-3, 8e-6)
     flat = functools.partial(near, pixelated=True)
