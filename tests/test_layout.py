@@ -14,7 +14,7 @@ from pumjax.moved import MOVED
 
 PACKAGE = Path(pj.__file__).parent
 LAYERS = [
-    {"shapes", "arithmetic", "checks", "runtime", "units", "moved", "large_stacks", "least_squares"},
+    {"shapes", "arithmetic", "checks", "runtime", "units", "moved", "large_stacks", "least_squares", "matrices"},
     {"optics", "unknowns"},
     {"model", "theory"},
     {"parts", "determinacy", "inputs", "problem", "projections", "simulate", "task", "fit", "memory"},

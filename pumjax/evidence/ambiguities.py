@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from pumjax.arithmetic import abs2, einsum, least_square, root, scale
+from pumjax.matrices import inverse
 from pumjax.parts import Parts
 from pumjax.shapes import Object, Scalar
 
@@ -77,7 +78,7 @@ def without_ambiguities(parts: Parts, f: Object, lit: Bool[Array, "*object"], ch
             * (products + jnp.trace(products) * _RIDGE + least_square(products))
             * np.eye(len(ways), dtype=products.dtype)
         )
-        shares = jnp.linalg.solve(products + ridge, einsum("ap,p->a", rows.conj(), change.ravel()).real)
+        shares = einsum("ab,b->a", inverse(products + ridge), einsum("ap,p->a", rows.conj(), change.ravel()).real)
         return jnp.where(lit, change - einsum("a,ap->p", shares.astype(rows.dtype), rows).reshape(f.shape), 0)
 
     return parts.object.each(of_one, f, lit, change)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from pumjax.arithmetic import abs2, einsum, root, unit
+from pumjax.matrices import eigh
 from pumjax.model.around import SameFrames
 from pumjax.model.coupling import TOO_FEW, Coupling, Estimate
 from pumjax.optics.incoherent import Incoherent
@@ -67,7 +68,7 @@ def _as_bright(modes: Masks) -> Masks:
 
 def orthogonal(modes: Masks, like: Masks) -> Masks:
     """Return the orthogonal mixture of modes, brightest first, each at the phase that is nearest to ``like``."""
-    vectors = jnp.linalg.eigh(einsum("ayx,byx->ab", modes, modes.conj()))[1][:, ::-1]
+    vectors = eigh(einsum("ayx,byx->ab", modes, modes.conj()))[1][:, ::-1]
     modes = einsum("ak,ayx->kyx", vectors.conj(), modes)
     return modes * unit(jnp.sum(modes.conj() * like, (1, 2), keepdims=True))
 

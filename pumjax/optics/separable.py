@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from pumjax.arithmetic import einsum, norm, scale, turns
+from pumjax.matrices import eigh
 
 _MATRIX_SIZE = 128  # Of `FourierSum.size`. Up to here a matrix is the faster on a CPU.
 _POWER_STEPS = 200  # They find a gain that stands out from the others by 2%.
@@ -60,7 +61,7 @@ class FourierSum(NamedTuple):
         weighted = lax.stop_gradient(self._replace(after=scale(self.after, jnp.sqrt(weights)[None, None, None])))
         if self.size <= _MATRIX_SIZE:
             matrix = weighted.matrix().reshape(-1, len(self.sources))
-            return jnp.linalg.eigvalsh(einsum("ka,kb->ab", matrix.conj(), matrix))[-1]
+            return eigh(einsum("ka,kb->ab", matrix.conj(), matrix))[0][-1]
         chirp, start = weighted.chirp(), np.random.default_rng(0).normal(size=(1, 1, len(self.sources)))
 
         def amplified(_: int, x: Array) -> Array:

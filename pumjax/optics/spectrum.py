@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from pumjax import checks
 from pumjax.arithmetic import einsum, norm, ratio, root
 from pumjax.checks import AnyArray
+from pumjax.matrices import eigh
 from pumjax.shapes import Scalar
 from pumjax.units import write_length
 
@@ -125,5 +126,5 @@ def _gauss_rule(places: Array, shares: Array, count: int) -> tuple[Array, Array]
         for _ in range(2):  # Once leaves too much rounding.
             following -= einsum("ak,al,l->k", basis, basis, following)
         basis = jnp.concatenate([basis, ratio(following, norm(following))[None]])
-    nodes, vectors = jnp.linalg.eigh(einsum("ak,k,bk->ab", basis, places, basis))
+    nodes, vectors = eigh(einsum("ak,k,bk->ab", basis, places, basis))
     return nodes, vectors[0] ** 2

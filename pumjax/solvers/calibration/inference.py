@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from pumjax.arithmetic import einsum, ratio, root
 from pumjax.least_squares import least_squares
+from pumjax.matrices import inverse
 from pumjax.model.coupling import Estimate
 from pumjax.model.defects import Step
 from pumjax.model.instrument import Instrument
@@ -133,9 +134,7 @@ def _shared(
         """Return the step that is best with the others back where given, its covariance, and the two losses."""
         forced = jnp.where(on, 0, -offset)
         balanced = jnp.where(on[:, None] & on[None], hessian * jnp.outer(size, size), jnp.eye(len(on), dtype=now.dtype))
-        covariance = jnp.linalg.inv(balanced + 1e-6 * jnp.eye(len(on), dtype=now.dtype)) * jnp.outer(
-            size * on, size * on
-        )
+        covariance = inverse(balanced + 1e-6 * jnp.eye(len(on), dtype=now.dtype)) * jnp.outer(size * on, size * on)
         step = forced - _times(covariance, slope + _times(hessian, forced))
         loss, test_loss = (jnp.sum(step * (2 * b + _times(a, step))) for a, b in ((hessian, slope), tested))
         return step, covariance, loss, test_loss
