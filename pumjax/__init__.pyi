@@ -12,8 +12,8 @@ from .evidence.metrics import relative_residual as relative_residual
 from .evidence.resolution import ring_correlation as ring_correlation
 from .evidence.result import Cause as Cause
 from .evidence.result import Result as Result
-from .evidence.result import Status as Status
 from .evidence.result import Verdict as Verdict
+from .fit import Status as Status
 from .focus import refocus as refocus
 from .focus import sharpest_plane as sharpest_plane
 from .maps import height as height
@@ -42,8 +42,8 @@ from .solvers.alternating import aer_step as aer_step
 from .solvers.alternating import drer_step as drer_step
 from .solvers.descent.gradient import Gradient as Gradient
 from .solvers.descent.scaled import Descent as Descent
-from .solvers.joint import Joint as Joint
-from .solvers.joint import joint_step as joint_step
+from .solvers.joint.method import Joint as Joint
+from .solvers.joint.raar import joint_step as joint_step
 from .solvers.joint.stages import Stage as Stage
 from .solving import solve as solve
 from .speckle_shifts import find_shifts as find_shifts

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from pumjax import checks
-from pumjax.evidence.result import Cause, Result, Status, Verdict
+from pumjax.evidence.result import Cause, Result, Verdict
+from pumjax.fit import Status
 from pumjax.model.coupling import Estimate
 from pumjax.problem import Problem
 from pumjax.runtime import on_host, one_by_one, when

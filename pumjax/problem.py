@@ -28,10 +28,10 @@ from pumjax.model.scan import Scan
 from pumjax.model.separate import SeparateMasks
 from pumjax.model.series import Series
 from pumjax.optics.fft import FFT
-from pumjax.optics.interface import Optics, Propagator, Sampling
+from pumjax.optics.interface import Optics, Sampling
 from pumjax.parts import Parts, data_on
 from pumjax.runtime import program
-from pumjax.shapes import Flag, Masks, Object, OnMasks, OnObject, Pixels, Readings, Scalar, Shape
+from pumjax.shapes import Flag, Masks, Object, OnMasks, Pixels, Readings, Scalar, Shape
 from pumjax.unknowns.constraints import Constraint, Unconstrained
 from pumjax.unknowns.mask_law import FreeModulus, MaskLaw
 from pumjax.unknowns.object_law import ObjectLaw
@@ -287,19 +287,9 @@ class Problem:
         return self.mask.ndim - 1
 
     @property
-    def masks_known(self) -> Flag:
-        """Whether every mask is known exactly."""
-        return self._unknowns()[0].known
-
-    @property
     def measured(self) -> Any:
         """The number of measured pixels."""
         return math.prod(self.magnitudes.shape) if self.valid is None else self.valid.sum(dtype=self.delta.dtype)
-
-    @property
-    def true_optics(self) -> Optics:
-        """The optics as the instrument has them."""
-        return self.bench.true_optics()
 
     @property
     def true_scan(self) -> Any:
@@ -312,14 +302,6 @@ class Problem:
         if self.optics.mask_first:
             return self.free_modulus
         return self.support is None and not (self.constraint.excludes_twin or self.constraint.relaxed.fixes_modulus)
-
-    def propagator(self) -> Propagator:
-        """Compute the tables of the optics."""
-        return self.bench.model().propagator
-
-    def light_on_object(self, mask: Masks) -> OnObject:
-        """Return the light that all patterns together put on each pixel of the object."""
-        return self.bench.true_coupling().light_on_object(mask)
 
     def light_on_masks(self, f: Object) -> OnMasks:
         """Return the light that passes each pixel of the masks, if their modulus is 1."""

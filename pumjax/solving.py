@@ -25,7 +25,7 @@ from pumjax.runtime import program
 from pumjax.solvers.alternating import AER, DRER
 from pumjax.solvers.default import fit_by_default
 from pumjax.solvers.fitting import Limits, Start, fit
-from pumjax.solvers.joint import Joint
+from pumjax.solvers.joint.method import Joint
 from pumjax.solvers.loop import Watch
 from pumjax.solvers.method import Method
 from pumjax.task import Units, prepare

@@ -58,7 +58,10 @@ def test_a_strong_background_leaves_the_numbers_of_the_mask_alone(seed):
 def test_strong_crosstalk_is_not_taken_for_a_moved_mask(seed):
     problem, truth, _ = defects.slm(np.random.default_rng(seed), {"crosstalk": 1.0}, SIDE)
     result = pj.calibrate(problem)
-    assert not result.instrument.moves_mask and error(result, truth) < 0.02
+    assert (
+        not {"mask_shift", "mask_rotation", "mask_magnification"} & set(result.instrument.numbers)
+        and error(result, truth) < 0.02
+    )
 
 
 @pytest.mark.parametrize("errors", [0.0, 0.1, 0.2])

@@ -1,20 +1,15 @@
-"""Imports point downwards, and released import paths keep working."""
+"""Imports point downwards."""
 
 import ast
 import graphlib
-import importlib
-import pickle
 import re
 from pathlib import Path
 
-import pytest
-
 import pumjax as pj
-from pumjax.moved import MOVED
 
 PACKAGE = Path(pj.__file__).parent
 LAYERS = [
-    {"shapes", "arithmetic", "checks", "runtime", "units", "moved", "large_stacks", "least_squares", "matrices"},
+    {"shapes", "arithmetic", "checks", "runtime", "units", "large_stacks", "least_squares", "matrices"},
     {"optics", "unknowns"},
     {"model", "theory"},
     {"parts", "determinacy", "inputs", "problem", "projections", "simulate", "task", "fit", "memory"},
@@ -46,20 +41,6 @@ def test_imports_point_downwards_and_form_no_circle():
     assert [pair for pair in folders if LEVEL[pair[0]] < LEVEL[pair[1]]] == []
     assert {other for folder, other in folders if folder == "formats"} <= {"formats", *LAYERS[0]}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
-
-
-@pytest.mark.parametrize("old", MOVED)
-def test_released_paths_import(old):
-    assert importlib.import_module(f"pumjax.{old}") is importlib.import_module(f"pumjax.{MOVED[old]}")
-
-
-def test_every_public_name_imports_from_the_module_that_defined_it():
-    public = {name: getattr(one, name) for one in (pj, pj.io, pj.simulate, pj.theory) for name in one.__all__}
-    for line in (Path(__file__).parent / "data/released-names.txt").read_text().splitlines()[1:]:
-        path, names = line.split(":")
-        module = importlib.import_module(f"pumjax.{path}")
-        assert [name for name in names.split() if getattr(module, name) is not public[name]] == []
-    assert pickle.loads(b"cpumjax.constraints\nSector\n.") is pj.Sector
 
 
 def test_only_the_public_interface_of_jax_is_used():

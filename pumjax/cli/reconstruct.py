@@ -20,7 +20,8 @@ from pumjax.cli.images import in_focus, scales_of
 from pumjax.cli.output import Exit, Report
 from pumjax.error_maps import error_map
 from pumjax.evidence.metrics import fitted_magnitudes, relative_residual
-from pumjax.evidence.result import Cause, Result, Status, Verdict
+from pumjax.evidence.result import Cause, Result, Verdict
+from pumjax.fit import Status
 from pumjax.focus import plane_lengths
 from pumjax.formats.atomic import NotWritten, check_writable
 from pumjax.formats.names import expanded, pasteable, same_file, split_source

@@ -19,7 +19,7 @@ from pumjax.evidence.wording import (
     describe_plane,
     describe_unlit,
 )
-from pumjax.fit import Status as Status
+from pumjax.fit import Status
 from pumjax.model.half_turn import half_turned
 from pumjax.model.instrument import Instrument
 from pumjax.optics.interface import Optics

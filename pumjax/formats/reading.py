@@ -10,8 +10,7 @@ import numpy as np
 
 from pumjax import checks
 from pumjax.formats.lazy import FileError, Header, LazyArray, Table
-from pumjax.formats.names import Source as Source
-from pumjax.formats.names import in_order, same_file, split_source, warn_of_odd_order
+from pumjax.formats.names import Source, in_order, same_file, split_source, warn_of_odd_order
 from pumjax.formats.opening import opened
 from pumjax.large_stacks import batches_of, is_large, joined
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from pumjax.formats.reading import MAX_BYTES, Frames, Source
+from pumjax.formats.names import Source
+from pumjax.formats.reading import MAX_BYTES, Frames
 from pumjax.model.instrument import Instrument
 from pumjax.unknowns.constraints import Constraint, Unconstrained
 

@@ -17,7 +17,7 @@ from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.loading import Files, read_files
 from pumjax.measurement.masks import is_unknown
 from pumjax.problem import Problem
-from pumjax.solvers.joint import Joint
+from pumjax.solvers.joint.method import Joint
 from pumjax.solvers.joint.stages import Stage
 from pumjax.solving import solve
 

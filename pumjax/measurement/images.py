@@ -8,7 +8,7 @@ import numpy as np
 from pumjax import checks, maps
 from pumjax.evidence.result import Result
 from pumjax.formats.atomic import writing
-from pumjax.formats.reading import Source
+from pumjax.formats.names import Source
 from pumjax.optics.interface import Optics
 
 SUFFIXES = (".tif", ".tiff")

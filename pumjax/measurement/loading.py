@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pumjax import checks
-from pumjax.formats.names import in_order
-from pumjax.formats.reading import Reading, Source
+from pumjax.formats.names import Source, in_order
+from pumjax.formats.reading import Reading
 from pumjax.large_stacks import joined
 from pumjax.measurement import detector
 from pumjax.measurement.conventions import Conventions

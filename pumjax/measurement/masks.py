@@ -6,8 +6,7 @@ import os
 import numpy as np
 
 from pumjax import checks
-from pumjax.formats.names import expanded
-from pumjax.formats.reading import Source
+from pumjax.formats.names import Source, expanded
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.results import result_mask
 from pumjax.measurement.stacks import listed, per_pattern, read_frames, sides

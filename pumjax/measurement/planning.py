@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from pumjax.formats.reading import Source
+from pumjax.formats.names import Source
 from pumjax.inputs.masks import stand_in
 from pumjax.measurement.conventions import Conventions
 from pumjax.measurement.detector import cropped_shape, window

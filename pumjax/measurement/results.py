@@ -13,9 +13,9 @@ import numpy as np
 from pumjax.evidence.result import Result
 from pumjax.formats.atomic import check_writable, writing
 from pumjax.formats.lazy import FileError
-from pumjax.formats.names import split_source
+from pumjax.formats.names import Source, split_source
 from pumjax.formats.opening import arrays_of, explained
-from pumjax.formats.reading import MAX_BYTES, Source
+from pumjax.formats.reading import MAX_BYTES
 from pumjax.measurement.images import SUFFIXES, save_images
 from pumjax.model.records import describe_instrument, describe_optics, restore_instrument, restore_optics
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pumjax import checks
 from pumjax.formats.atomic import writing
-from pumjax.formats.reading import Source
+from pumjax.formats.names import Source
 
 _FORMATS = {".png": "PNG", ".bmp": "BMP", ".tif": "TIFF", ".tiff": "TIFF"}
 _BYTE = 256

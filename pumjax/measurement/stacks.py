@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pumjax.formats.names import in_order
-from pumjax.formats.reading import Frames, Reading, Selection, Source, read_stack
+from pumjax.formats.names import Source, in_order
+from pumjax.formats.reading import Frames, Reading, Selection, read_stack
 from pumjax.large_stacks import joined
 from pumjax.measurement.conventions import Conventions
 

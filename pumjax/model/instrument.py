@@ -128,20 +128,10 @@ class Instrument:
                 part = kind.apply(numbers[name], part)
         return part
 
-    @property
-    def moves_mask(self) -> bool:
-        """Whether the mask lies off the object's grid."""
-        return self.acts_at(Step.PLACEMENT)
-
     def in_units(self, magnitude: Scalar) -> "Instrument":
         """Return the instrument for magnitudes that were divided by this."""
         kinds = self.kinds
         return self.with_numbers({name: kinds[name].in_units(x, magnitude) for name, x in self.numbers.items()})
-
-    def has(self, part: str) -> bool:
-        """Tell whether any number acts on the "mask", the "scan", the "optics" or the "detector"."""
-        checks.choice("part", part, _PARTS)
-        return self.acts_at(*_PARTS[part])
 
     def without(self, part: str) -> "Instrument":
         """Return a copy in which that part is ideal."""

@@ -19,7 +19,8 @@ from scipy import stats
 from tqdm.auto import tqdm
 
 from pumjax import checks
-from pumjax.evidence.result import Status, Verdict
+from pumjax.evidence.result import Verdict
+from pumjax.fit import Status
 from pumjax.model.instrument import as_instrument
 from pumjax.model.records import describe_instrument, describe_optics
 from pumjax.montecarlo import checkpoint

@@ -29,7 +29,7 @@ from pumjax.solvers.default import first_method
 from pumjax.solvers.descent.objective import Numbers, Point, point_of, realise
 from pumjax.solvers.descent.scaled import Descent, round_from
 from pumjax.solvers.fitting import Limits, Start, fit, fit_from, random_start
-from pumjax.solvers.joint import Joint
+from pumjax.solvers.joint.method import Joint
 from pumjax.solvers.loop import Watch
 from pumjax.task import Prepared, Task, Units, prepare
 
