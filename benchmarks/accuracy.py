@@ -14,9 +14,9 @@ from common import CLASSES, PAPER_CLASSES, header, main, row
 from mistakes import MISTAKES, finds, plant
 
 import pumjax as pj
-from pumjax.model.coupling import Estimate
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.problem.task import prepare
 from pumjax.solvers import fitting, loop
-from pumjax.task import prepare
 
 SEED = 1221  # No default was tuned on draws from this key.
 PAPER_SEED = 2013  # The paper's methods have no defaults of ours to tune.

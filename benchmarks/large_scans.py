@@ -22,7 +22,7 @@ from light_bench import BeamScan
 from speed import race, seconds
 
 import pumjax as pj
-from pumjax.memory import needed_bytes
+from pumjax.problem.memory import needed_bytes
 
 SEED = int(os.environ.get("PUMJAX_SEED", 1221))  # No default was tuned on draws from this seed.
 

@@ -7,24 +7,24 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pumjax import checks
+from pumjax._core import checks
+from pumjax._core.programs import on_host, static_program
 from pumjax.evidence.error import spreads_of
 from pumjax.evidence.judging import result_of
 from pumjax.evidence.result import Result
-from pumjax.large_scan.passes import Options
-from pumjax.large_scan.solving import solve_in_tiles
-from pumjax.large_scan.tiles import is_large
-from pumjax.long_series import is_long, solve_in_batches
-from pumjax.memory import check_memory
-from pumjax.model.coupling import Estimate
+from pumjax.large.passes import Options
+from pumjax.large.scan import solve_in_tiles
+from pumjax.large.series import is_long, solve_in_batches
+from pumjax.large.tiles import is_large
+from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.instrument import Instrument
-from pumjax.problem import Problem
-from pumjax.runtime import on_host, static_program
-from pumjax.solvers.batches.method import Batches
+from pumjax.problem.memory import check_memory
+from pumjax.problem.record import Problem
 from pumjax.solvers.calibration.choice import choose
 from pumjax.solvers.calibration.procedure import Calibrated, run_calibration
 from pumjax.solvers.fitting import Limits
 from pumjax.solvers.loop import Watch
+from pumjax.solvers.passes import Batches
 from pumjax.solving import as_start, smooth_start, solve, with_bench
 
 

@@ -14,16 +14,16 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpec
 from matplotlib.ticker import LogFormatter
 
-from pumjax import checks
+from pumjax._core import checks
+from pumjax._core.programs import program
+from pumjax._core.units import unit_for
+from pumjax.evidence.focus import as_fitted
+from pumjax.evidence.maps import DARK, unwrapped
 from pumjax.evidence.metrics import fitted_magnitudes
 from pumjax.evidence.result import Result, Verdict
-from pumjax.focus import as_fitted
-from pumjax.large_scan.tiles import is_large, part_of, tiles_of
-from pumjax.maps import DARK, unwrapped
-from pumjax.optics.physical import PhysicalOptics
-from pumjax.problem import Problem, stack_mask
-from pumjax.runtime import program
-from pumjax.units import unit_for
+from pumjax.large.tiles import is_large, part_of, tiles_of
+from pumjax.model.optics.physical import PhysicalOptics
+from pumjax.problem.record import Problem, stack_mask
 
 _PANEL_INCHES = (3.7, 3.2)
 # Room for labels within a panel. A layout engine would find it too, but takes longer than a small solve.

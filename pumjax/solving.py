@@ -8,39 +8,39 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from pumjax import checks
+from pumjax._core import checks
+from pumjax._core.programs import program
+from pumjax.evidence.focus import as_fitted
 from pumjax.evidence.judging import result_of
 from pumjax.evidence.result import Result
-from pumjax.focus import as_fitted
-from pumjax.large_scan.passes import Options
-from pumjax.large_scan.solving import solve_in_tiles
-from pumjax.large_scan.tiles import is_large
-from pumjax.long_series import is_long, solve_in_batches
-from pumjax.memory import check_memory
-from pumjax.model.coupling import Estimate
-from pumjax.optics.fft import FFT, crop
-from pumjax.problem import Problem, stack_mask
-from pumjax.projections.paper import as_iterate
-from pumjax.runtime import program
+from pumjax.large.passes import Options
+from pumjax.large.scan import solve_in_tiles
+from pumjax.large.series import is_long, solve_in_batches
+from pumjax.large.tiles import is_large
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.optics.fft import FFT, crop
+from pumjax.paper import as_iterate
+from pumjax.problem.memory import check_memory
+from pumjax.problem.record import Problem, stack_mask
+from pumjax.problem.task import Units, prepare
 from pumjax.solvers.alternating import AER, DRER
-from pumjax.solvers.default import fit_by_default
 from pumjax.solvers.fitting import Limits, Start, fit
-from pumjax.solvers.joint.method import Joint
 from pumjax.solvers.loop import Watch
 from pumjax.solvers.method import Method
-from pumjax.task import Units, prepare
+from pumjax.solvers.plan import fit_by_default
+from pumjax.solvers.search.method import Joint
 
 _SMOOTH_START_STEPS = 300  # A smooth fit that succeeds seldom takes more.
 
 
 def _gradient() -> Method:
-    from pumjax.solvers.descent.gradient import Gradient  # The descents import optax, which most runs do not need.
+    from pumjax.solvers.gradient import Gradient  # The descents import optax, which most runs do not need.
 
     return Gradient()
 
 
 def _descent() -> Method:
-    from pumjax.solvers.descent.scaled import Descent
+    from pumjax.solvers.linear.descent import Descent
 
     return Descent()
 

@@ -2,8 +2,8 @@
 
 import math
 
-from pumjax import checks
-from pumjax.unknowns.constraints import Constraint
+from pumjax._core import checks
+from pumjax.model.laws.constraints import Constraint
 
 __all__ = ["log_failure_bound", "uncertainty_ratio", "uniqueness_probability"]
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import normal, scene
 
 from pumjax.model.misfit import fine_part, fine_share
-from pumjax.optics.fft import backpropagate, propagate, unroll
+from pumjax.model.optics.fft import backpropagate, propagate, unroll
 
 
 @pytest.mark.parametrize(("shape", "pattern"), [((13, 14), (25, 27)), ((5, 6, 7), (11, 9, 14))])

@@ -13,7 +13,7 @@ import tifffile
 from helpers import phases
 
 import pumjax as pj
-from pumjax import units
+from pumjax._core import units
 from pumjax.cli.arguments import parse, with_config
 from pumjax.cli.common import setup_from
 

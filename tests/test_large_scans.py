@@ -13,8 +13,8 @@ from light_bench import scan_error
 from scipy import ndimage
 
 import pumjax as pj
-from pumjax import large_stacks
-from pumjax.large_scan import tiles
+from pumjax._core import large_stacks
+from pumjax.large import tiles
 
 
 def call_small_scans_large(monkeypatch):

@@ -9,15 +9,12 @@ import pumjax as pj
 
 PACKAGE = Path(pj.__file__).parent
 LAYERS = [
-    {"shapes", "arithmetic", "checks", "runtime", "units", "large_stacks", "least_squares", "matrices"},
-    {"optics", "unknowns"},
+    {"_core"},
     {"model", "theory"},
-    {"parts", "determinacy", "inputs", "problem", "projections", "simulate", "task", "fit", "memory"},
+    {"problem", "paper", "simulate"},
     {"solvers"},
-    {"evidence"},
-    {"long_series", "large_scan", "solving", "calibrating", "maps", "focus", "speckle_shifts", "error_maps", "design"},
-    {"formats"},
-    {"measurement", "montecarlo", "plotting", "io"},
+    {"evidence", "large", "solving", "calibrating"},
+    {"io", "studies", "plotting"},
     {"cli", "__init__", "__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -39,7 +36,8 @@ def test_imports_point_downwards_and_form_no_circle():
     graph = {module: set(imports(module)) for module in MODULES}
     folders = {(module.split(".")[0], other.split(".")[0]) for module, others in graph.items() for other in others}
     assert [pair for pair in folders if LEVEL[pair[0]] < LEVEL[pair[1]]] == []
-    assert {other for folder, other in folders if folder == "formats"} <= {"formats", *LAYERS[0]}
+    of_formats = {other for module, others in graph.items() if module.startswith("io.formats") for other in others}
+    assert [name for name in of_formats if not name.startswith(("io.formats", "_core"))] == []
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 

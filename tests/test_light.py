@@ -14,11 +14,11 @@ from helpers import compilations, normal, phases, some_thorough
 from light_bench import PIXEL, WAVELENGTH, across
 
 import pumjax as pj
-from pumjax.measurement.spectra import read_bandwidth
-from pumjax.model.coupling import Estimate
-from pumjax.model.modes import orthogonal
-from pumjax.optics import spectrum
-from pumjax.optics.angular_spectrum import free_space
+from pumjax.io.spectra import read_bandwidth
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.couplings.modes import orthogonal
+from pumjax.model.optics import spectrum
+from pumjax.model.optics.angular_spectrum import free_space
 
 pytestmark = pytest.mark.filterwarnings("ignore::pumjax.UniquenessWarning")
 KEY, SIDE, GAP = jax.random.key(0), 12, 0.3e-3

@@ -9,7 +9,7 @@ import numpy as np
 from helpers import normal, phases
 
 import pumjax as pj
-from pumjax.matrices import eigh, inverse
+from pumjax._core.matrices import eigh, inverse
 
 
 def lapack_ranks(function, *arguments):

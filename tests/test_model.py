@@ -10,7 +10,7 @@ import pytest
 from helpers import CLASSES, error, magnitudes, normal, phases, slow, some_thorough
 
 import pumjax as pj
-from pumjax.model.coupling import Estimate
+from pumjax.model.couplings.coupling import Estimate
 
 pytestmark = pytest.mark.filterwarnings("ignore::pumjax.UniquenessWarning")
 KEY, SIDE = jax.random.key(0), 12

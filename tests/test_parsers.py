@@ -14,7 +14,7 @@ from writers import FRAMES, STACKS
 import pumjax as pj
 from pumjax.cli import values
 from pumjax.cli.arguments import parse, with_config
-from pumjax.formats.reading import _choose_frames
+from pumjax.io.formats.reading import _choose_frames
 
 TRIES = int(os.environ.get("PUMJAX_FUZZ", 300))
 ENCODINGS, LINE_ENDS = ("utf-8", "utf-8-sig", "utf-16", "cp1252"), ("\n", "\r\n", "\r")

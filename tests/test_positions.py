@@ -12,7 +12,7 @@ from helpers import phases
 
 import pumjax as pj
 from pumjax.cli import reconstruct as command
-from pumjax.formats.atomic import writing
+from pumjax.io.formats.atomic import writing
 
 PLACES = np.array([(0, 0), (2, 7), (7, 1), (5, 4), (1, 3), (6, 6), (3, 0), (4, 5), (7, 5)])  # Row and column.
 FRAMES = 1 + np.random.default_rng(0).random((9, 32, 24))

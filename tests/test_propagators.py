@@ -11,8 +11,8 @@ from helpers import normal, phases
 from scipy import special
 
 import pumjax as pj
-from pumjax.optics import separable
-from pumjax.optics.fft import FFT
+from pumjax.model.optics import separable
+from pumjax.model.optics.fft import FFT
 
 LIGHT, PIXEL = 633e-9, 8e-6
 N, M = (12, 15), (31, 28)

@@ -6,8 +6,8 @@ import pytest
 from helpers import CLASSES, error, phases, rebuilt, scene
 
 import pumjax as pj
-from pumjax.model.coupling import Estimate
-from pumjax.model.registration import register
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.couplings.registration import register
 
 pytestmark = pytest.mark.filterwarnings("ignore::pumjax.UniquenessWarning")
 

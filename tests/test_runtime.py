@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from helpers import compilations
 
-from pumjax import runtime
+from pumjax._core import control, programs
 
 
 def collatz_steps(start):
@@ -19,9 +19,9 @@ def collatz_steps(start):
 
     def step(state):
         value, count = state
-        return runtime.when(value % 2 == 1, lambda: 3 * value + 1, value // 2), count + 1
+        return control.when(value % 2 == 1, lambda: 3 * value + 1, value // 2), count + 1
 
-    return runtime.repeat_while(lambda state: state[0] > 1, step, (start, np.int32(0)))[1]
+    return control.repeat_while(lambda state: state[0] > 1, step, (start, np.int32(0)))[1]
 
 
 def test_a_driver_gives_one_answer_on_the_host_under_jit_and_under_vmap():
@@ -34,8 +34,8 @@ def test_a_driver_gives_one_answer_on_the_host_under_jit_and_under_vmap():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="counts the mappings that Linux lists")
 def test_new_shapes_do_not_pile_up_memory_mappings(monkeypatch):
-    monkeypatch.setattr(runtime, "_jitted", functools.lru_cache(3)(runtime._jitted.__wrapped__))
-    work = runtime.program(lambda x: jnp.cos(x)[1:] * x[:-1])
+    monkeypatch.setattr(programs, "_jitted", functools.lru_cache(3)(programs._jitted.__wrapped__))
+    work = programs.program(lambda x: jnp.cos(x)[1:] * x[:-1])
 
     def mappings_after(sizes):
         for size in sizes:

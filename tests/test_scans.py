@@ -15,9 +15,9 @@ from helpers import error, magnitudes, normal, phases
 from scipy import ndimage
 
 import pumjax as pj
-from pumjax import memory
-from pumjax.optics.devices import sum_of_batches
-from pumjax.solvers.batches.method import Batches
+from pumjax.model.optics.devices import sum_of_batches
+from pumjax.problem import memory
+from pumjax.solvers.passes import Batches
 
 SHIFTS = np.array([(0, 0), (2, 7), (7, 1), (5, 4)])
 PICTURE, KEY = pj.simulate.image("astronaut", 24), jax.random.key(0)

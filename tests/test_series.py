@@ -10,7 +10,7 @@ from helpers import magnitudes, normal, phases, some_thorough
 from numpy_bench import smooth_object
 
 import pumjax as pj
-from pumjax.model.coupling import Estimate
+from pumjax.model.couplings.coupling import Estimate
 
 pytestmark = pytest.mark.long
 SIDE, KEY = 24, jax.random.key(0)

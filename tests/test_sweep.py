@@ -13,7 +13,8 @@ from helpers import compilations
 from sweep_worker import small_sweep
 
 import pumjax as pj
-from pumjax.montecarlo import checkpoint, study
+from pumjax.studies import checkpoint
+from pumjax.studies import sweep as study
 
 HERE = Path(__file__).parent
 

@@ -9,8 +9,8 @@ from helpers import PATTERN, SHAPE, error, magnitudes, phases, rebuilt, scene, s
 
 import pumjax as pj
 from pumjax.evidence.uniqueness import rivals_of
-from pumjax.model.coupling import Estimate
-from pumjax.task import task_of
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.problem.task import task_of
 
 
 @pytest.mark.slow

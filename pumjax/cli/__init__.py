@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 from pumjax.cli.arguments import parse, with_config
 from pumjax.cli.output import Exit, Report
-from pumjax.formats.atomic import NotWritten
-from pumjax.formats.names import printable
+from pumjax.io.formats.atomic import NotWritten
+from pumjax.io.formats.names import printable
 
 _OBJECTS_PER_COLLECTION = 200_000  # Imports and tracing make many that stay, and Python would scan them over and over.
 

@@ -17,14 +17,14 @@ import jax
 from tqdm import tqdm
 
 from pumjax.evidence.result import Result
-from pumjax.formats.atomic import writing
-from pumjax.long_series import is_long
-from pumjax.measurement.setup import Setup
-from pumjax.problem import Problem
+from pumjax.io.formats.atomic import writing
+from pumjax.io.setup import Setup
+from pumjax.large.series import is_long
+from pumjax.model.laws.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector, Unconstrained
+from pumjax.model.laws.smoothness import Smooth
+from pumjax.problem.record import Problem
 from pumjax.solvers.method import Method
 from pumjax.solving import solve
-from pumjax.unknowns.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector, Unconstrained
-from pumjax.unknowns.smoothness import Smooth
 
 _CONSTRAINTS = {
     "unconstrained": Unconstrained(),

@@ -82,8 +82,8 @@ def config_text(settings: Mapping[str, Any]) -> str:
 
 
 def _load(path: Path) -> dict[str, Any]:
-    from pumjax.formats.opening import explained  # These import NumPy, which --help must not wait for.
-    from pumjax.formats.text import decode
+    from pumjax.io.formats.opening import explained  # These import NumPy, which --help must not wait for.
+    from pumjax.io.formats.text import decode
 
     with explained(path), path.open("rb") as file:
         raw = file.read(_MAX_BYTES + 1)

@@ -8,7 +8,7 @@ import jax
 from pumjax.cli.common import setup_from
 from pumjax.cli.output import Exit, Report
 from pumjax.evidence.result import Verdict
-from pumjax.measurement.diagnosis import Finding, diagnose
+from pumjax.io.diagnosis import Finding, diagnose
 
 
 def run(args: argparse.Namespace, report: Report) -> Exit:

@@ -18,7 +18,7 @@ from typing import Any
 
 import jax
 
-from pumjax.formats.atomic import writing
+from pumjax.io.formats.atomic import writing
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "optax")  # Their code is traced too.
 

@@ -4,11 +4,11 @@ import argparse
 from typing import Any
 
 from pumjax.cli.output import Exit, Report
+from pumjax.evidence.focus import refocus
 from pumjax.evidence.result import Result
 from pumjax.evidence.wording import describe_plane
-from pumjax.focus import refocus
-from pumjax.measurement.images import save_images
-from pumjax.measurement.results import load_result
+from pumjax.io.images import save_images
+from pumjax.io.results import load_result
 
 
 def scales_of(args: argparse.Namespace) -> dict[str, Any]:

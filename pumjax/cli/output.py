@@ -6,7 +6,7 @@ import math
 import sys
 from typing import Any
 
-from pumjax.formats.names import printable
+from pumjax.io.formats.names import printable
 
 
 class Exit(enum.IntEnum):

@@ -5,14 +5,14 @@ import functools
 
 import jax
 
-from pumjax import checks
+from pumjax._core import checks
 from pumjax.cli.common import setup_from
 from pumjax.cli.output import Exit, Report
-from pumjax.design.bound import error_bound
-from pumjax.design.budget import Budget, budget_of
-from pumjax.formats.atomic import check_writable
-from pumjax.measurement.planning import planned_bench
-from pumjax.measurement.slm import check_slm_file, save_mask
+from pumjax.io.formats.atomic import check_writable
+from pumjax.io.planning import planned_bench
+from pumjax.io.slm import check_slm_file, save_mask
+from pumjax.studies.bound import error_bound
+from pumjax.studies.budget import Budget, budget_of
 
 _POOR_SAMPLING = 2.5  # Times the ideal error. An uncertain mask alone costs less.
 _SLOW_FALL = 0.2  # Of the error, after a hundred times the light. Light alone would leave 0.1.
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     budget = budget_of(bound, args.photons, args.error, setup.constraint.unknowns / frames)
     report.add(*_described(budget, args, setup.pixelated), **budget._asdict())
     if args.design is not None:
-        from pumjax.design.masks import design_mask  # It imports optax, which most plans do not need.
+        from pumjax.studies.design import design_mask  # It imports optax, which most plans do not need.
 
         made = design_mask(
             f, masks, key=key, photons=args.photons, levels=args.levels, superpixel=args.superpixel, **bench

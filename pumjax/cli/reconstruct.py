@@ -18,21 +18,21 @@ from pumjax.cli.common import deferred_interrupt, progress_bar, save_picture, se
 from pumjax.cli.config import FILES
 from pumjax.cli.images import in_focus, scales_of
 from pumjax.cli.output import Exit, Report
-from pumjax.error_maps import error_map
+from pumjax.evidence.error_maps import error_map
+from pumjax.evidence.focus import plane_lengths
 from pumjax.evidence.metrics import fitted_magnitudes, relative_residual
 from pumjax.evidence.result import Cause, Result, Verdict
-from pumjax.fit import Status
-from pumjax.focus import plane_lengths
-from pumjax.formats.atomic import NotWritten, check_writable
-from pumjax.formats.names import expanded, pasteable, same_file, split_source
-from pumjax.large_scan.tiles import is_large
-from pumjax.long_series import is_long
-from pumjax.measurement.flags import outliers
-from pumjax.measurement.images import SUFFIXES, check_scales, save_images
-from pumjax.measurement.results import check_output, load_result, save_result
-from pumjax.measurement.setup import Setup
-from pumjax.measurement.stacks import listed
-from pumjax.problem import Problem
+from pumjax.io.flags import outliers
+from pumjax.io.formats.atomic import NotWritten, check_writable
+from pumjax.io.formats.names import expanded, pasteable, same_file, split_source
+from pumjax.io.images import SUFFIXES, check_scales, save_images
+from pumjax.io.results import check_output, load_result, save_result
+from pumjax.io.setup import Setup
+from pumjax.io.stacks import listed
+from pumjax.large.series import is_long
+from pumjax.large.tiles import is_large
+from pumjax.problem.record import Problem
+from pumjax.solvers.fit import Status
 
 _FIGURES = (
     *("residual", "iterations", "pressed", "whiteness", "start_residuals", "disagreement", "free_residual"),

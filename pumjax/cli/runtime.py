@@ -11,8 +11,8 @@ from pathlib import Path
 import jax
 import platformdirs
 
+from pumjax._core.programs import CORES, tracing_with
 from pumjax.cli.exports import Exports
-from pumjax.runtime import CORES, tracing_with
 
 _MOST_DEVICES = 16  # Each has its own copy of the object, and they share the memory's bandwidth.
 

@@ -12,9 +12,9 @@ from pumjax import simulate
 from pumjax.cli.common import constraint_named
 from pumjax.cli.config import config_text
 from pumjax.cli.output import Exit, Report
-from pumjax.formats.atomic import check_writable, writing
-from pumjax.measurement.conventions import Conventions
-from pumjax.measurement.geometry import OPTICAL_SETTINGS, settle_optics
+from pumjax.io.conventions import Conventions
+from pumjax.io.formats.atomic import check_writable, writing
+from pumjax.io.geometry import OPTICAL_SETTINGS, settle_optics
 
 
 def run(args: argparse.Namespace, report: Report) -> Exit:

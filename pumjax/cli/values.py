@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from pumjax import units
+from pumjax._core import units
 
 _RANGE = re.compile(r"(-?[0-9]+)?(:(-?[0-9]+)?){1,2}")
 _FILE = re.compile(r"\.[A-Za-z]\w{1,3}(::.*)?$")

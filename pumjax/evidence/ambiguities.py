@@ -7,10 +7,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from pumjax.arithmetic import abs2, einsum, least_square, root, scale
-from pumjax.matrices import inverse
-from pumjax.parts import Parts
-from pumjax.shapes import Object, Scalar
+from pumjax._core.arithmetic import abs2, einsum, least_square, root, scale
+from pumjax._core.matrices import inverse
+from pumjax._core.shapes import Object, Scalar
+from pumjax.problem.parts import Parts
 
 _EDGE_INFORMATION = 0.9  # The Fisher information on the middle of an even law, times its half width and its blur.
 _OUTERMOST = 17  # With no noise only the errors nearest to the bound pin a plane. This scales the variance they leave.

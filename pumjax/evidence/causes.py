@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
+from pumjax._core.shapes import Count, Scalar
 from pumjax.evidence.result import Cause, Verdict
 from pumjax.evidence.verdict import Evidence
-from pumjax.fit import Status
-from pumjax.shapes import Count, Scalar
-from pumjax.task import Task
+from pumjax.problem.task import Task
+from pumjax.solvers.fit import Status
 
 _PRESSED = 0.3  # Of the light, on the mask's bound. A tight bound presses more, and failed searches seldom do.
 _SLIGHTLY_PRESSED = 0.12  # Enough to blame the bound for what a good fit leaves.

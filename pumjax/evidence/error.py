@@ -4,16 +4,16 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from pumjax import checks
-from pumjax.arithmetic import abs2, modulus, norm, ratio, root
+from pumjax._core import checks
+from pumjax._core.arithmetic import abs2, modulus, norm, ratio, root
+from pumjax._core.programs import on_host, program
+from pumjax._core.shapes import Object, Readings, Scalar
 from pumjax.evidence.ambiguities import square_ramp_error
 from pumjax.evidence.fisher import Point, drawn_error
 from pumjax.evidence.remainder import Remainder
-from pumjax.fit import Answer, Smoothing
 from pumjax.model.instrument import Instrument
-from pumjax.runtime import on_host, program
-from pumjax.shapes import Object, Readings, Scalar
-from pumjax.task import Prepared, Task
+from pumjax.problem.task import Prepared, Task
+from pumjax.solvers.fit import Answer, Smoothing
 
 # A wrong model errs along what the fit can absorb, so its misfit stands for this many times more error than noise of
 # that size would. Nor does it average out over many frames, so the error is at least so many times the residual.

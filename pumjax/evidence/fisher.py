@@ -15,14 +15,14 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pumjax.arithmetic import abs2, dot, inverse_root, modulus, ratio, root, scale, unit
+from pumjax._core.arithmetic import abs2, dot, inverse_root, modulus, ratio, root, scale, unit
+from pumjax._core.shapes import Masks, Object, OnMasks, OnObject, Readings, Scalar
 from pumjax.evidence.ambiguities import without_ambiguities
-from pumjax.least_squares import inner, least_squares
-from pumjax.model.coupling import Estimate
-from pumjax.parts import Parts
-from pumjax.shapes import Masks, Object, OnMasks, OnObject, Readings, Scalar
-from pumjax.unknowns.object_law import ObjectLaw
-from pumjax.unknowns.smoothness import local_mean
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.laws.object_law import ObjectLaw
+from pumjax.model.laws.smoothness import local_mean
+from pumjax.problem.parts import Parts
+from pumjax.solvers.linear.least_squares import inner, least_squares
 
 MOST_STEPS = 300  # Of conjugate gradients. A well-determined bench needs some 20, and a barely determined one all.
 _TOLERANCE = 3e-3  # Of the gradient. At 1e-2 the errors that only a mask's bound limits are missed.

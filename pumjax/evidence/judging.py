@@ -9,7 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from pumjax.arithmetic import norm, ratio
+from pumjax._core.arithmetic import norm, ratio
+from pumjax._core.programs import program, static_program
+from pumjax._core.shapes import Field, Masks, Scalar
 from pumjax.evidence.ambiguities import ambiguities_of
 from pumjax.evidence.causes import followed_advice, likeliest_cause
 from pumjax.evidence.error import error_like, error_of, hidden_error, point_of, smooth_error
@@ -18,14 +20,12 @@ from pumjax.evidence.remainder import frame_by_frame, remainder_of
 from pumjax.evidence.result import Result, Verdict
 from pumjax.evidence.uniqueness import rivals_of
 from pumjax.evidence.verdict import Evidence, verdict_of
-from pumjax.fit import Answer, Fit, Status
-from pumjax.model.coupling import Estimate
-from pumjax.model.modes import shares_of
-from pumjax.parts import data_on
-from pumjax.runtime import program, static_program
-from pumjax.shapes import Field, Masks, Scalar
-from pumjax.task import Prepared, Task
-from pumjax.unknowns.phase_law import phase_spread
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.couplings.modes import shares_of
+from pumjax.model.laws.phase_law import phase_spread
+from pumjax.problem.parts import data_on
+from pumjax.problem.task import Prepared, Task
+from pumjax.solvers.fit import Answer, Fit, Status
 
 # Conjugate gradients may take this share of the solver's steps, or the fewest. Those find nine tenths of most errors.
 _EFFORT, _FEWEST_STEPS = 1 / 3, 8

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pumjax import checks
-from pumjax.arithmetic import abs2, aligned_distance, norm, peak, ratio, root
-from pumjax.model.coupling import Estimate
-from pumjax.optics.fft import crop
-from pumjax.problem import Problem, normalize, stack_mask
-from pumjax.projections.paper import as_estimate, project_object
-from pumjax.runtime import program
-from pumjax.shapes import Readings, Scalar
+from pumjax._core import checks
+from pumjax._core.arithmetic import abs2, aligned_distance, norm, peak, ratio, root
+from pumjax._core.programs import program
+from pumjax._core.shapes import Readings, Scalar
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.optics.fft import crop
+from pumjax.paper import as_estimate, project_object
+from pumjax.problem.record import Problem, normalize, stack_mask
 
 
 @jax.jit

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pumjax.arithmetic import norm, ratio
+from pumjax._core.arithmetic import norm, ratio
+from pumjax._core.shapes import Flag, Readings, Scalar
 from pumjax.model.data import Data
 from pumjax.model.misfit import fine_share, whiteness
-from pumjax.shapes import Flag, Readings, Scalar
-from pumjax.task import Task
+from pumjax.problem.task import Task
 
 _SCATTER = 0.15  # Of the whiteness of pure noise, from draw to draw. A shortfall within it shows no structure.
 _MOSAIC_SHARE = 0.1  # Of the misfit's power. Noise puts three pixels' worth there.

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pumjax import checks
+from pumjax._core import checks
 
 _TAPER = 0.25  # The share of each side that fades out. Both images share their edges, which would count as detail.
 _SHIFT_STEPS = 20  # The images are registered to this fraction of a pixel.

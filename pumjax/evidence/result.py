@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from pumjax._core.shapes import Count, Flag, Object, Scalar
 from pumjax.evidence.advice import advice_on
 from pumjax.evidence.wording import (
     describe_ambiguities,
@@ -19,11 +20,10 @@ from pumjax.evidence.wording import (
     describe_plane,
     describe_unlit,
 )
-from pumjax.fit import Status
-from pumjax.model.half_turn import half_turned
+from pumjax.model.couplings.half_turn import half_turned
 from pumjax.model.instrument import Instrument
-from pumjax.optics.interface import Optics
-from pumjax.shapes import Count, Flag, Object, Scalar
+from pumjax.model.optics.interface import Optics
+from pumjax.solvers.fit import Status
 
 
 class Verdict(enum.IntEnum):

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from pumjax.arithmetic import abs2, ratio
-from pumjax.determinacy import determinacy_of, slack_and_weakness
-from pumjax.model.coupling import Estimate
-from pumjax.runtime import when
-from pumjax.shapes import Flag, Object, Scalar
-from pumjax.task import Task
-from pumjax.unknowns.mask_law import MaskLaw
+from pumjax._core.arithmetic import abs2, ratio
+from pumjax._core.programs import when
+from pumjax._core.shapes import Flag, Object, Scalar
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.laws.mask_law import MaskLaw
+from pumjax.problem.determinacy import determinacy_of, slack_and_weakness
+from pumjax.problem.task import Task
 
 _LOOSE = 0.7  # Of the phase circle. Under a looser bound, a little noise hides what a wrong image leaves.
 _TWIN_RESIDUAL = 0.4  # Times the closed share of the circle to the power 1.5, which is how a twin's misfit falls.

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pumjax._core.shapes import Count, Flag, Scalar
 from pumjax.evidence.remainder import NEGLIGIBLE_RESIDUAL, Remainder
 from pumjax.evidence.result import Verdict
 from pumjax.evidence.uniqueness import Rivals
-from pumjax.shapes import Count, Flag, Scalar
 
 _MOST_ERROR = 0.14  # No image is good whose error is estimated above this.
 _FAILED_ERROR = 0.3  # A fit has failed if it leaves structure, and its error is estimated above this.

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from pumjax._core.programs import on_host
+from pumjax._core.units import write_length
 from pumjax.model.defects import DefectKind
 from pumjax.model.instrument import Instrument
-from pumjax.optics.interface import Optics
-from pumjax.runtime import on_host
-from pumjax.units import write_length
+from pumjax.model.optics.interface import Optics
 
 _MOST_LISTED = 8  # Of a number's values. More are summed up.
 _AMBIGUITIES = {

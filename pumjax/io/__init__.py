@@ -1,20 +1,8 @@
-"""Detector files in, result files out: the public face of ``formats`` and ``measurement``."""
+"""Detector files in, result files out.
 
-from pumjax.formats.reading import read_array
-from pumjax.measurement.diagnosis import Finding, diagnose
-from pumjax.measurement.images import save_images
-from pumjax.measurement.results import load_result, load_settings, save_result
-from pumjax.measurement.setup import Setup
-from pumjax.measurement.slm import save_mask
+Names load on first use, so that the command line can read its arguments without JAX. ``__init__.pyi`` lists them.
+"""
 
-__all__ = [
-    "Finding",
-    "Setup",
-    "diagnose",
-    "load_result",
-    "load_settings",
-    "read_array",
-    "save_images",
-    "save_mask",
-    "save_result",
-]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

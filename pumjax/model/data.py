@@ -9,12 +9,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
-from pumjax.arithmetic import dot, inverse_root, least_square, negligible, norm, ratio, root, scale
-from pumjax.model.coupling import Estimate, per_frame
+from pumjax._core.arithmetic import dot, inverse_root, least_square, negligible, norm, ratio, root, scale
+from pumjax._core.shapes import ALL, Field, Frames, Pixels, Readings, Scalar, Waves
+from pumjax.model.couplings.coupling import Estimate, per_frame
 from pumjax.model.detector import Detector
 from pumjax.model.forward import Model
-from pumjax.optics.devices import sum_of_batches
-from pumjax.shapes import ALL, Field, Frames, Pixels, Readings, Scalar, Waves
+from pumjax.model.optics.devices import sum_of_batches
 
 _MAX_GROWTH = 4  # Of a pixel's magnitude in one step downhill. A blur can ask for far more beside a dark pixel.
 _SLOPE_STEPS = 3  # Each costs a pass over the detector, and the fit is nearly linear.

@@ -14,15 +14,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from pumjax import checks
-from pumjax.arithmetic import phasor, ratio, root, scale
-from pumjax.model.coupling import Coupling
+from pumjax._core import checks
+from pumjax._core.arithmetic import phasor, ratio, root, scale
+from pumjax._core.shapes import Masks, OnMasks, Scalar, Shape
+from pumjax._core.units import unit_for
+from pumjax.model.couplings.coupling import Coupling
 from pumjax.model.detector import KERNEL_RADIUS, Detector, gaussian_on_pixels
-from pumjax.optics import spectrum
-from pumjax.optics.interface import Optics
-from pumjax.optics.physical import PhysicalOptics, centred
-from pumjax.shapes import Masks, OnMasks, Scalar, Shape
-from pumjax.units import unit_for
+from pumjax.model.optics import spectrum
+from pumjax.model.optics.interface import Optics
+from pumjax.model.optics.physical import PhysicalOptics, centred
 
 Numbers = Mapping[str, Array]
 """A value for each of some defects, by name."""

@@ -9,10 +9,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from pumjax.arithmetic import einsum, root, scale, turns
-from pumjax.optics.devices import each_pattern
-from pumjax.optics.interface import Propagator
-from pumjax.shapes import Readings, Scalar
+from pumjax._core.arithmetic import einsum, root, scale, turns
+from pumjax._core.shapes import Readings, Scalar
+from pumjax.model.optics.devices import each_pattern
+from pumjax.model.optics.interface import Propagator
 
 KERNEL_RADIUS = 5  # Of a Gaussian on whole pixels. It holds standard deviations up to about 2.
 _MATRIX_SIDE = 512  # Up to here a matrix blurs faster than two FFTs.

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.ndimage import map_coordinates
 
-from pumjax import checks
-from pumjax.arithmetic import abs2, modulus, phase_in_one_turn, phasor, ratio, scale
-from pumjax.model.coupling import Coupling, Estimate
+from pumjax._core import checks
+from pumjax._core.arithmetic import abs2, modulus, phase_in_one_turn, phasor, ratio, scale
+from pumjax._core.shapes import ALL, Field, Frames, Masks, Object, Readings, Scalar, Shape, Waves
+from pumjax.model.couplings.coupling import Coupling, Estimate
 from pumjax.model.defects import Alignment, Step, places_of
 from pumjax.model.detector import Detector
 from pumjax.model.instrument import Instrument
-from pumjax.optics.devices import Distributed
-from pumjax.optics.interface import Optics, Propagator, Sampling
-from pumjax.shapes import ALL, Field, Frames, Masks, Object, Readings, Scalar, Shape, Waves
+from pumjax.model.optics.devices import Distributed
+from pumjax.model.optics.interface import Optics, Propagator, Sampling
 
 SlopeFactor = Callable[[Field, Field], Scalar]
 """Chooses how much of the second field, that of the object's slopes within pixels, to add to the first."""

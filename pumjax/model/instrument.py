@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from pumjax import checks
-from pumjax.arithmetic import Tree
+from pumjax._core import checks
+from pumjax._core.arithmetic import Tree
+from pumjax._core.shapes import Scalar, Shape
 from pumjax.model.defects import KINDS, ON_THE_MASK, DefectKind, Step, UserDefect
-from pumjax.shapes import Scalar, Shape
 
 _PARTS = {
     "mask": ON_THE_MASK,

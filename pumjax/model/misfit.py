@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pumjax.arithmetic import abs2, ratio, root, scale
+from pumjax._core.arithmetic import abs2, ratio, root, scale
+from pumjax._core.shapes import Readings, Scalar, Shape
 from pumjax.model.forward import Bench
-from pumjax.optics.devices import each_pattern
-from pumjax.shapes import Readings, Scalar, Shape
+from pumjax.model.optics.devices import each_pattern
 
 _LONG_LAGS = 0.05  # Lags count as long where the object overlaps itself by less than this share.
 _STRAY_LIGHT_PIXELS = 4  # The standard deviation of a blur that removes speckle and keeps stray light.

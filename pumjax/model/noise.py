@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pumjax import checks
-from pumjax.arithmetic import norm, ratio, root
+from pumjax._core import checks
+from pumjax._core.arithmetic import norm, ratio, root
+from pumjax._core.shapes import Field, Readings, Scalar
 from pumjax.model.data import Data
-from pumjax.shapes import Field, Readings, Scalar
 
 _FIRST_FLOOR = 3  # In read noises, until a fit shows the gain. Less lets dark pixels rule, and more ignores dim ones.
 _FLOORS = _FIRST_FLOOR * 2.0 ** np.arange(8)  # The multiples of the read noise among which a fit chooses.

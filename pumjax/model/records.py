@@ -8,9 +8,9 @@ import numpy as np
 
 from pumjax.model.defects import KINDS
 from pumjax.model.instrument import Defect, Instrument
-from pumjax.optics.far_field import FarField
-from pumjax.optics.interface import Optics
-from pumjax.optics.near_field import NearField
+from pumjax.model.optics.far_field import FarField
+from pumjax.model.optics.interface import Optics
+from pumjax.model.optics.near_field import NearField
 
 _OPTICS = {"FarField": FarField, "NearField": NearField}
 _LIGHT = {"gap": "gap", "mask_first": "gap", "bandwidth": "bandwidth", "line_count": "bandwidth"}

@@ -9,14 +9,14 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from pumjax import checks
-from pumjax.model.coupling import Coupling, Estimate
+from pumjax._core import checks
+from pumjax._core.programs import program
+from pumjax._core.shapes import Object, Readings, Scalar, Shape
+from pumjax.model.couplings.coupling import Coupling, Estimate
 from pumjax.model.forward import Bench
 from pumjax.model.instrument import Instrument
-from pumjax.optics.interface import Optics
-from pumjax.problem import Origin
-from pumjax.runtime import program
-from pumjax.shapes import Object, Readings, Scalar, Shape
+from pumjax.model.optics.interface import Optics
+from pumjax.problem.record import Origin
 from pumjax.simulate.layout import Layout, arrange_bench
 from pumjax.simulate.noise import count
 

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pumjax import checks
-from pumjax.inputs.options import as_optics
-from pumjax.inputs.sharing import series_of, shared_coupling
-from pumjax.model.coupling import Coupling
-from pumjax.model.empty import EmptyFrames, WithEmpty
+from pumjax._core import checks
+from pumjax._core.shapes import Masks, Shape
+from pumjax.model.couplings.coupling import Coupling
+from pumjax.model.couplings.empty import EmptyFrames, WithEmpty
+from pumjax.model.couplings.light_path import light_path
+from pumjax.model.couplings.separate import SeparateMasks
 from pumjax.model.forward import Bench
 from pumjax.model.instrument import Instrument, as_instrument
-from pumjax.model.light_path import light_path
-from pumjax.model.separate import SeparateMasks
-from pumjax.optics.interface import Optics
-from pumjax.shapes import Masks, Shape
+from pumjax.model.optics.interface import Optics
+from pumjax.problem.inputs.options import as_optics
+from pumjax.problem.inputs.sharing import series_of, shared_coupling
 
 
 class Layout(NamedTuple):

@@ -7,9 +7,9 @@ from jax import Array
 from jax.scipy.signal import fftconvolve
 from jax.typing import ArrayLike
 
-from pumjax import checks
-from pumjax.arithmetic import phasor
-from pumjax.shapes import Shape
+from pumjax._core import checks
+from pumjax._core.arithmetic import phasor
+from pumjax._core.shapes import Shape
 
 MASKS = ("uniform", "high", "low")
 ERRORS = ("even", "gaussian", "heavy", "smooth")

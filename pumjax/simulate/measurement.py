@@ -11,21 +11,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pumjax import checks
-from pumjax.arithmetic import root
-from pumjax.model.coupling import Coupling, Estimate, per_frame
+from pumjax._core import checks
+from pumjax._core.arithmetic import root
+from pumjax._core.programs import static_program
+from pumjax._core.shapes import Shape
+from pumjax.model.couplings.coupling import Coupling, Estimate, per_frame
 from pumjax.model.forward import Bench
 from pumjax.model.instrument import Instrument
-from pumjax.optics.interface import Optics
-from pumjax.problem import Problem
-from pumjax.runtime import static_program
-from pumjax.shapes import Shape
+from pumjax.model.laws.constraints import Constraint, NonNegative, check_constraint
+from pumjax.model.laws.mask_law import UnknownMask
+from pumjax.model.optics.interface import Optics
+from pumjax.problem.record import Problem
 from pumjax.simulate.layout import arrange_bench
 from pumjax.simulate.masks import draw_mask
 from pumjax.simulate.noise import add_noise
 from pumjax.simulate.objects import draw_object
-from pumjax.unknowns.constraints import Constraint, NonNegative, check_constraint
-from pumjax.unknowns.mask_law import UnknownMask
 
 _DEFAULT_CLASS = NonNegative()
 

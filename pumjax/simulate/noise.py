@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pumjax import checks
-from pumjax.arithmetic import modulus, peak, ratio
+from pumjax._core import checks
+from pumjax._core.arithmetic import modulus, peak, ratio
 
 NOISES = ("gaussian", "poisson", "photons")
 

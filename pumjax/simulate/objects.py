@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pumjax import checks
-from pumjax.arithmetic import phasor, scale
-from pumjax.unknowns.constraints import Constraint
+from pumjax._core import checks
+from pumjax._core.arithmetic import phasor, scale
+from pumjax.model.laws.constraints import Constraint
 
 # The side of the paper's frame, and the shape of the picture inside it.
 IMAGES = {"camera": (282, (256, 256)), "phantom": (200, (184, 138)), "astronaut": (512, (512, 512))}

@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pumjax import checks
-from pumjax.arithmetic import abs2, norm, ratio, root
-from pumjax.fit import Answer, Status
-from pumjax.model.coupling import Estimate
-from pumjax.model.separate import typical_modulus
-from pumjax.optics.fft import crop, pad
-from pumjax.parts import Parts
-from pumjax.problem import Problem
-from pumjax.projections.paper import (
+from pumjax._core import checks
+from pumjax._core.arithmetic import abs2, norm, ratio, root
+from pumjax._core.programs import program, when
+from pumjax._core.shapes import Count, Field, Flag, Masks, Object, Scalar
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.couplings.separate import typical_modulus
+from pumjax.model.optics.fft import crop, pad
+from pumjax.paper import (
     as_estimate,
     check_own_masks,
     common_object,
@@ -28,10 +27,11 @@ from pumjax.projections.paper import (
     refit_mask,
     reset_phase,
 )
-from pumjax.runtime import program, when
-from pumjax.shapes import Count, Field, Flag, Masks, Object, Scalar
+from pumjax.problem.parts import Parts
+from pumjax.problem.record import Problem
+from pumjax.problem.task import Task
+from pumjax.solvers.fit import Answer, Status
 from pumjax.solvers.method import Method, ending
-from pumjax.task import Task
 
 _STALL_RESIDUAL = 0.03  # The paper's rule stops at any fixed point. One that leaves more of the data is a stall.
 _SECTOR_RISES = 5  # The paper's count of rising residuals after which DRER hands a sector over.

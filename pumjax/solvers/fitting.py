@@ -10,15 +10,15 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pumjax.arithmetic import norm, phasor, ratio, scale
-from pumjax.fit import Answer, Fit
-from pumjax.model.coupling import Estimate
-from pumjax.runtime import on_host, program, static_program, when
-from pumjax.shapes import Count, Object, Scalar
+from pumjax._core.arithmetic import norm, phasor, ratio, scale
+from pumjax._core.programs import on_host, program, static_program, when
+from pumjax._core.shapes import Count, Object, Scalar
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.laws.smoothness import fill_dim
+from pumjax.problem.task import Task
+from pumjax.solvers.fit import Answer, Fit
 from pumjax.solvers.loop import Loop, Run, Watch, compiled_for_starts, each_start, new_run, run_to_end
 from pumjax.solvers.method import Method
-from pumjax.task import Task
-from pumjax.unknowns.smoothness import fill_dim
 
 _AXIS_SCATTER = 0.6  # Of a random start around its constraint's axis. Less makes starts alike, more loses the axis.
 _IMAGE_SCATTER = 0.01  # The same around a flat object. What a hologram barely measures keeps its starting value.

@@ -14,12 +14,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from pumjax.checks import concrete
-from pumjax.fit import Status
-from pumjax.runtime import anywhere, on_host, program, repeat_while, static_program, when
-from pumjax.shapes import Count, Flag, Scalar
+from pumjax._core.checks import concrete
+from pumjax._core.programs import anywhere, on_host, program, repeat_while, static_program, when
+from pumjax._core.shapes import Count, Flag, Scalar
+from pumjax.problem.task import Task
+from pumjax.solvers.fit import Status
 from pumjax.solvers.method import Clock, Method, ending
-from pumjax.task import Task
 
 _REPORT_SECONDS, _LONGEST_STRIDE = 0.25, 1000  # A callback is called about this often, or after this many steps.
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from pumjax.fit import Answer, Status
-from pumjax.model.coupling import Estimate
-from pumjax.problem import Problem
-from pumjax.shapes import Count, Flag, Scalar
-from pumjax.task import Task
+from pumjax._core.shapes import Count, Flag, Scalar
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.problem.record import Problem
+from pumjax.problem.task import Task
+from pumjax.solvers.fit import Answer, Status
 
 
 class Clock(NamedTuple):

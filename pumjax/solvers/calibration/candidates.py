@@ -5,21 +5,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from pumjax.arithmetic import norm, ratio, select
-from pumjax.model.coupling import Estimate
-from pumjax.runtime import on_host, program
-from pumjax.shapes import Pixels, Readings, Scalar
+from pumjax._core.arithmetic import norm, ratio, select
+from pumjax._core.programs import on_host, program
+from pumjax._core.shapes import Pixels, Readings, Scalar
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.problem.task import Task
 from pumjax.solvers.calibration import inference
 from pumjax.solvers.calibration.explaining import explain_errors
 from pumjax.solvers.calibration.tuning import TUNING
-from pumjax.solvers.descent import objective
-from pumjax.solvers.descent.objective import Numbers, Point
-from pumjax.solvers.descent.scaled import Descent, best_point, round_from
-from pumjax.solvers.descent.scales import found_spread, scales_at
 from pumjax.solvers.fitting import Limits, run_from
-from pumjax.solvers.joint.stages import FixedSchedule
+from pumjax.solvers.linear import model as objective
+from pumjax.solvers.linear.descent import Descent, best_point, round_from
+from pumjax.solvers.linear.model import Numbers, Point
+from pumjax.solvers.linear.scales import found_spread, scales_at
 from pumjax.solvers.loop import Watch
-from pumjax.task import Task
+from pumjax.solvers.search.schedule import FixedSchedule
 
 
 class Scores(NamedTuple):

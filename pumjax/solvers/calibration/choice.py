@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pumjax import checks
+from pumjax._core import checks
 from pumjax.model.defects import KINDS, ON_THE_MASK, Crosstalk, DefectKind, Distance, Situation, Step
 from pumjax.model.instrument import Instrument
-from pumjax.problem import Problem
+from pumjax.problem.record import Problem
 
 
 class Choice(NamedTuple):

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from pumjax.arithmetic import abs2, modulus, root, scale, unit
+from pumjax._core.arithmetic import abs2, modulus, root, scale, unit
+from pumjax._core.programs import program
+from pumjax._core.shapes import Masks, Scalar
 from pumjax.model.defects import ON_THE_MASK
-from pumjax.runtime import program
-from pumjax.shapes import Masks, Scalar
+from pumjax.problem.task import Task
 from pumjax.solvers.calibration.tuning import TUNING
-from pumjax.solvers.descent import lbfgs
-from pumjax.solvers.descent.objective import Numbers, Point, realise, with_changes
-from pumjax.task import Task
+from pumjax.solvers.linear import lbfgs
+from pumjax.solvers.linear.model import Numbers, Point, realise, with_changes
 
 
 @program

@@ -6,13 +6,13 @@ A descent finds the gap only from nearby, since an uncertain mask absorbs the re
 import jax.numpy as jnp
 from jax import lax
 
-from pumjax.arithmetic import abs2, dot, norm, ratio, root, scale
-from pumjax.model.coupling import Estimate
-from pumjax.runtime import program
-from pumjax.shapes import Object, Scalar
+from pumjax._core.arithmetic import abs2, dot, norm, ratio, root, scale
+from pumjax._core.programs import program
+from pumjax._core.shapes import Object, Scalar
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.problem.task import Task
 from pumjax.solvers.calibration.tuning import TUNING
-from pumjax.solvers.descent.objective import Point, realise
-from pumjax.task import Task
+from pumjax.solvers.linear.model import Point, realise
 
 
 @program

@@ -10,19 +10,19 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from pumjax.arithmetic import einsum, ratio, root
-from pumjax.least_squares import least_squares
-from pumjax.matrices import inverse
-from pumjax.model.coupling import Estimate
+from pumjax._core.arithmetic import einsum, ratio, root
+from pumjax._core.matrices import inverse
+from pumjax._core.programs import program, when
+from pumjax._core.shapes import Pixels
+from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.defects import Step
 from pumjax.model.instrument import Instrument
-from pumjax.runtime import program, when
-from pumjax.shapes import Pixels
+from pumjax.problem.task import Task
 from pumjax.solvers.calibration.tuning import TUNING
-from pumjax.solvers.descent import objective
-from pumjax.solvers.descent.objective import Derivatives, Numbers, Point
-from pumjax.solvers.descent.scales import Scales
-from pumjax.task import Task
+from pumjax.solvers.linear import model as objective
+from pumjax.solvers.linear.least_squares import least_squares
+from pumjax.solvers.linear.model import Derivatives, Numbers, Point
+from pumjax.solvers.linear.scales import Scales
 
 
 class Inference(NamedTuple):

@@ -11,27 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from pumjax import checks
-from pumjax.arithmetic import select
-from pumjax.fit import Fit, Status
-from pumjax.model.coupling import Estimate
+from pumjax._core import checks
+from pumjax._core.arithmetic import select
+from pumjax._core.programs import on_host, program, when
+from pumjax._core.shapes import Scalar
+from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.instrument import Instrument
-from pumjax.problem import Problem
-from pumjax.runtime import on_host, program, when
-from pumjax.shapes import Scalar
-from pumjax.solvers import stage
+from pumjax.problem.record import Problem
+from pumjax.problem.task import Prepared, Task, Units, prepare
+from pumjax.solvers import frame_numbers as stage
 from pumjax.solvers.calibration.candidates import Calibration, Candidate, better
 from pumjax.solvers.calibration.focusing import in_focus
 from pumjax.solvers.calibration.inference import Inference
-from pumjax.solvers.calibration.search import keep_supported, none_of, take_rounds
+from pumjax.solvers.calibration.rounds import keep_supported, none_of, take_rounds
 from pumjax.solvers.calibration.tuning import TUNING
-from pumjax.solvers.default import first_method
-from pumjax.solvers.descent.objective import Numbers, Point, point_of, realise
-from pumjax.solvers.descent.scaled import Descent, round_from
+from pumjax.solvers.fit import Fit, Status
 from pumjax.solvers.fitting import Limits, Start, fit, fit_from, random_start
-from pumjax.solvers.joint.method import Joint
+from pumjax.solvers.linear.descent import Descent, round_from
+from pumjax.solvers.linear.model import Numbers, Point, point_of, realise
 from pumjax.solvers.loop import Watch
-from pumjax.task import Prepared, Task, Units, prepare
+from pumjax.solvers.plan import first_method
+from pumjax.solvers.search.method import Joint
 
 
 class Calibrated(NamedTuple):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from pumjax.solvers.joint.stages import Stage
+from pumjax.solvers.search.schedule import Stage
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Foundations that know nothing of optics: arrays, programs, control flow and checks."""

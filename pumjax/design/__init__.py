@@ -1,1 +1,0 @@
-"""Before an experiment: the least error that a bench allows, and masks that lower it."""

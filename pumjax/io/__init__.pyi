@@ -1,0 +1,9 @@
+from .diagnosis import Finding as Finding
+from .diagnosis import diagnose as diagnose
+from .formats.reading import read_array as read_array
+from .images import save_images as save_images
+from .results import load_result as load_result
+from .results import load_settings as load_settings
+from .results import save_result as save_result
+from .setup import Setup as Setup
+from .slm import save_mask as save_mask

@@ -1,0 +1,82 @@
+"""TIFF files, as their tags say to read them."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from pumjax.io.formats.geometry import dectris_header
+from pumjax.io.formats.lazy import FileError, LazyArray, extra, stacked, strict
+
+_KINDS = tifffile.PHOTOMETRIC
+
+
+@contextlib.contextmanager
+def open_tiff(path: Path) -> Iterator[dict[str, LazyArray]]:
+    """Open a TIFF file. Pages that were appended one by one form a stack, and so do the files of an OME set."""
+    with strict("tifffile"), tifffile.TiffFile(path) as file:
+        members = _members(file, path)
+        arrays = [_series(series, members) for series in file.series]
+        if len(arrays) > 1 and len({(array.shape, array.dtype) for array in arrays}) == 1:
+            yield {"": stacked(arrays)}
+        else:
+            yield {str(index): array for index, array in enumerate(arrays)}
+
+
+def _members(file: Any, path: Path) -> tuple[Path, ...]:
+    """Return the other files of an OME set. The reader would fill a missing one with zeros."""
+    text = file.ome_metadata or ""
+    own = re.search(r'<(?:\w+:)?OME\b[^>]*\bUUID="([^"]*)"', text)
+    listed = re.findall(r'<(?:\w+:)?UUID\b[^>]*\bFileName="([^"]*)"[^>]*>([^<]*)', text)
+    members = tuple({path.parent / name for name, uuid in listed if not own or uuid.strip() != own[1]})
+    if missing := sorted(member.name for member in members if not member.exists()):
+        raise FileError(f"is part of a set of files, of which {missing[0]} is missing. Put all of them in one folder.")
+    return members
+
+
+def _series(series: Any, members: tuple[Path, ...]) -> LazyArray:
+    page = series.keyframe
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        extra("imagecodecs")
+    if page.photometric not in (_KINDS.MINISBLACK, _KINDS.MINISWHITE, _KINDS.RGB, _KINDS.PALETTE, _KINDS.YCBCR):
+        raise FileError(f"is a {_KINDS(page.photometric).name} picture, whose values are not counts. Save it in grey.")
+    colour = page.photometric in (_KINDS.RGB, _KINDS.YCBCR)
+    alpha = any(page.extrasamples)  # Extra samples of no stated meaning are further frames.
+    samples = series.axes.index("S") - len(series.axes) if (colour or alpha) and "S" in series.axes else None
+    shape = series.shape if samples is None else tuple(np.delete(series.shape, samples).tolist())
+    # ImageJ keeps its lookup tables for display only.
+    palette = page.photometric == _KINDS.PALETTE and not series.parent.is_imagej
+
+    def read(key: int | None = None) -> np.ndarray:
+        if key is None and len(members) and any(one is None for one in series):
+            raise FileError("lacks some of the frames that its OME metadata list. Copy or export the set again.")
+        values = series.asarray(key=key) if key is not None else series.asarray()
+        if samples is not None:
+            values = np.moveaxis(values, samples, -1)[..., slice(3) if colour else 0]
+        if palette:
+            table = page.colormap.T
+            return (table >> 8 if table.max() > 255 else table).astype(np.uint8)[values]
+        if page.photometric == _KINDS.MINISWHITE and values.dtype.kind in "bu":
+            return ~values if values.dtype == bool else (2**page.bitspersample - 1 - values).astype(values.dtype)
+        return values
+
+    header = dectris_header(page.description)
+    level = page.tags.valueof("MaxSampleValue") or 2**page.bitspersample - 1
+    if series.dtype.kind == "u" and np.ndim(level) == 0 and level >= 255 and not (level + 1) & level:
+        header = header._replace(saturation=header.saturation or level)  # Any other maximum is only a statistic.
+    imagej = series.parent.imagej_metadata or {}
+    if imagej.get("cf") == 0 and imagej.get("c1"):  # A straight line, which is how ImageJ stores signed 16 bits.
+        header = header._replace(scaling=(imagej.get("c0", 0) / imagej["c1"], imagej["c1"]))
+    notes = [
+        *["The file's alpha channel is left out"] * alpha,
+        *["ImageJ's calibration function is not applied"] * (imagej.get("cf", 0) != 0),
+        *["The file's orientation tag is not applied"] * (page.tags.valueof("Orientation", 1) != 1),
+    ]
+    paged = len(series) > 1 and len(series) == next((n for n in shape if n > 1), 1)
+    header = header._replace(members=members, notes=(*header.notes, *notes))
+    frame = (lambda _, index: read(index)) if paged else None
+    return LazyArray(shape, series.dtype, read, frame, colour=colour or palette, header=lambda: header)

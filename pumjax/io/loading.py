@@ -1,0 +1,240 @@
+"""Reading all the files of a measurement, and settling the conventions that were left open."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pumjax._core import checks
+from pumjax._core.large_stacks import joined
+from pumjax.io import detector
+from pumjax.io.conventions import Conventions
+from pumjax.io.flags import flagged
+from pumjax.io.formats.names import Source, in_order
+from pumjax.io.formats.reading import Reading
+from pumjax.io.geometry import is_near_field, settle_optics
+from pumjax.io.masks import read_masks
+from pumjax.io.positions import FROM_SPECKLE, Shifts, files_make_a_scan, positions_from_speckle, read_positions
+from pumjax.io.results import load_result, result_mask
+from pumjax.io.stacks import listed, per_pattern, read_files_of, read_frames, sides, values_of
+from pumjax.model.instrument import Instrument
+from pumjax.model.optics.interface import Optics
+
+
+class Frames(NamedTuple):
+    """What a detector recorded."""
+
+    counts: np.ndarray
+    valid: np.ndarray
+    dark: np.ndarray
+
+
+class Files(NamedTuple):
+    """The arrays behind a `Setup`, before the conventions that `diagnose` varies."""
+
+    patterns: Frames
+    empty: Frames | None
+    masks: list[np.ndarray]
+    delta: list[np.ndarray]
+    support: np.ndarray | None
+    chosen: np.ndarray
+    """A mark on each frame in the files."""
+    optics: Optics | None
+    positions: Shifts | None
+    notes: list[str]
+
+
+def read_files(setup: Conventions) -> tuple[Conventions, Files]:
+    """Read everything. The setup comes back with its open conventions settled."""
+    checks.choice("ndim", setup.ndim, (2, 3))
+    readings, chosen = read_files_of(setup.patterns, setup.frames, setup)
+    counts = values_of(readings)
+    names = in_order(setup.patterns)
+    if counts.dtype.kind == "c":
+        raise ValueError(
+            f"{names[0]} is complex, but a detector records no phase. Check that pattern and mask were not swapped."
+        )
+    listing = ", ".join(names) if len(names) < 4 else f"{names[0]}, {names[1]} … {names[-1]}"
+    notes = [f"Patterns: {len(counts)} of {sides(counts.shape[1:])} from {listing}"]
+    followed = [
+        f"--{name}" for name in ("center", "dark", "exposure", "bandwidth", "empty") if getattr(setup, name) is not None
+    ]
+    stated = dict.fromkeys(note for reading in readings for note in reading.header.notes)
+    notes += [note for note in stated if not any(flag in note for flag in followed)]
+    if all(reading.header.near_field for reading in readings):
+        setup = dataclasses.replace(setup, near_field=True)
+    if scalings := {reading.header.scaling for reading in readings} - {(0, 1)}:
+        notes.append("Scaling: {:g} added, then times {:g} (from the file)".format(*scalings.pop()))
+    setup = _settle(setup, readings, counts.shape[1:], notes)
+
+    valid, dark = _dark_and_valid(setup, readings, counts.shape, chosen, notes)
+    frames, (readings, chosen) = chosen, _first_of_each(setup.average, readings, chosen, notes)
+    support = None if setup.support is None else np.abs(np.squeeze(read_frames(setup.support, setup))) > 0
+    shape = detector.cropped_shape(counts.shape[1:], setup.crop)
+    optics = settle_optics(setup, readings, chosen, shape, notes, files_make_a_scan(setup, readings))
+    positions: Shifts | None
+    if isinstance(setup.mask_shifts, str) and setup.mask_shifts == FROM_SPECKLE and setup.object_shifts is None:
+        positions = positions_from_speckle((counts - dark)[:: setup.average], valid[:: setup.average], optics, notes)
+    else:
+        positions = read_positions(setup, readings, chosen, optics, notes)
+    masks = read_masks(setup, chosen if positions is None and not setup.series else np.ones(1, bool), notes)
+    empty = _empty(setup, counts.shape[1:], notes)
+    count = int(chosen.sum()) + (0 if empty is None else len(masks[0]))
+    setup = dataclasses.replace(setup, instrument=_instrument(setup, count, notes))
+    return setup, Files(Frames(counts, valid, dark), empty, *masks, support, frames, optics, positions, notes)
+
+
+def _empty(setup: Conventions, shape: tuple[int, ...], notes: list[str]) -> Frames | None:
+    """Read the frames with no object, with the patterns' dark frame and maps of bad pixels."""
+    if setup.empty is None:
+        return None
+    readings, chosen = read_files_of(setup.empty, None, setup)
+    counts, names = values_of(readings), ", ".join(in_order(setup.empty))
+    if counts.shape[1:] != shape or counts.dtype.kind == "c":
+        raise ValueError(
+            f"The empty frame {names} is {counts.dtype} of {sides(counts.shape[1:])}. "
+            f"Give real values in the patterns' shape, {sides(shape)}."
+        )
+    valid, dark = _dark_and_valid(setup, readings, counts.shape, chosen, [])
+    notes.append(f"Empty frames: {len(counts)} from {names}, with {(~valid).sum()} unmeasured pixels")
+    return Frames(counts, valid, dark)
+
+
+def _first_of_each(
+    count: int, readings: list[Reading], chosen: np.ndarray, notes: list[str]
+) -> tuple[list[Reading], np.ndarray]:
+    """Where frames are averaged, each pattern has the distance and the position of its first."""
+    checks.count("average", count)
+    if count == 1:
+        return readings, chosen
+    if (total := int(chosen.sum())) % count:
+        raise ValueError(f"{total} frames make no whole groups of {count} to average. Select some with --frames.")
+    notes.append(f"Averaged: each {count} frames in a row, into {total // count} patterns")
+    starts = np.cumsum([0, *(len(reading.frames) for reading in readings)])
+    firsts = [
+        one._replace(frames=one.frames[-start % count :: count]) for one, start in zip(readings, starts, strict=False)
+    ]
+    return [one for one in firsts if len(one.frames)], np.ones(total // count, bool)
+
+
+def _instrument(setup: Conventions, patterns: int, notes: list[str]) -> Instrument | None:
+    """Return the caller's instrument, or as much of a result's as applies to this measurement."""
+    if setup.instrument is None or isinstance(setup.instrument, Instrument):
+        return setup.instrument
+    instrument = load_result(setup.instrument, max_bytes=setup.max_bytes).instrument
+    if instrument is None:
+        raise ValueError(f"{setup.instrument} holds no instrument. Make it with --calibrate.")
+    if setup.mask is not None and any(result_mask(source) != source for source in listed(setup.mask)):
+        instrument = instrument.without("mask")
+        notes.append("The mask comes from a result, so it has the instrument's mask defects in it already")
+    if setup.empty is None:
+        instrument = instrument.with_numbers({"brightness": None})
+    if instrument.exposure is not None and (setup.series or len(instrument.exposure) != patterns):
+        notes.append(
+            f"The instrument's {len(instrument.exposure)} exposures belong to other patterns, and are left out"
+        )
+        instrument = instrument.with_numbers({"exposure": None})
+    if any(x is not None and len(x) != patterns for x in (instrument.positions, instrument.jitter)):
+        notes.append("The instrument's positions belong to another scan, and are left out")
+        instrument = instrument.without("scan")
+    notes.append(f"Instrument: {', '.join(instrument.numbers) or 'ideal'} (from {setup.instrument})")
+    return instrument
+
+
+def _dark_and_valid(
+    setup: Conventions, readings: list[Reading], shape: tuple[int, ...], chosen: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the measured pixels and the dark level."""
+
+    def on_detector(source: Source | Sequence[Source], any_count: bool = False) -> np.ndarray:
+        values = read_frames(source, setup)
+        if values.shape[1:] != shape[1:] or values.dtype.kind == "c":
+            raise ValueError(
+                f"{source} is {values.dtype} of {sides(values.shape[1:])}. "
+                f"Give real values in the patterns' shape, {sides(shape[1:])}."
+            )
+        if len(values) == 1 or (any_count and (len(values) != len(chosen) or len(in_order(source)) > 1)):
+            return values
+        return np.stack(per_pattern(str(source), list(values), chosen))
+
+    checks.between("saturation", 1 if setup.saturation is None else setup.saturation, 0, 1e300)
+    faults, dark = dict[str, np.ndarray](), np.zeros(())
+    if setup.good_pixels is not None:
+        faults["outside the good pixels"] = ~(np.abs(on_detector(setup.good_pixels)) > 0)
+    if setup.bad_pixels is not None:
+        faults["among the bad pixels"] = on_detector(setup.bad_pixels) != 0
+    if setup.dark is not None:
+        names, frames = in_order(setup.dark), on_detector(setup.dark, True)
+        dark, faults["flagged in the dark frame"] = detector.dark_level(frames, shape[0] if len(names) == 1 else 0)
+        notes.append(f"Dark frame: {names[0] if len(names) == 1 else f'the mean of {len(names)} files'} subtracted")
+    elif own := [
+        (one, detector.dark_level(one.scaled(one.dark), len(one.raw))) for one in readings if one.dark is not None
+    ]:
+        if len(own) < len(readings):
+            raise ValueError("Only some of the files have a dark frame. Give one for all with --dark.")
+        parts = [[np.broadcast_to(x, one.raw.shape) for x in pair] for one, pair in own]
+        dark, faults["flagged in the dark frame"] = (joined(part, shape[0]) for part in zip(*parts, strict=True))
+        notes.append("Dark frame: the file's own subtracted")
+    faults = {why: np.broadcast_to(where, shape) for why, where in faults.items()}
+    return _valid(readings, setup.saturation, faults, notes), dark
+
+
+def _valid(
+    readings: list[Reading], saturation: float | None, faults: dict[str, np.ndarray], notes: list[str]
+) -> np.ndarray:
+    """Return the pixels that have none of these faults, and no flag in their file."""
+    tally = Counter[str]()
+
+    def in_batches() -> Iterator[np.ndarray]:
+        first = 0
+        for batch in (batch for reading in readings for batch in reading.batches()):
+            rows = slice(first, first := first + len(batch.raw))
+            found = flagged(batch, saturation) | {why: where[rows] for why, where in faults.items()}
+            tally.update({why: int(np.count_nonzero(where)) for why, where in found.items()})
+            yield ~np.any(list(found.values()), axis=0)
+
+    valid = joined(in_batches(), sum(len(reading.raw) for reading in readings))
+    reasons = ", ".join(f"{count} {why}" for why, count in tally.items() if count)
+    unmeasured = valid.size - np.count_nonzero(valid)
+    notes.append(f"Unmeasured pixels: {unmeasured} of {valid.size}" + f" ({reasons})" * bool(reasons))
+    return valid
+
+
+def _settle(setup: Conventions, readings: list[Reading], shape: tuple[int, ...], notes: list[str]) -> Conventions:
+    """Take each convention from the caller, or else from the files, or else by default."""
+
+    def settle(name: str, default: object) -> tuple[object, str]:
+        if getattr(setup, name) is not None:
+            return getattr(setup, name), "as asked"
+        stated = {getattr(reading.header, name) for reading in readings} - {None}
+        if len(stated) > 1:
+            raise ValueError(f"The files disagree on their {name}: {stated}. Convert them, or set it with --{name}.")
+        return (stated.pop(), "from the file") if stated else (default, "assumed")
+
+    quantity, why = settle("quantity", "intensity")
+    if why == "from the file" and quantity not in ("intensity", "magnitude"):
+        raise ValueError(
+            f"The file says that it holds {quantity}, not a diffraction pattern. "
+            "Choose another array, or set --quantity."
+        )
+    checks.choice("quantity", quantity, ("intensity", "magnitude"))
+    notes.append(f"Values: {quantity} ({why})")
+    origin, why = settle("origin", "center") if setup.center is None or setup.origin else ("center", "as asked")
+    checks.choice("origin", origin, ("center", "corner"))
+    center, what = None, "Optical axis" if is_near_field(setup) else "Zero frequency"
+    if origin == "corner":
+        if setup.center is not None:
+            raise ValueError("center and origin 'corner' both place zero frequency. Give one of them.")
+        notes.append(f"{what}: at the corner ({why})")
+    else:
+        position, source = settle("center", tuple(n // 2 for n in shape))
+        center = tuple(np.ravel(position).tolist()[-setup.ndim if source == "from the file" else 0 :])  # type: ignore[call-overload]
+        if len(center) != setup.ndim or not all(c == int(c) and 0 <= c < n for c, n in zip(center, shape, strict=True)):
+            raise ValueError(
+                f"center is {center} ({source}). Give a whole pixel, row first, inside the {sides(shape)} pattern."
+            )
+        center = tuple(map(int, center))
+        notes.append(f"{what}: at pixel {center} ({why if source == 'assumed' else source})")
+    return dataclasses.replace(setup, quantity=str(quantity), origin=str(origin), center=center)

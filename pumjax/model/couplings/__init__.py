@@ -1,0 +1,1 @@
+"""How mask and object combine into the exit waves of each frame."""

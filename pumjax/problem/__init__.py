@@ -1,0 +1,1 @@
+"""What the user knows, and the task that solvers get from it."""

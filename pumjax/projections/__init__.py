@@ -1,1 +1,0 @@
-"""The public projectors, for loops of your own."""

@@ -1,1 +1,0 @@
-"""Passes through the frames of a scan, in small batches."""

@@ -1,1 +1,0 @@
-"""Methods that follow the gradient of the misfit."""

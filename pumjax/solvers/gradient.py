@@ -1,0 +1,146 @@
+"""The baseline: descent on the residual, with any optax optimizer."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Float
+
+from pumjax._core import checks
+from pumjax._core.arithmetic import norm, root, scale, select
+from pumjax._core.programs import program
+from pumjax._core.shapes import Count, Flag, Scalar
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.problem.task import Task
+from pumjax.solvers.fit import Answer, Status
+from pumjax.solvers.fitting import energy_scale
+from pumjax.solvers.linear.denoising import denoised_once
+from pumjax.solvers.linear.tuning import TUNING
+from pumjax.solvers.method import Method, ending
+
+_LBFGS = optax.lbfgs()
+_ADAM = optax.adam(0.1, b2=0.99, eps_root=1e-12)  # Without eps_root, its own derivative is NaN at zero.
+
+
+class _Point(NamedTuple):
+    """The unknowns, as real arrays, which spares every optimizer the conjugation of complex gradients."""
+
+    parts: Float[Array, "2 *object"]
+    """The object's real and imaginary parts before projection, in units of its root mean square."""
+    mask: Any
+    """See `MaskLaw.to_parameters`."""
+
+
+class _State(NamedTuple):
+    point: _Point
+    memory: Any
+    best: _Point
+    lowest: Scalar
+    """The loss at ``best``."""
+    reference: Scalar
+    """The lowest loss at the last real gain."""
+    stalled: Count
+    """Steps since then."""
+    size: Scalar
+    """The root mean square of an object that would give the data's energy."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, kw_only=True)
+class Gradient(Method):
+    """Plain gradient descent with optax, as a baseline. It seldom finds an object behind an uncertain mask.
+
+    It minimises a loss over the object and the masks, for up to 2000 steps, and keeps the best point.
+
+    Args:
+        optimizer: Any optax optimizer. The unknowns are scaled to about 1, and ``optax.adam(0.1, b2=0.99)`` suits
+            them. The default is L-BFGS, but that Adam under ``solve(steps=...)``: a line search has no reverse mode.
+        loss: "amplitude" for ``‖|ΦΛf| − Y‖²``, or "poisson" for the deviance of photon counts.
+        patience: Stop after this many steps in which the loss has not fallen by 1%.
+    """
+
+    optimizer: optax.GradientTransformation = _LBFGS
+    loss: str = "amplitude"
+    patience: int = 300
+
+    def __post_init__(self) -> None:
+        checks.choice("loss", self.loss, ("amplitude", "poisson"))
+        checks.count("patience", self.patience)
+        if not isinstance(self.optimizer, optax.GradientTransformation):
+            raise ValueError(f"optimizer is {self.optimizer!r}. Pass an instance, such as optax.adam(0.1).")
+
+    @property
+    def budget(self) -> int:
+        return 2000
+
+    def variant(self, reversible: bool) -> "Gradient":
+        return dataclasses.replace(self, optimizer=_ADAM) if reversible and self.optimizer is _LBFGS else self
+
+    @program
+    def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
+        size = energy_scale(task, (task.inverse_illumination() > 0).astype(start.object.dtype))
+        point = _Point(jnp.stack([start.object.real, start.object.imag]) / size, task.mask.to_parameters(start.mask))
+        far = jnp.full_like(task.norm, jnp.inf)
+        memory = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), self.optimizer.init(point))
+        return _State(point, memory, point, far, far, jnp.int32(0), size)
+
+    def step(self, task: Task, state: _State, settings: None) -> tuple[_State, Scalar, Count]:
+        def loss(point: _Point) -> Scalar:
+            return self._loss(point, task, state.size)[0]
+
+        if self.loss == "amplitude" and optax.tree.get(state.memory, "grad") is not None:
+            # A line search has been at this point already, and the amplitude loss gives the residual.
+            value, slope = optax.value_and_grad_from_state(loss)(state.point, state=state.memory)
+            residual = root(2 * value / state.point.parts[0].size)
+        else:
+            (value, residual), slope = jax.value_and_grad(self._loss, has_aux=True)(state.point, task, state.size)
+        updates, memory = optax.with_extra_args_support(self.optimizer).update(
+            slope, state.memory, state.point, value=value, grad=slope, value_fn=loss
+        )
+        memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
+        best = select(value < state.lowest, state.point, state.best)
+        gained = value < TUNING.baseline_gain * state.reference
+        state = state._replace(
+            point=optax.apply_updates(state.point, updates),
+            memory=memory,
+            best=best,
+            lowest=jnp.minimum(value, state.lowest),
+            reference=jnp.where(gained, value, state.reference),
+            stalled=jnp.where(gained, 0, state.stalled + 1),
+        )
+        exact = residual < TUNING.baseline_precision * jnp.finfo(residual.dtype).eps
+        return (
+            state,
+            residual,
+            ending((exact, Status.CONVERGED), (state.stalled >= self.patience, Status.STALLED)),
+        )
+
+    def answer(self, task: Task, state: _State) -> Answer:
+        return denoised_once(task, _decode(task, state.best, state.size))
+
+    def _loss(self, point: _Point, task: Task, size: Scalar) -> tuple[Scalar, Scalar]:
+        """Return the loss, scaled so that its curvature is near 1, and the relative residual."""
+        x = _decode(task, point, size)
+        error = task.data.misfit_of(x)
+        if self.loss == "amplitude":
+            terms = error**2
+        else:
+            # The deviance, with a small background on both sides that keeps the logarithm finite.
+            floor = 1e-4 * task.norm**2 / error.size
+            counts = task.data.target**2 + floor
+            excess = error * (error + 2 * task.data.target) / counts
+            series = excess**2 * (1 / 2 - excess / 3 + excess**2 / 4)
+            terms = (
+                counts
+                / 2
+                * jnp.where(jnp.abs(excess) < 0.01, series, excess - jnp.log1p(jnp.maximum(excess, 1e-6 - 1)))
+            )
+        return jnp.sum(terms) * x.object.size / (2 * task.norm**2), norm(error) / task.norm
+
+
+def _decode(task: Task, point: _Point, size: Scalar) -> Estimate:
+    return Estimate(task.object.mirrored(scale(lax.complex(*point.parts), size)), task.mask.from_parameters(point.mask))

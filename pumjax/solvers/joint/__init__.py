@@ -1,1 +1,0 @@
-"""The joint method: attempts at a search, and a final fit of the best."""

@@ -1,0 +1,1 @@
+"""The one linearised model, and the descent that follows its gradient."""

@@ -1,0 +1,148 @@
+"""Running a chunk of draws on all devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from pumjax.evidence.metrics import mask_error, object_error
+from pumjax.model.couplings.half_turn import half_turned
+from pumjax.model.instrument import Instrument
+from pumjax.model.optics.interface import Optics
+from pumjax._core.programs import static_program
+from pumjax._core.shapes import Shape
+from pumjax.simulate import measure
+from pumjax.solvers.method import Method
+from pumjax.solving import solve
+from pumjax.model.laws.constraints import Constraint
+from pumjax.model.laws.smoothness import Prior
+
+COLUMNS = ("error", "mask_error", "residual", "steps", "status", "verdict")
+KEY_KIND = "threefry2x32"  # The only kind that draws the same under any batching, and that can count photons.
+
+
+class Program(NamedTuple):
+    """The settings that shape the compiled program."""
+
+    constraint: Constraint
+    mask: str | Callable[..., Any] | None
+    """None stands for the design in `Shared`."""
+    errors: str
+    bound: str | float
+    noise_kind: str
+    starts: int
+    max_steps: int | None
+    lanes: int
+    pattern_shape: Shape
+    mask_shifts: tuple[tuple[float, ...], ...] | None
+    object_shifts: tuple[tuple[float, ...], ...] | None
+    series: bool
+    empty: bool
+
+
+class Shared(NamedTuple):
+    """The traced settings that all runs share."""
+
+    method: Method
+    prior: Prior | None
+    optics: Optics
+    instrument: Instrument | None
+    design: Any
+    picture: Any
+    key: Any
+    """The key's data."""
+
+
+class Jobs(NamedTuple):
+    """The traced settings, with one entry for each run."""
+
+    update_mask: np.ndarray
+    delta: np.ndarray
+    gamma: np.ndarray
+    noise: np.ndarray
+    dead: np.ndarray
+    draw: np.ndarray
+    tol: np.ndarray
+
+
+def run_chunk(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs, each: int) -> np.ndarray:
+    """Return the `COLUMNS` of up to ``each`` jobs for every device."""
+    count, size = len(jobs.draw), each * mesh.size
+    padded = Jobs(*(np.resize(column, size) for column in jobs))
+    padded.tol[count:] = np.inf  # Filler runs stop after one step.
+
+    def deal(column: np.ndarray) -> Array:
+        """Neighbours cost alike, so they go to different devices."""
+        dealt = column.reshape(each, mesh.size).T.ravel()
+        return jax.make_array_from_callback((size,), NamedSharding(mesh, PartitionSpec("runs")), dealt.__getitem__)
+
+    rows = _run(program, mesh, shared, jax.tree.map(deal, padded))
+    if mesh.is_multi_process:
+        rows = multihost_utils.process_allgather(rows.block_until_ready(), tiled=True)
+    return np.asarray(rows).reshape(mesh.size, each, -1).swapaxes(0, 1).reshape(size, -1)[:count]
+
+
+@static_program(0, 1)
+def _run(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs) -> Array:
+    def device(shared: Shared, jobs: Jobs) -> Array:
+        one = functools.partial(_trial, program, shared)
+        return lax.map(one, jobs, batch_size=program.lanes if program.lanes > 1 else None)
+
+    whole, split = PartitionSpec(), PartitionSpec("runs")
+    return jax.shard_map(device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)(shared, jobs)
+
+
+def _trial(program: Program, shared: Shared, job: Jobs) -> Array:
+    world, search = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(shared.key, impl=KEY_KIND), job.draw))
+    problem, truth = measure(
+        world,
+        shared.picture,
+        constraint=program.constraint,
+        mask=shared.design if program.mask is None else program.mask,
+        instrument=shared.instrument,
+        delta=job.delta,
+        gamma=job.gamma,
+        noise=job.noise,
+        noise_kind=program.noise_kind,
+        pattern_shape=program.pattern_shape,
+        optics=shared.optics,
+        errors=program.errors,
+        dead=job.dead,
+        bound=job.delta if program.bound == "true" else program.bound,
+        prior=shared.prior,
+        mask_shifts=program.mask_shifts,
+        object_shifts=program.object_shifts,
+        series=program.series,
+        empty=program.empty,
+    )
+    result = solve(
+        problem,
+        shared.method,
+        key=search,
+        starts=program.starts,
+        tol=job.tol,
+        max_steps=program.max_steps,
+        update_mask=job.update_mask,
+    )
+    found, true = (x[0] if problem.stacked else x for x in (result.mask, truth.mask))
+    error, light = object_error(problem, result.object, truth.object), problem.light_on_masks(truth.object)[0]
+    on_mask = mask_error(found, true, light)
+    if result.half_turn is not None:
+        on_mask = jnp.where(
+            result.half_turn, jnp.minimum(on_mask, mask_error(half_turned(found), true, light)), on_mask
+        )
+    row = (
+        error,
+        on_mask,
+        result.residual,
+        result.iterations,
+        result.status,
+        result.verdict,
+    )
+    return jnp.stack([x.astype(error.dtype) for x in row])
