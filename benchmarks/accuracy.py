@@ -14,9 +14,9 @@ from common import CLASSES, PAPER_CLASSES, header, main, row
 from mistakes import MISTAKES, finds, plant
 
 import pumjax as pj
-from pumjax.model.couplings.coupling import Estimate
-from pumjax.problem.task import prepare
-from pumjax.solvers import fitting, loop
+from pumjax.problem.task import Task
+from pumjax.solvers.method import Clock
+from pumjax.solvers.search.method import Search
 
 SEED = 1221  # No default was tuned on draws from this key.
 PAPER_SEED = 2013  # The paper's methods have no defaults of ours to tune.
@@ -115,15 +115,16 @@ def volume() -> None:
 
 
 def _errors_by_step(problem: pj.Problem, truth: np.ndarray) -> np.ndarray:
-    """Return the error of the default solve after every ten steps. No public call shows that, so this is its loop."""
-    method, key, errors = pj.Joint(), jax.random.key(0), []
-    task, units, _ = prepare(problem, key, None, np.True_)
-    state = method.init(task, Estimate(fitting.random_object(task, key, np.int32(0)), task.mask.nominal), np.False_)
-    driver = loop.Loop(method, task, np.float32(0), np.int32(method.budget))
-    run = loop.new_run(state, method.budget, driver)
-    while run.status == pj.Status.UNFINISHED:
-        run = driver.advance(np.int32(run.steps + 10), run)
-        errors.append(pj.relative_error(units.to_caller(method.answer(task, run.state).estimate, task).object, truth))
+    """Return the error of the default solve after every ten steps. No public call shows that, so this watches it."""
+    errors = []
+
+    class Watched(Search):
+        def advance(self, task: Task, state: Any, clock: Clock) -> Any:
+            state, steps = super().advance(task, state, clock)
+            errors.append(pj.relative_error(task.to_caller(self.answer(task, state).estimate).object, truth))
+            return state, steps
+
+    pj.solve(problem, jax.tree_util.register_static(Watched)(), judge=False)
     return np.array(errors)
 
 

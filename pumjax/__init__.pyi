@@ -30,7 +30,9 @@ from .model.laws.smoothness import Denoiser as Denoiser
 from .model.laws.smoothness import Smooth as Smooth
 from .model.optics.far_field import FarField as FarField
 from .model.optics.near_field import NearField as NearField
+from .paper import aer_step as aer_step
 from .paper import clip_mask as clip_mask
+from .paper import drer_step as drer_step
 from .paper import far_field as far_field
 from .paper import fit_intensities as fit_intensities
 from .paper import fit_mask as fit_mask
@@ -43,14 +45,12 @@ from .problem.record import Problem as Problem
 from .problem.speckle_shifts import find_shifts as find_shifts
 from .solvers.alternating import AER as AER
 from .solvers.alternating import DRER as DRER
-from .solvers.alternating import aer_step as aer_step
-from .solvers.alternating import drer_step as drer_step
 from .solvers.fit import Status as Status
 from .solvers.gradient import Gradient as Gradient
 from .solvers.linear.descent import Descent as Descent
-from .solvers.search.method import Joint as Joint
+from .solvers.plan import Joint as Joint
+from .solvers.search.projection import joint_step as joint_step
 from .solvers.search.projection import project_exit_waves as project_exit_waves
-from .solvers.search.raar import joint_step as joint_step
 from .solvers.search.schedule import Stage as Stage
 from .solving import solve as solve
 from .studies.bound import error_bound as error_bound

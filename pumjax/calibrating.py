@@ -4,15 +4,16 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from pumjax._core import checks
-from pumjax._core.programs import on_host, static_program
-from pumjax.evidence.error import spreads_of
+from pumjax._core.arrays import concrete, is_traced, on_host
+from pumjax._core.programs import static_kernel
+from pumjax._core.random import seed_of
 from pumjax.evidence.judging import result_of
 from pumjax.evidence.result import Result
-from pumjax.large.passes import Options
 from pumjax.large.scan import solve_in_tiles
 from pumjax.large.series import is_long, solve_in_batches
 from pumjax.large.tiles import is_large
@@ -20,14 +21,15 @@ from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.instrument import Instrument
 from pumjax.problem.memory import check_memory
 from pumjax.problem.record import Problem
+from pumjax.problem.task import Request
 from pumjax.solvers.calibration.choice import choose
 from pumjax.solvers.calibration.procedure import Calibrated, run_calibration
-from pumjax.solvers.fitting import Limits
-from pumjax.solvers.loop import Watch
-from pumjax.solvers.passes import Batches
-from pumjax.solving import as_start, smooth_start, solve, with_bench
+from pumjax.solvers.loop import Limits, Watch
+from pumjax.solvers.passes import Passes
+from pumjax.solving import as_start, solve, with_bench
 
 
+@np.errstate(all="ignore")  # A fit that diverges ends with a status that says so.
 def calibrate(
     problem: Problem,
     *,
@@ -60,17 +62,17 @@ def calibrate(
     checks.between("holdout", holdout, 0, 0.5, "It is the share of pixels to withhold, such as 0.03.")
     checks.choice("judge", judge, (True, False))
     checks.count("rounds", 1 if rounds is None else rounds)
-    key, start = checks.key(key), as_start(problem, start)
-    on_the_host = checks.concrete(problem, key, start)
-    if callback is not None and not on_the_host:
+    problem, seed = on_host(problem), seed_of(key)
+    start, share = as_start(problem, start), problem.magnitudes.dtype.type(holdout)
+    traced = is_traced(problem, seed, start)
+    if callback is not None and traced:
         raise ValueError("callback runs on the host. Leave it out under jit or vmap.")
 
     def calibrated(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
         check_memory(problem)
-        choice, start = choose(problem, fit), start or smooth_start(problem, key, np.True_, watch)
-        given = rounds, problem, choice.fitted, key, problem.magnitudes.dtype.type(holdout), start
-        found = run_calibration(*given, watch) if on_the_host else _as_one_program(*given)
-        result = result_of(found.prepared, found.fit, judge, spreads_of(found.prepared, found.uncertainty))
+        choice = choose(problem, fit)
+        given = rounds, judge, problem, choice.fitted, seed, share, start
+        found, result = _as_one_kernel(*given) if traced else _calibrated(*given, watch)
         result = dataclasses.replace(
             with_bench(result, problem),
             instrument=found.instrument,
@@ -84,25 +86,32 @@ def calibrate(
         return _without_unmoved(problem, result)
 
     def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
-        return solve(problem, key=key, start=start, callback=watch.callback, judge=judge)
+        return on_host(solve(problem, key=key, start=start, callback=watch.callback, judge=judge))
 
     if is_long(problem):
-        return solve_in_batches(problem, start, calibrated, solved, Watch(callback), not on_the_host)
-    if on_the_host and is_large(problem):
-        options = Options(key, problem.magnitudes.dtype.type(holdout) if holdout else None, np.True_)
-        return solve_in_tiles(problem, start, calibrated, options, Limits(Batches().budget), devices, Watch(callback))
-    return calibrated(problem, start, Watch(callback))
+        result = solve_in_batches(problem, start, calibrated, solved, Watch(callback))
+    elif not traced and is_large(problem):
+        request, limits = Request(seed, share if holdout else None, np.True_), Limits(Passes().budget)
+        result = solve_in_tiles(problem, start, calibrated, request, limits, devices, Watch(callback))
+    else:
+        result = calibrated(problem, start, Watch(callback))
+    return jax.device_put(result)
 
 
-@static_program(0)
-def _as_one_program(*given: Any) -> Calibrated:
-    return run_calibration(*given, watch=Watch())  # type: ignore[misc]
+def _calibrated(rounds: int | None, judge: bool, *given: Any) -> tuple[Calibrated, Result]:
+    found = run_calibration(rounds, *given)
+    return found, result_of(found.task, found.fit, judge, uncertainty=found.uncertainty)
+
+
+@static_kernel(2)
+def _as_one_kernel(*given: Any) -> tuple[Calibrated, Result]:
+    return _calibrated(*given, Watch())
 
 
 def _without_unmoved(problem: Problem, result: Result) -> Result:
     """Leave out the numbers that stayed ideal, so that later solves do not pay for them. Traced ones must stay."""
     instrument, uncertainty = on_host((result.instrument, result.uncertainty))
-    if instrument is None or uncertainty is None or not checks.concrete(instrument, uncertainty):
+    if instrument is None or uncertainty is None or not concrete(instrument, uncertainty):
         return result
     stated = (problem.instrument or Instrument()).numbers
     certain = [name for name, sigma in uncertainty.numbers.items() if not sigma.any()]

@@ -14,8 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import GridSpec
 from matplotlib.ticker import LogFormatter
 
-from pumjax._core import checks
-from pumjax._core.programs import program
+from pumjax._core.arrays import on_host, take
 from pumjax._core.units import unit_for
 from pumjax.evidence.focus import as_fitted
 from pumjax.evidence.maps import DARK, unwrapped
@@ -23,7 +22,8 @@ from pumjax.evidence.metrics import fitted_magnitudes
 from pumjax.evidence.result import Result, Verdict
 from pumjax.large.tiles import is_large, part_of, tiles_of
 from pumjax.model.optics.physical import PhysicalOptics
-from pumjax.problem.record import Problem, stack_mask
+from pumjax.problem.iterates import stack_mask
+from pumjax.problem.record import Problem
 
 _PANEL_INCHES = (3.7, 3.2)
 # Room for labels within a panel. A layout engine would find it too, but takes longer than a small solve.
@@ -122,10 +122,10 @@ class _View:
         self.of_frame = f", frame {frame}" * (problem.series and len(result.object) > 1)
         if result.instrument is not None:
             problem = problem.with_instrument(result.instrument)
-        on_masks = np.asarray(program(Problem.light_on_masks)(*_in_reach(problem, result.object)))[0]
+        on_masks = np.asarray(Problem.light_on_masks(*on_host(_in_reach(problem, result.object))))[0]
         if problem.series:
             problem = problem.of_frames(np.array([frame]), with_empty=False)
-            own = {name: checks.take(getattr(result, name), [frame]) for name in ("object", "lit", "error_map")}
+            own = {name: take(getattr(result, name), [frame]) for name in ("object", "lit", "error_map")}
             result = dataclasses.replace(result, **own)
         self.problem, self.result = problem, result
         optics = jax.device_get(problem.optics)
@@ -141,7 +141,7 @@ class _View:
         self.pattern = int(np.asarray(problem.delta).reshape(len(problem.delta), -1).max(axis=1).argmax())
         on_mask = window[-problem.ndim :] if problem.bench.coupling.keeps_places else ...
         self.mask, estimate = (
-            np.asarray(x)[self.pattern][on_mask] for x in (stack_mask(problem, result.mask), problem.mask)
+            np.asarray(x)[self.pattern][on_mask] for x in (stack_mask(problem.mask, result.mask), problem.mask)
         )
         self.light = on_masks[on_mask] * np.abs(self.mask) ** 2
         self.turn = np.ma.array(np.angle(self.mask * estimate.conj()), mask=self.light <= DARK**2 * self.light.max())

@@ -2,61 +2,56 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from pumjax._core import checks
-from pumjax._core.programs import program
+from pumjax._core.arrays import AnyArray, is_traced, on_host
+from pumjax._core.programs import static_kernel
+from pumjax._core.random import seed_of
 from pumjax.evidence.focus import as_fitted
 from pumjax.evidence.judging import result_of
 from pumjax.evidence.result import Result
-from pumjax.large.passes import Options
 from pumjax.large.scan import solve_in_tiles
 from pumjax.large.series import is_long, solve_in_batches
 from pumjax.large.tiles import is_large
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.optics.fft import FFT, crop
-from pumjax.paper import as_iterate
+from pumjax.problem.iterates import as_iterate, stack_mask
 from pumjax.problem.memory import check_memory
-from pumjax.problem.record import Problem, stack_mask
-from pumjax.problem.task import Units, prepare
+from pumjax.problem.record import Problem
+from pumjax.problem.task import Request
 from pumjax.solvers.alternating import AER, DRER
-from pumjax.solvers.fitting import Limits, Start, fit
-from pumjax.solvers.loop import Watch
+from pumjax.solvers.fitting import Start
+from pumjax.solvers.linear.descent import Descent
+from pumjax.solvers.loop import Limits, Watch
 from pumjax.solvers.method import Method
-from pumjax.solvers.plan import fit_by_default
-from pumjax.solvers.search.method import Joint
-
-_SMOOTH_START_STEPS = 300  # A smooth fit that succeeds seldom takes more.
+from pumjax.solvers.plan import Joint, follow, legs_for
 
 
 def _gradient() -> Method:
-    from pumjax.solvers.gradient import Gradient  # The descents import optax, which most runs do not need.
+    from pumjax.solvers.gradient import Gradient  # It imports optax, which most runs do not need.
 
     return Gradient()
 
 
-def _descent() -> Method:
-    from pumjax.solvers.linear.descent import Descent
-
-    return Descent()
-
-
-PRESETS: dict[str, Callable[[], Method]] = {
+PRESETS: dict[str, Callable[[], Method | Joint]] = {
     "joint": Joint,
     "drer": DRER,
     "aer": AER,
     "gradient": _gradient,
-    "descent": _descent,
+    "descent": Descent,
 }
 
 
+@np.errstate(all="ignore")  # A fit that diverges ends with a status that says so.
 def solve(
     problem: Problem,
-    method: Method | str = "joint",
+    method: Method | Joint | str = "joint",
     *,
     key: PRNGKeyArray | None = None,
     starts: int = 1,
@@ -95,73 +90,84 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem is a {type(problem).__name__}. Build one with Problem.from_magnitudes.")
-    method = as_method(method).variant(reversible=steps is not None)
-    if isinstance(method, Joint) and problem.smooth:  # A search would have too few data, and a descent needs none.
-        method = _descent()
-    method.check(problem)
+    method = as_method(method)
+    if isinstance(method, Method):
+        method.check(problem)
     limits = _limits(method, max_steps, steps, tol)
     checks.count("starts", starts)
     checks.choice("judge", judge, (True, False))
     checks.between("holdout", holdout, 0, 0.5, "It is the share of pixels to withhold, such as 0.03.")
-    key, start = checks.key(key), as_start(problem, start)
-    update_mask = checks.array("update_mask", update_mask).astype(bool)
-    traced = not checks.concrete(problem, method, key, start, tol, update_mask)
+    problem, method, tol = on_host((problem, method, tol))
+    share = problem.magnitudes.dtype.type(holdout) if holdout else None
+    request = Request(seed_of(key), share, checks.array("update_mask", update_mask).astype(bool))
+    given = problem, method, as_start(problem, start), request, tol
+    effort, traced = _Effort(limits.steps, limits.fixed, int(starts), judge), is_traced(given)
     if callback is not None and (limits.fixed or traced):
         raise ValueError("callback runs on the host. Leave it out with steps=, and under jit, vmap or grad.")
+    return (
+        _as_one_kernel(effort, *given) if traced else jax.device_put(_solved(effort, *given, Watch(callback), devices))
+    )
 
-    share = problem.magnitudes.dtype.type(holdout) if holdout else None
-    is_default = isinstance(method, Joint) and not limits.fixed
 
-    def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
-        check_memory(problem, starts)
-        if start is None and is_default:
-            start = smooth_start(problem, key, update_mask, watch)
-        prepared = prepare(problem, key, share, update_mask)
-        first = start and Start(program(Units.to_task)(prepared.units, start, prepared.task))
-        found = (fit_by_default if is_default else fit)(method, prepared.task, key, first, limits, int(starts), watch)
-        return with_bench(result_of(prepared, found, judge), problem)
+class _Effort(NamedTuple):
+    """The arguments of `solve` that shape a traced program."""
+
+    steps: int
+    fixed: bool
+    starts: int
+    judge: bool
+
+
+@static_kernel(1)
+def _as_one_kernel(effort: _Effort, *given: Any) -> Result:
+    return _solved(effort, *given, watch=Watch(), devices=None)  # type: ignore[misc]
+
+
+def _solved(
+    effort: _Effort,
+    problem: Problem,
+    method: Method | Joint,
+    start: Estimate | None,
+    request: Request,
+    tol: AnyArray,
+    watch: Watch,
+    devices: Sequence[Any] | None,
+) -> Result:
+    limits = Limits(effort.steps, tol, effort.fixed)
+
+    def at_once(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
+        check_memory(problem, effort.starts)
+        task, withheld = request.task(problem)
+        legs = legs_for(task, method, limits, effort.starts, cold=start is None)
+        found = follow(legs, task, request.seed, start and Start(task.from_caller(start)), limits, watch, effort.starts)
+        return with_bench(result_of(task, found, effort.judge, withheld), problem)
 
     if is_long(problem):
-        return solve_in_batches(problem, start, solved, solved, Watch(callback), traced)
-    if is_default and not traced and is_large(problem):
-        return solve_in_tiles(
-            problem, start, solved, Options(key, share, update_mask), limits, devices, Watch(callback)
-        )
-    return solved(problem, start, Watch(callback))
-
-
-def smooth_start(problem: Problem, key: PRNGKeyArray, update_mask: Any, watch: Watch) -> Estimate | None:
-    """Return a smooth fit for a search to start from, where one frame in the near field must give a phase.
-
-    A search would lose the slow part of that phase, and seldom finds a mask with no design there.
-    """
-    coupling = problem.bench.coupling
-    alone = coupling.frames_per_object == 1 and (problem.series or problem.empty is not None)
-    if problem.smooth or not (alone and problem.optics.images) or (problem.designed and problem.constraint.rays):
-        return None
-    prepared = prepare(dataclasses.replace(problem, smooth=True, prior=None), key, None, update_mask)
-    found = fit(_descent(), prepared.task, key, None, Limits(_SMOOTH_START_STEPS), watch=watch.counting(0))
-    return as_start(problem, tuple(program(Units.to_caller)(prepared.units, found.answer.estimate, prepared.task)))
+        return solve_in_batches(problem, start, at_once, at_once, watch)
+    if isinstance(method, Joint) and method.schedule is None and not limits.fixed and is_large(problem):
+        return solve_in_tiles(problem, start, at_once, request, limits, devices, watch)
+    return at_once(problem, start, watch)
 
 
 def with_bench(result: Result, problem: Problem) -> Result:
-    """Return a result that also states its problem's optics and instrument."""
+    """Return a result that also states its problem's optics and instrument, with its mask in the caller's shape."""
     optics = None if isinstance(problem.optics, FFT) else problem.optics
     # A scan's beam comes before the object, so there the exit waves leave the object's own plane.
     in_beam = problem.optics.mask_first or (problem.optics.gap is None and problem.bench.coupling.shifts_object)
     is_open = optics is not None and problem.hides_gap and not in_beam
-    return dataclasses.replace(result, optics=optics, instrument=problem.instrument, plane_is_open=is_open)
+    mask = result.mask if problem.stacked else result.mask[0]
+    return dataclasses.replace(result, mask=mask, optics=optics, instrument=problem.instrument, plane_is_open=is_open)
 
 
-def as_method(method: Method | str) -> Method:
+def as_method(method: Method | Joint | str) -> Method | Joint:
     """Return a configured method, or the preset of that name."""
-    if isinstance(method, Method):
+    if isinstance(method, Method | Joint):
         return method
     checks.choice("method", method, PRESETS)
     return PRESETS[method]()
 
 
-def _limits(method: Method, max_steps: int | None, steps: int | None, tol: ArrayLike) -> Limits:
+def _limits(method: Method | Joint, max_steps: int | None, steps: int | None, tol: ArrayLike) -> Limits:
     if steps is not None and max_steps is not None:
         raise ValueError("steps and max_steps are both set. Give steps for a fixed count, or max_steps for a limit.")
     name, limit = ("steps", steps) if steps is not None else ("max_steps", max_steps)
@@ -182,4 +188,4 @@ def as_start(problem: Problem, start: Any) -> Estimate | None:
     f, mask = checks.array("start", f), checks.array("start's mask", mask)
     checks.finite("start", f)
     checks.finite("start's mask", mask)
-    return Estimate(crop(as_iterate(problem, f, "start"), problem.object_shape), stack_mask(problem, mask))
+    return Estimate(crop(as_iterate(problem.bench, f, "start"), problem.object_shape), stack_mask(problem.mask, mask))

@@ -138,12 +138,12 @@ def test_a_second_run_finds_its_programs_in_a_private_cache(sample, tmp_path):
     assert stored and set(cache.iterdir()) == stored
     assert cache.stat().st_mode & 0o077 == 0
 
-    entries = [next(cache.glob(name)) for name in ("judge-*.export", "jit_judge-*")]
+    entries = list(cache.glob("jit__chunk-*-cache"))
     for entry in entries:
         os.truncate(entry, 100)
     for _ in range(2):
         np.testing.assert_array_equal(run(), first)
-    assert all(entry.stat().st_size > 100 for entry in entries)
+    assert entries and all(entry.stat().st_size > 100 for entry in entries)
 
     other = "--constraint", "sector:0:0.5"  # The same shapes, but another program.
     np.testing.assert_array_equal(run(*other), run(*other, "--no-cache"))

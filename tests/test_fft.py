@@ -1,11 +1,13 @@
 """The transforms against NumPy's."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from helpers import normal, scene
 
-from pumjax.model.misfit import fine_part, fine_share
+from pumjax.model.misfit import fine_part, fine_share, spectrum_of
 from pumjax.model.optics.fft import backpropagate, propagate, unroll
 
 
@@ -25,6 +27,8 @@ def test_half_a_spectrum_gives_the_fine_part(shape, x64):
     error, axes = np.random.default_rng(0).normal(1, size=shape), range(1, len(shape))
     square = sum(k**2 for k in np.ix_(*map(np.fft.fftfreq, shape[1:])))
     fine = error - np.fft.ifftn(np.fft.fftn(error, axes=axes) * np.exp(-32 * np.pi**2 * square), axes=axes).real
-    bench = scene()[0].bench
+    bench = dataclasses.replace(scene()[0].bench, pattern_shape=shape[1:])
     np.testing.assert_allclose(fine_part(bench, error), fine, atol=1e-12)
-    np.testing.assert_allclose(fine_share(bench, error), np.linalg.norm(fine) / np.linalg.norm(error))
+    np.testing.assert_allclose(
+        fine_share(bench, spectrum_of(bench, error)), np.linalg.norm(fine) / np.linalg.norm(error)
+    )

@@ -23,7 +23,7 @@ def test_a_planted_shift_or_twin_is_undone(shape, twin):
     wrong = (1j * np.flip(f).conj(), np.flip(made, axes).conj()) if twin else (f, made)
     wrong_f, wrong_mask = (np.roll(x, (3, -2), (-2, -1)) for x in wrong)
 
-    registered = jax.jit(lambda *x: register(Estimate(*x), problem.parts().mask, problem.constraint))
+    registered = jax.jit(lambda *x: register(Estimate(*x), problem.laws()[0], problem.constraint))
     moved, (found, mask) = registered(wrong_f, wrong_mask * np.exp(2j))
     assert moved and not registered(f, made)[0] and not registered(f, phases(rng, 2, *shape))[0]
     np.testing.assert_allclose(found, f, atol=1e-5)

@@ -39,7 +39,7 @@ def test_new_shapes_do_not_pile_up_memory_mappings(monkeypatch):
 
     def mappings_after(sizes):
         for size in sizes:
-            work(np.ones(size, np.float32)).block_until_ready()
+            work(np.ones(size, np.float32))
         gc.collect()
         return len(Path("/proc/self/maps").read_text().splitlines())
 

@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpy_bench as bench
 import pytest
@@ -15,9 +14,8 @@ from helpers import error, magnitudes, normal, phases
 from scipy import ndimage
 
 import pumjax as pj
-from pumjax.model.optics.devices import sum_of_batches
 from pumjax.problem import memory
-from pumjax.solvers.passes import Batches
+from pumjax.solvers.passes import Passes
 
 SHIFTS = np.array([(0, 0), (2, 7), (7, 1), (5, 4)])
 PICTURE, KEY = pj.simulate.image("astronaut", 24), jax.random.key(0)
@@ -160,18 +158,6 @@ assert pj.solve(dataclasses.replace(two, prior=pj.Smooth()), max_steps=270).resi
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_batches_give_the_plain_sum_and_its_gradient():
-    def loss(shared, stacks):
-        return jnp.sum(stacks[1] * jnp.sin(shared * stacks[0][:, None, None]))
-
-    values = np.float32(0.7), (RNG.random(11, np.float32), RNG.random((11, 150, 150), np.float32))  # Four batches.
-    batched, plain = (
-        jax.jit(jax.value_and_grad(lambda *x, f=f: 2 * f(*x)))(*values)
-        for f in (functools.partial(sum_of_batches, None, loss), loss)
-    )
-    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-4), batched, plain)
-
-
 @pytest.mark.slow
 def test_an_unknown_beam_is_calibrated_on_two_devices():
     script = """
@@ -311,7 +297,7 @@ def test_passes_fit_every_kind_of_beam_as_well_as_epie():
 def test_a_descent_finishes_the_passes_of_a_small_scan_within_the_limit_on_steps():
     problem = unknown_beam(0, "speckled")[0]
     whole = jax.device_get(pj.solve(problem, max_steps=300, judge=False))
-    passes = jax.device_get(pj.solve(problem, Batches(), max_steps=300, judge=False))
+    passes = jax.device_get(pj.solve(problem, Passes(), max_steps=300, judge=False))
     assert passes.iterations < whole.iterations <= 300 and whole.residual < passes.residual
     np.testing.assert_array_equal(whole.history[: passes.iterations], passes.history[: passes.iterations])
 

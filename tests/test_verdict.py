@@ -47,7 +47,7 @@ def test_a_noisy_fit_that_is_found_twice_is_good_under_a_loose_bound(seed):
 
 def test_wide_errors_found_without_a_bound_make_it_loose():
     problem = rebuilt(scene()[0], delta="auto")
-    rivals = jax.jit(lambda spread: rivals_of(task_of(problem.parts()), Estimate(smeared, problem.mask), spread, 0.0))
+    rivals = jax.jit(lambda spread: rivals_of(task_of(problem), Estimate(smeared, problem.mask), spread, 0.0))
     smeared = 1.0 * (np.arange(np.prod(SHAPE)).reshape(SHAPE) < 80)  # What a wrong fit makes of a few bright pixels.
     narrow, wide = rivals(0.2), rivals(0.45)
     assert narrow.residual == rivals(0.0).residual > 1.5 * wide.residual

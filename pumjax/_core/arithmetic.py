@@ -5,26 +5,44 @@ here works from squares instead, so callers keep values near 1 or use `peak` to 
 """
 
 import math
-from typing import TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
 
-Tree = TypeVar("Tree")
+from pumjax._core.arrays import Tree, in_jax, stop_gradient, xp
+from pumjax._core.shapes import Array
+
 _WRAP = 1e-5  # A phase this little below zero is a rounded zero, and not a full turn.
+
+
+def as_complex(real: Array, imaginary: Array) -> Array:
+    """Return ``real + i·imaginary``."""
+    if in_jax(real, imaginary):
+        return lax.complex(real, imaginary)
+    z: Any = np.empty(np.broadcast_shapes(real.shape, imaginary.shape), np.result_type(real, 1j))
+    z.real, z.imag = real, imaginary
+    return z
+
+
+def rsqrt(x: Array) -> Array:
+    """Return ``1/sqrt(x)``."""
+    return lax.rsqrt(x) if in_jax(x) else 1 / np.sqrt(x)
 
 
 def abs2(z: Array) -> Array:
     """Return ``|z|²``."""
-    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+    return z.real**2 + z.imag**2 if xp.iscomplexobj(z) else z**2
 
 
 def scale(z: Array, factor: ArrayLike) -> Array:
     """Multiply a complex array by a real one, without promoting the real one."""
-    return lax.complex(z.real * factor, z.imag * factor)
+    if in_jax(z, factor):
+        return lax.complex(z.real * factor, z.imag * factor)
+    return np.multiply(z, factor, dtype=np.result_type(z, 1j))
 
 
 def dot(z: Array, w: Array | complex) -> Array:
@@ -34,7 +52,7 @@ def dot(z: Array, w: Array | complex) -> Array:
 
 def least_square(like: Array) -> float:
     """Return the squared modulus below which a derivative would overflow."""
-    return float(jnp.finfo(like.dtype).tiny) ** 0.62
+    return float(np.finfo(like.dtype).tiny) ** 0.62
 
 
 def negligible(square: Array) -> Array:
@@ -45,13 +63,13 @@ def negligible(square: Array) -> Array:
 def inverse_root(square: Array) -> Array:
     """Return ``1/sqrt(square)``, and 0 where it is negligible. NaN stays NaN."""
     zero = negligible(square)
-    return jnp.where(zero, 0, lax.rsqrt(jnp.where(zero, 1, square)))
+    return xp.where(zero, 0, rsqrt(xp.where(zero, 1, square)))
 
 
 def root(square: Array) -> Array:
     """Return ``sqrt(square)``, with a zero gradient at zero. NaN stays NaN."""
     zero = square <= 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+    return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, square)))
 
 
 def modulus(z: Array) -> Array:
@@ -63,39 +81,46 @@ def unit(z: Array) -> Array:
     """Return ``z/|z|``, and 1 at zero, where the paper takes the phase to be 0."""
     square = abs2(z)
     inverse = inverse_root(square)
-    return lax.complex(jnp.where(negligible(square), 1, z.real * inverse), z.imag * inverse)
+    return as_complex(xp.where(negligible(square), 1, z.real * inverse), z.imag * inverse)
 
 
 def norm(z: Array) -> Array:
     """Return the Euclidean norm of all entries."""
-    return root(jnp.sum(abs2(z)))
+    return root(xp.sum(abs2(z)))
 
 
 def ratio(top: Array, bottom: Array) -> Array:
     """Return ``top/bottom``, and 0 where ``bottom`` is 0."""
     zero = bottom == 0
-    return jnp.where(zero, 0, top / jnp.where(zero, 1, bottom))
+    return xp.where(zero, 0, top / xp.where(zero, 1, bottom))
+
+
+def mean_where(x: Array, used: Array) -> Array:
+    """Return the mean of the marked entries. NumPy's own is ten times slower."""
+    if in_jax(x, used):
+        return jnp.mean(x, where=used)
+    return np.where(used, x, 0).sum() / x.dtype.type(np.count_nonzero(used))
 
 
 def peak(z: Array) -> Array:
     """Return a power of two near the largest entry. Dividing by it is exact and keeps squares in range."""
-    largest = lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(z.real)), jnp.max(jnp.abs(z.imag))))
-    return jnp.ldexp(jnp.ones_like(largest), jnp.frexp(largest)[1])
+    largest = stop_gradient(xp.maximum(xp.max(xp.abs(z.real)), xp.max(xp.abs(z.imag))))
+    return xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1])
 
 
 def aligned_distance(z: Array, reference: Array) -> Array:
     """Return ``min_α ‖reference − e^{iα}·z‖ / ‖reference‖``."""
-    return norm(reference - unit(jnp.sum(z.conj() * reference)) * z) / norm(reference)
+    return norm(reference - unit(xp.sum(z.conj() * reference)) * z) / norm(reference)
 
 
 def phasor(angle: Array) -> Array:
     """Return ``exp(i·angle)``."""
-    return lax.complex(jnp.cos(angle), jnp.sin(angle))
+    return as_complex(xp.cos(angle), xp.sin(angle))
 
 
 def turns(count: Array) -> Array:
     """Return ``exp(2πi·count)``."""
-    return phasor(2 * jnp.pi * (count - lax.stop_gradient(jnp.round(count))))
+    return phasor(2 * np.pi * (count - stop_gradient(xp.round(count))))
 
 
 def constant_phasor(angle: float) -> complex:
@@ -108,7 +133,7 @@ def within(direction: Array, edge: Array) -> Array:
 
     The sine of the gap to the edge decides. Comparing cosines would blur narrow arcs in float32.
     """
-    side = edge.imag * direction.real - edge.real * jnp.abs(direction.imag)
+    side = edge.imag * direction.real - edge.real * xp.abs(direction.imag)
     return ((side >= 0) & (direction.real >= edge.real - 0.5)) | (edge.real <= -1)
 
 
@@ -116,29 +141,30 @@ def clip_phase(z: Array, edge: Array) -> Array:
     """Return the point nearest to ``z`` on the unit arc from ``conj(edge)`` through 1 to ``edge``."""
     direction = unit(z)
     inside = within(direction, edge)
-    return lax.complex(
-        jnp.where(inside, direction.real, edge.real),
-        jnp.where(inside, direction.imag, jnp.where(direction.imag < 0, -edge.imag, edge.imag)),
+    return as_complex(
+        xp.where(inside, direction.real, edge.real),
+        xp.where(inside, direction.imag, xp.where(direction.imag < 0, -edge.imag, edge.imag)),
     )
 
 
 def angle(z: Array) -> Array:
     """Return the phase, with a finite gradient at zero."""
-    return jnp.arctan2(z.imag, jnp.where(negligible(abs2(z)), 1, z.real))
+    return xp.arctan2(z.imag, xp.where(negligible(abs2(z)), 1, z.real))
 
 
 def phase_in_one_turn(z: Array) -> Array:
     """Return the phase in [0, 2π), as an SLM shows it and as a plate is etched."""
-    return (angle(z) + _WRAP) % (2 * jnp.pi) - _WRAP
+    return (angle(z) + _WRAP) % (2 * np.pi) - _WRAP
 
 
 def einsum(spec: str, *operands: ArrayLike) -> Array:
     """Return a product of arrays in full precision. By default a GPU would keep only ten bits of each factor."""
-    return jnp.einsum(spec, *operands, precision=lax.Precision.HIGHEST)
+    if in_jax(*operands):
+        return jnp.einsum(spec, *operands, precision=lax.Precision.HIGHEST)
+    return np.einsum(spec, *operands, optimize=len(operands) > 2 or "..." in spec)
 
 
-def select(flag: ArrayLike, chosen: Tree, other: Tree) -> Tree:
-    """Return ``where`` over two pytrees."""
-    if isinstance(flag, bool | np.bool_):
-        return chosen if flag else other
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, other)
+def inner(a: Tree, b: Tree) -> Array:
+    """Return the scalar product of two real pytrees. BLAS would leave its threads spinning on XLA's cores."""
+    first, *others = ((x * y).sum() for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
+    return sum(others, first)

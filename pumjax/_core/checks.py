@@ -12,25 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pumjax._core.arrays import AnyArray, concrete, xp
 from pumjax._core.shapes import Shape
 
 _RAW_KEYS: dict[Shape, str] = {(2,): "threefry2x32", (4,): "rbg"}  # An untyped key's kind shows in its shape.
-AnyArray = Any  # A NumPy array when concrete, and a JAX tracer otherwise.
-
-
-def concrete(*values: object) -> bool:
-    """Tell whether no value is being traced."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
-def namespace(*values: object) -> Any:
-    """Return NumPy if all values are concrete, and ``jax.numpy`` otherwise."""
-    return np if concrete(*values) else jnp
-
-
-def take(stack: AnyArray | None, index: AnyArray) -> AnyArray:
-    """Return some entries of a stack, if there is one. Concrete ones stay in NumPy."""
-    return None if stack is None else namespace(stack, index).asarray(stack)[index]
 
 
 def array(name: str, value: Any) -> AnyArray:
@@ -146,7 +131,6 @@ def _bound(value: Any, stack: Shape) -> AnyArray:
     """Return the bound with shape ``(J, 1, ...)``, or that of the mask stack if it varies by pixel."""
     result = array("delta", value)
     between("delta", result, 0, 1, "It bounds the phase error in units of π: divide radians by π.")
-    xp = namespace(result)
     compact = stack[:1] + (1,) * (len(stack) - 1)
     if result.shape in ((), stack[:1]):
         return xp.broadcast_to(result, stack[:1]).reshape(compact)

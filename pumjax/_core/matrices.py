@@ -7,11 +7,11 @@ machine for good. So concrete matrices go to NumPy, and under ``vmap`` traced on
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from pumjax._core.arithmetic import einsum, ratio
-from pumjax._core.checks import AnyArray, concrete
+from pumjax._core.arrays import AnyArray, concrete
+from pumjax._core.shapes import Array
 
 
 def eigh(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:

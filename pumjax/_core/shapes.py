@@ -2,16 +2,19 @@
 
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
+
+if TYPE_CHECKING:  # On the host these are NumPy's arrays and scalars, and mypy cannot follow operators on either kind.
+    Array: TypeAlias = Any
+else:
+    from jax import Array
 
 Shape = tuple[int, ...]
 
 Scalar = Float[Array, ""]
-if TYPE_CHECKING:  # A driver holds these in NumPy on the host, and mypy cannot follow operators on either kind.
-    Flag: TypeAlias = Any
-    Count: TypeAlias = Any
-else:
-    Flag, Count = Bool[Array, ""], Int[Array, ""]
+Flag = Bool[Array, ""]
+Count = Int[Array, ""]
+Vector = Float[Array, " unknown"]
 
 Object = Complex[Array, "*object"]
 OnObject = Float[Array, "*object"]

@@ -12,6 +12,7 @@ from pumjax.cli.output import Exit, Report
 from pumjax.io.formats.atomic import NotWritten
 from pumjax.io.formats.names import printable
 
+_OUT_OF_MEMORY = "Out of memory. Crop the patterns (--crop), or select fewer frames (--frames)."
 _OBJECTS_PER_COLLECTION = 200_000  # Imports and tracing make many that stay, and Python would scan them over and over.
 
 
@@ -44,14 +45,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_: (
                 None if runtime.healed(str(message)) else report.warn(str(message))
             )
-            with runtime.configure(not args.no_cache, _may_scan(args)):
+            runtime.configure(not args.no_cache, _may_scan(args))
+            with runtime.memory_errors():
                 status = importlib.import_module(f"pumjax.cli.{args.command}").run(args, report)
     except (ValueError, OSError, MemoryError) as error:
-        print(
-            printable(f"pumjax: {str(error) or 'Out of memory. Crop the patterns, or select fewer frames.'}"),
-            file=sys.stderr,
-        )
-        report.add(error=str(error))
+        message = _OUT_OF_MEMORY if isinstance(error, MemoryError) else str(error)
+        print(printable(f"pumjax: {message}"), file=sys.stderr)
+        report.add(error=message)
         status = Exit.NOT_WRITTEN if isinstance(error, NotWritten) else Exit.BAD_INPUT
     except KeyboardInterrupt:
         print("pumjax: interrupted.", file=sys.stderr)

@@ -24,6 +24,7 @@ from pumjax.model.laws.constraints import Constraint, NonNegative, PhaseOnly, Re
 from pumjax.model.laws.smoothness import Smooth
 from pumjax.problem.record import Problem
 from pumjax.solvers.method import Method
+from pumjax.solvers.plan import Joint
 from pumjax.solving import solve
 
 _CONSTRAINTS = {
@@ -88,7 +89,12 @@ def progress_bar(label: str, counts: str, stop: threading.Event, draws: bool) ->
 
 
 def solve_with_bar(
-    label: str, stop: threading.Event, problem: Problem, method: Method | str, draws: bool = True, **options: Any
+    label: str,
+    stop: threading.Event,
+    problem: Problem,
+    method: Method | Joint | str,
+    draws: bool = True,
+    **options: Any,
 ) -> Result:
     """Solve under a progress bar, until done or until ``stop`` is set."""
     with progress_bar(label, "frame" if is_long(problem) else "step", stop, draws) as show:

@@ -12,7 +12,7 @@ from pumjax.cli.common import save_picture, solve_with_bar
 from pumjax.cli.output import Exit, Report
 from pumjax.evidence.metrics import relative_error
 from pumjax.io.formats.atomic import check_writable
-from pumjax.solvers.search.method import Joint
+from pumjax.solvers.plan import Joint
 
 
 def run(args: argparse.Namespace, report: Report) -> Exit:

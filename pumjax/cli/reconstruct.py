@@ -162,7 +162,7 @@ def _without_outliers(
         if not found.any() or np.array_equal(found, left_out):
             break
         left_out, kept = found, valid & ~found
-        problem = dataclasses.replace(problem, magnitudes=np.where(kept, measured, 0), valid=kept)  # type: ignore[arg-type]
+        problem = dataclasses.replace(problem, magnitudes=np.where(kept, measured, 0), valid=kept)
         again = _no_worse(problem, result, _solved(args, problem, result, stop))
         result = dataclasses.replace(again, **{name: getattr(result, name) for name in _CALIBRATION})
     count = int(left_out.sum())

@@ -5,35 +5,36 @@ import os
 import re
 import stat
 import warnings
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 import platformdirs
 
-from pumjax._core.programs import CORES, tracing_with
-from pumjax.cli.exports import Exports
-
 _MOST_DEVICES = 16  # Each has its own copy of the object, and they share the memory's bandwidth.
+_CACHE_BYTES = 2**28  # It holds the programs of several hundred benches. Those that were used longest ago go first.
 
 
-def configure(cache: bool, all_cores: bool = False) -> AbstractContextManager[None]:
-    """Reuse compiled programs between runs, draw without a screen, and make each core a device if asked.
-
-    Run the command within the context that this returns.
-    """
+def configure(cache: bool, all_cores: bool = False) -> None:
+    """Reuse compiled programs between runs, draw without a screen, and make each core a device if asked."""
     os.environ.setdefault("MPLBACKEND", "agg")
     if all_cores and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
         with contextlib.suppress(RuntimeError):  # JAX has started already, in a program that calls main().
-            jax.config.update("jax_num_cpu_devices", min(CORES, _MOST_DEVICES))
+            jax.config.update("jax_num_cpu_devices", min(_cores(), _MOST_DEVICES))
     folder = private_folder() if cache else None
     jax.config.update("jax_enable_compilation_cache", folder is not None)  # JAX's own variables may name a folder.
     if folder:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        if jax.config.jax_compilation_cache_max_size < 0:  # type: ignore[attr-defined]
+            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
         warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
         warnings.filterwarnings("always", "Error reading persistent compilation cache")
-    return tracing_with(Exports(folder) if folder and jax.device_count() == 1 else None)
+
+
+def _cores() -> int:
+    """Return the cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def healed(warning: str) -> bool:
@@ -57,3 +58,14 @@ def private_folder() -> Path | None:
         warnings.warn(f"Others can write to {folder}, so it is not used as a cache. Run chmod 700 on it.", stacklevel=1)
         return None
     return folder
+
+
+@contextlib.contextmanager
+def memory_errors() -> Iterator[None]:
+    """Turn XLA's report of a lack of memory into Python's."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+            raise
+        raise MemoryError from None

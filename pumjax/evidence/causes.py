@@ -1,7 +1,6 @@
 """The likeliest reason why a fit is not better."""
 
-import jax.numpy as jnp
-
+from pumjax._core.arrays import first_of, xp
 from pumjax._core.shapes import Count, Scalar
 from pumjax.evidence.result import Cause, Verdict
 from pumjax.evidence.verdict import Evidence
@@ -28,17 +27,17 @@ def likeliest_cause(task: Task, fit: Evidence, verdict: Count, status: Count, hi
         | (noise & rivals.faint_twin),
         Cause.STEPS: ~good & ~noise & ((status == Status.UNFINISHED) | (status == Status.OUT_OF_STEPS)),
         Cause.BAD_FRAME: bad_frame,
-        Cause.NOT_SMOOTH: jnp.asarray(task.object.smooth),
+        Cause.NOT_SMOOTH: xp.asarray(task.object.smooth),
         Cause.MASK_NOT_FOUND: ~good & ~noise & ~task.mask.known & (not task.mask.designed),
         Cause.SPARSITY: rivals.sparse,
         Cause.MISPLACED_MASK: misplaced,
-        Cause.TIGHT_BOUND: ~noise & ~rivals.loose & (fit.pressed > jnp.where(good, _SLIGHTLY_PRESSED, _PRESSED)),
+        Cause.TIGHT_BOUND: ~noise & ~rivals.loose & (fit.pressed > xp.where(good, _SLIGHTLY_PRESSED, _PRESSED)),
         Cause.LOOSE_BOUND: (rivals.loose | (~good & ~noise & (rivals.slack >= _TWIN_SLACK))) & task.mask.designed,
         Cause.STRAY_LIGHT: remainder.fine_share < _FINE_SHARE,
         Cause.NOISE: noise | fit.overfitted,
         Cause.BENCH: good | fit.confirmed | (rivals.slack == 0),
     }
-    return jnp.select(list(rules.values()), [jnp.int32(cause) for cause in rules], jnp.int32(Cause.SEARCH))
+    return first_of(*((holds, cause) for cause, holds in rules.items()), otherwise=Cause.SEARCH)
 
 
 def followed_advice(task: Task) -> tuple[str, ...]:

@@ -1,19 +1,19 @@
 """The verdict's third question: how large is the error, if the fit lies in the right basin?"""
 
-import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, PRNGKeyArray
+import numpy as np
+from jaxtyping import Bool
 
-from pumjax._core import checks
-from pumjax._core.arithmetic import abs2, modulus, norm, ratio, root
-from pumjax._core.programs import on_host, program
-from pumjax._core.shapes import Object, Readings, Scalar
+from pumjax._core.arithmetic import abs2, mean_where, modulus, norm, ratio, root
+from pumjax._core.arrays import concrete, on_host, xp
+from pumjax._core.random import Seed
+from pumjax._core.shapes import Array, Count, Flag, Object, Readings, Scalar
 from pumjax.evidence.ambiguities import square_ramp_error
-from pumjax.evidence.fisher import Point, drawn_error
+from pumjax.evidence.fisher import Fisher, drawn_error
 from pumjax.evidence.remainder import Remainder
 from pumjax.model.instrument import Instrument
-from pumjax.problem.task import Prepared, Task
+from pumjax.problem.task import Task
 from pumjax.solvers.fit import Answer, Smoothing
+from pumjax.solvers.linear.numbers import as_stated, columns_at
 
 # A wrong model errs along what the fit can absorb, so its misfit stands for this many times more error than noise of
 # that size would. Nor does it average out over many frames, so the error is at least so many times the residual.
@@ -25,44 +25,43 @@ _EDGE_IN_PHASE = (3, 1)  # The phase's error in radians over the modulus's relat
 _LEAST_NOISE = 1e-7  # Of the magnitudes, which a task has scaled to about 1. Single precision leaves this much.
 
 
-def point_of(
-    task: Task, answer: Answer, misfit: Readings, spread: Scalar, lit: Bool[Array, "*object"], numbers: dict[str, Array]
-) -> Point:
+def fisher_of(
+    task: Task, answer: Answer, misfit: Readings, spread: Scalar, lit: Bool[Array, "*object"], fitted: dict[str, Flag]
+) -> Fisher:
     """Return what the linear model needs of a fit. The masks' errors have the root mean square ``spread·π``."""
-    noise = root(jnp.mean(misfit**2, where=task.data.measured) / task.determinacy.surplus)
-    phase = task.mask.phase
-    variance = jnp.where(phase.unbounded, (jnp.pi * spread) ** 2, phase.even_variance)
+    noise = root(mean_where(misfit**2, task.data.measured) / task.determinacy.surplus)
+    x, phase = answer.estimate, task.mask.phase
+    variance = xp.where(phase.unbounded, (np.pi * spread) ** 2, phase.even_variance)
     has_prior = task.object.smooth or (answer.prior_weight is not None and answer.prior_weight > 0)
-    floor = task.noise.weighted(task.data, answer.floor).floor
-    return Point(answer.estimate, noise + _LEAST_NOISE, variance, lit, has_prior, floor, numbers)
+    floor = task.noise.first_floor if answer.floor is None else answer.floor
+    columns = columns_at(task, x, as_stated(task, fitted), fitted, floor) if fitted else None
+    return Fisher(x, noise + _LEAST_NOISE, variance, lit, has_prior, floor, columns)
 
 
-def error_like(
-    task: Task, point: Point, misfit: Readings, key: PRNGKeyArray, most_steps: ArrayLike
-) -> tuple[Object, Readings]:
+def error_like(task: Task, fisher: Fisher, misfit: Readings, seed: Seed, most_steps: Count) -> tuple[Object, Readings]:
     """Return `drawn_error` for noise that has each pixel's misfit for its size. So no law of the noise is assumed."""
-    sizes = misfit * ratio(point.noise, root(jnp.mean(misfit**2, where=task.data.measured)))
-    return drawn_error(task, point, sizes, key, most_steps)
+    sizes = misfit * ratio(fisher.noise, root(mean_where(misfit**2, task.data.measured)))
+    return drawn_error(task, fisher, sizes, seed, most_steps)
 
 
 def error_of(
-    task: Task, point: Point, remainder: Remainder, drawn: Object, of_noise: Readings, spread: Scalar
+    task: Task, fisher: Fisher, remainder: Remainder, drawn: Object, of_noise: Readings, spread: Scalar
 ) -> Scalar:
     """Return the relative error, given the error and the misfit that one draw of noise leaves in the linear model."""
-    gain = ratio(ratio(norm(drawn), norm(jnp.where(point.lit, point.estimate.object, 0))), norm(of_noise) / task.norm)
-    gain *= jnp.where(point.has_prior, _LOCAL_PRIOR, 1)
-    of_structure = jnp.maximum(_STRUCTURE_GAIN * gain, _LEAST_STRUCTURE_GAIN)
-    structure = jnp.maximum(remainder.structure, _FINE_DETAIL * task.bench.optics.pixelated)
+    gain = ratio(ratio(norm(drawn), norm(xp.where(fisher.lit, fisher.estimate.object, 0))), norm(of_noise) / task.norm)
+    gain = xp.where(fisher.has_prior, _LOCAL_PRIOR * gain, gain)
+    of_structure = xp.maximum(_STRUCTURE_GAIN * gain, _LEAST_STRUCTURE_GAIN)
+    structure = xp.maximum(remainder.structure, _FINE_DETAIL * task.bench.optics.pixelated)
     square_gain = (1 - structure) * gain**2 + structure * of_structure**2
-    of_ramp = square_ramp_error(task, point.estimate.object, point.noise, spread)
+    of_ramp = square_ramp_error(task, fisher.estimate.object, fisher.noise, spread)
     return root(square_gain * remainder.residual**2 + of_ramp)
 
 
 def hidden_error(task: Task, f: Object, spread: Scalar) -> Scalar:
     """Return the error that a misplaced mask leaves in the object and not in the misfit, given the spread."""
-    imprint, share = task.coupling.imprint(task.bench.design, f), task.mask.cancelled_share
+    imprint, share = task.coupling.imprint(task.bench.design, f), task.bench.cancelled_share()
     # The model has the light that the design's steps cancel, but not what its errors do.
-    return imprint if share is None else jnp.hypot(imprint, jnp.pi * spread * root(share / len(task.readings)))
+    return imprint if share is None else xp.hypot(imprint, np.pi * spread * root(share / len(task.data.target)))
 
 
 def smooth_error(task: Task, f: Object, residual: Scalar, smoothing: Smoothing) -> Scalar:
@@ -72,21 +71,23 @@ def smooth_error(task: Task, f: Object, residual: Scalar, smoothing: Smoothing) 
     part of any edge in the modulus. And with no design, a ray is put in the wrong place, and errs by the slope there.
     """
     y, measured, designed = task.data.target, task.data.measured, task.mask.designed
-    unexplained = ratio(residual * jnp.mean(y, where=measured), jnp.std(y, where=measured))
+    mean = mean_where(y, measured)
+    unexplained = ratio(residual * mean, root(mean_where((y - mean) ** 2, measured)))
 
     def square_slope(x: Array) -> Scalar:
-        down, across = (jnp.mean(abs2(jnp.diff(x, axis=axis))) for axis in (-2, -1))
-        return ratio(down + across, jnp.mean(abs2(x)))
+        down, across = (xp.mean(abs2(xp.diff(x, axis=axis))) for axis in (-2, -1))
+        return ratio(down + across, xp.mean(abs2(x)))
 
     imitated = _EDGE_IN_PHASE[designed] ** 2 * square_slope(modulus(f))
     misplaced = 0 if designed else _RAY_PLACE**2 * square_slope(f)
     return root(smoothing.error**2 + unexplained**2 + imitated + misplaced)
 
 
-def spreads_of(prepared: Prepared, uncertainty: Instrument | None) -> dict[str, Array]:
-    """Return the standard deviation of each of the instrument's numbers that were fitted, in the task's units."""
-    if uncertainty is None:
-        return {}
-    spreads = on_host(program(Instrument.in_units)(uncertainty, prepared.units.data)).numbers
-    present = {name: sigma for name, sigma in spreads.items() if name in prepared.task.bench.instrument.numbers}
-    return {name: sigma for name, sigma in present.items() if not checks.concrete(sigma) or sigma.any()}
+def fitted_numbers(task: Task, uncertainty: Instrument | None) -> dict[str, Flag]:
+    """Flag those of the instrument's numbers that a calibration has moved."""
+    instrument = task.bench.instrument
+    moved = {name: sigma.any() for name, sigma in on_host(uncertainty or Instrument()).numbers.items()}
+    moved = {name: flag for name, flag in moved.items() if name in instrument.numbers and (not concrete(flag) or flag)}
+    return moved | {
+        partner: moved[name] for name in moved for partner in instrument.kind(name).partners if name < partner
+    }

@@ -4,29 +4,31 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from pumjax._core import checks
-from pumjax._core.arithmetic import abs2, norm, ratio, root
-from pumjax._core.programs import static_program
-from pumjax._core.shapes import OnObject, Scalar
-from pumjax.evidence.error import error_like, point_of, spreads_of
+from pumjax._core.arithmetic import abs2, dot, norm, ratio, root
+from pumjax._core.arrays import added_at, on_host, xp
+from pumjax._core.control import repeat
+from pumjax._core.random import Seed, branch, seed_of
+from pumjax._core.shapes import Flag, OnObject, Scalar
+from pumjax.evidence.error import error_like, fisher_of, fitted_numbers
 from pumjax.evidence.fisher import MOST_STEPS
 from pumjax.evidence.judging import lit_of, mask_spread
 from pumjax.evidence.result import Result
 from pumjax.large.series import batch_size, is_long
 from pumjax.large.tiles import is_large, part_of, tiles_of
 from pumjax.model.couplings.coupling import Estimate
-from pumjax.problem.record import Problem, stack_mask
-from pumjax.problem.task import Prepared, prepare
+from pumjax.problem.iterates import stack_mask
+from pumjax.problem.record import Problem
+from pumjax.problem.task import Task, prepare
 from pumjax.solvers.fit import Answer
 
 _HELD = 1e-6  # Of a mask's errors over π. Rounding leaves less.
 
 
+@np.errstate(all="ignore")
 def error_map(problem: Problem, result: Result, *, draws: int = 100, key: PRNGKeyArray | None = None) -> Array:
     """Return the standard deviation of each pixel of ``result.object``, in its units. It is infinite where no light is.
 
@@ -48,22 +50,23 @@ def error_map(problem: Problem, result: Result, *, draws: int = 100, key: PRNGKe
         raise ValueError(
             "This result was refocused, and the map lies in the plane of the fit. Pass the solve's result."
         )
-    key, mask = checks.key(key), stack_mask(problem, result.mask)
-    problem = problem if result.instrument is None else problem.with_instrument(result.instrument)
-    information = jnp.zeros(problem.object_shape, mask.real.dtype)
+    seed, problem = seed_of(key), problem if result.instrument is None else problem.with_instrument(result.instrument)
+    problem, result = on_host((problem, result))
+    mask = stack_mask(problem.mask, result.mask)
+    information = xp.zeros_like(result.object.real)
     # After update_mask=False the masks have no error at all.
     was_fitted = np.True_ if result.mask_spread is None or problem.free_modulus else result.mask_spread > _HELD
     for piece, window in _pieces(problem):
-        prepared, x = prepare(piece, key, None, was_fitted), Estimate(result.object[window], mask)
-        numbers = spreads_of(prepared, result.uncertainty) if piece is problem else {}
-        information = information.at[window].add(_information(draws, prepared, x, result.prior_weight, numbers, key))
+        task, x = prepare(piece, was_fitted), Estimate(result.object[window], mask)
+        fitted = fitted_numbers(task, result.uncertainty) if piece is problem else {}
+        information = added_at(information, window, _information(task, x, result.prior_weight, fitted, seed, draws))
     lit = information > 0 if result.lit is None else result.lit
-    errors = root(ratio(jnp.ones_like(information), information))
+    errors = root(ratio(xp.ones_like(information), information))
     # A pixel on a large scan's rim may be lit by all tiles together, and by none alone.
-    errors = jnp.where(lit, jnp.where(information > 0, errors, errors.max()), 0)
+    errors = xp.where(lit, xp.where(information > 0, errors, errors.max()), 0)
     if result.error_estimate is not None:
-        errors *= ratio(result.error_estimate * norm(jnp.where(lit, result.object, 0)), norm(errors))
-    return jnp.where(lit, errors, jnp.inf)
+        errors *= ratio(result.error_estimate * norm(xp.where(lit, result.object, 0)), norm(errors))
+    return jax.device_put(xp.where(lit, errors, np.inf))
 
 
 def _pieces(problem: Problem) -> Iterator[tuple[Problem, Any]]:
@@ -79,26 +82,21 @@ def _pieces(problem: Problem) -> Iterator[tuple[Problem, Any]]:
         yield problem, ...
 
 
-@static_program(0)
 def _information(
-    draws: int,
-    prepared: Prepared,
-    x: Estimate,
-    prior_weight: Scalar | None,
-    numbers: dict[str, Array],
-    key: PRNGKeyArray,
+    task: Task, x: Estimate, prior_weight: Scalar | None, fitted: dict[str, Flag], seed: Seed, draws: int
 ) -> OnObject:
     """Return one over each pixel's variance, which adds up where pieces overlap."""
-    task, units, _ = prepared
-    x = units.to_task(x, task)
-    field = task.data.field(x)
-    answer = Answer(x, floor=task.noise.fitted_floor(task.data, field), prior_weight=prior_weight)
-    misfit = task.noise.weighted(task.data, answer.floor).misfit(field)
-    point = point_of(task, answer, misfit, mask_spread(task, x), lit_of(task, x.mask), numbers)
-    _, in_result = jax.linearize(lambda f: units.to_caller(x._replace(object=f), task).object, x.object)
+    x = task.from_caller(x)
+    reading, f = task.reading(x), x.object
+    answer = Answer(x, floor=task.noise.fitted_floor(task.data, reading), prior_weight=prior_weight)
+    misfit = task.noise.weighted(task.data, answer.floor).misfit(reading)
+    fisher = fisher_of(task, answer, misfit, mask_spread(task, x), lit_of(task, x.mask), fitted)
 
-    def add(total: OnObject, key: PRNGKeyArray) -> tuple[OnObject, None]:
-        return total + abs2(in_result(error_like(task, point, misfit, key, MOST_STEPS)[0])), None
+    def add(state: tuple[OnObject, Seed]) -> tuple[OnObject, Seed]:
+        error = error_like(task, fisher, misfit, state[1], MOST_STEPS)[0]
+        # Where the modulus goes to the masks, only the error of the phase stays in the object.
+        square = ratio(dot(error, 1j * f), abs2(f)) ** 2 if task.modulus_to_mask else abs2(error) * task.units.object**2
+        return state[0] + square, branch(state[1], draws)
 
-    total = lax.scan(add, jnp.zeros_like(x.object.real), jax.random.split(key, draws))[0]
-    return ratio(jnp.full_like(total, draws), total)
+    total = repeat(draws, add, (xp.zeros_like(f.real), seed))[0]
+    return ratio(xp.full_like(total, draws), total)

@@ -1,28 +1,34 @@
-"""The model made linear around an estimate, which says how noise becomes error.
+"""How noise becomes error, in the linear model around an estimate.
 
 Let J be the derivative of the magnitudes by all that is fitted, and σ the noise in a magnitude. The Fisher matrix is
 ``F = JᵀJ/σ² + RᵀR``, where R says what is known beforehand. No estimate has less covariance than ``F⁻¹``, and the
 least-squares fit has about that. F is never formed: conjugate gradients solve with it.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Bool
 
-from pumjax._core.arithmetic import abs2, dot, inverse_root, modulus, ratio, root, scale, unit
-from pumjax._core.shapes import Masks, Object, OnMasks, OnObject, Readings, Scalar
+from pumjax._core.arithmetic import abs2, as_complex, dot, inner, inverse_root, ratio, root, rsqrt, scale, unit
+from pumjax._core.arrays import stop_gradient, xp
+from pumjax._core.programs import program
+from pumjax._core.random import Seed, branch, signs
+from pumjax._core.shapes import Array, Count, Flag, Object, OnMasks, OnObject, Readings, Scalar, Vector
 from pumjax.evidence.ambiguities import without_ambiguities
 from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.data import Data
 from pumjax.model.laws.object_law import ObjectLaw
 from pumjax.model.laws.smoothness import local_mean
-from pumjax.problem.parts import Parts
-from pumjax.solvers.linear.least_squares import inner, least_squares
+from pumjax.problem.task import Task
+from pumjax.solvers.linear.least_squares import least_squares
+from pumjax.solvers.linear.model import Chart, Terms, chart_of, linear_at
+from pumjax.solvers.linear.numbers import Columns
+from pumjax.solvers.linear.scales import BeamSteps, PixelSteps, Scales, object_spectrum, phase_steps
+from pumjax.solvers.linear.smooth import SmoothSteps
 
 MOST_STEPS = 300  # Of conjugate gradients. A well-determined bench needs some 20, and a barely determined one all.
 _TOLERANCE = 3e-3  # Of the gradient. At 1e-2 the errors that only a mask's bound limits are missed.
@@ -32,7 +38,7 @@ _NUDGE = 1e-4  # Of the object's size. A pixel this near the edge of its set lie
 _ROOM_WITH_PRIOR, _ROOM_WITHOUT = 0.05, 2000
 
 
-class Point(NamedTuple):
+class Fisher(NamedTuple):
     """Where the model is made linear, and what is known there."""
 
     estimate: Estimate
@@ -42,142 +48,99 @@ class Point(NamedTuple):
     """Of the masks' errors, before any data."""
     lit: Bool[Array, "*object"]
     """The pixels whose error counts."""
-    has_prior: ArrayLike
+    has_prior: Flag
     floor: Scalar | None = None
     """See `Counts`."""
-    numbers: dict[str, Array] | None = None
-    """The standard deviation of each of the instrument's numbers that were fitted."""
-
-
-class Change(NamedTuple):
-    """A small change of the unknowns, in units that make F's diagonal about 1. Pairs are real and imaginary parts."""
-
-    object: Float[Array, "2 *object"]
-    mask: Float[Array, "2 masks *mask"]
-    numbers: dict[str, Array]
-
-
-class Terms(NamedTuple):
-    """What a change does to the data and to what is known beforehand, in standard deviations of each."""
-
-    readings: Readings
-    spectrum: Float[Array, "2 *object"]
-    mask: Float[Array, "2 masks *mask"]
-
-
-class Linear(NamedTuple):
-    """``F = AᵀA`` for the map A in ``terms``."""
-
-    terms: Callable[[Change], Terms]
-    error: Callable[[Change], Object]
-    """The change of the object's lit pixels, after all that the data leave open."""
-    origin: Change
+    columns: Columns | None = None
+    """Of the instrument's numbers that were fitted."""
 
 
 def drawn_error(
-    parts: Parts, point: Point, noise_sizes: Readings, key: PRNGKeyArray, most_steps: ArrayLike
+    task: Task, fisher: Fisher, noise_sizes: Readings, seed: Seed, most_steps: Count
 ) -> tuple[Object, Readings]:
     """Fit one draw of noise, with these sizes and random signs. Return the object's error and the misfit that stays.
 
     If the sizes are all σ, the error has the covariance ``F⁻¹``.
     """
-    f, mask = point.estimate
-    shapes = noise_sizes.shape, (2, *f.shape), (2, *mask.shape), (2, *f.shape)
-    on_readings, on_spectrum, on_mask, nudge = _signs(key, shapes, noise_sizes.dtype)
-    linear = linearised(parts, point, nudge)
-    target = Terms(on_readings * noise_sizes / point.noise, on_spectrum, on_mask)
-    change, left, _ = least_squares(linear.terms, linear.origin, target, most_steps, _TOLERANCE)
-    return linear.error(change), left.readings * point.noise
+    chart = fisher_chart(task, fisher, seed)
+    linear = linear_at(chart, fisher.columns)
+    readings, *known = (
+        signs(branch(seed, index), x.shape, task.real) for index, x in enumerate(jax.tree.leaves(linear.terms), 1)
+    )
+    solution = least_squares(linear, Terms(readings * noise_sizes / fisher.noise, *known), most_steps, _TOLERANCE)
+    error = _error(task, fisher, chart, solution.unknowns[: chart.size])
+    return scale(error, fisher.noise), solution.left.readings * fisher.noise
 
 
-def square_error(parts: Parts, point: Point, key: PRNGKeyArray) -> Scalar:
+def square_error(task: Task, fisher: Fisher, seed: Seed) -> Scalar:
     """Return an estimate of the trace of ``F⁻¹`` over the object, from one random probe z. It has a gradient.
 
     With ``v = F⁻¹z`` held fixed, ``2·z·v − v·F·v`` has the value and the gradient of ``z·F⁻¹z``.
     """
-    probe, nudge = _signs(key, [(2, *point.estimate.object.shape)] * 2, point.noise.dtype)
-    still = linearised(*lax.stop_gradient((parts, point)), nudge)
-    size = point.noise  # Keeps the solve in the range of single precision.
+    probe = as_complex(*signs(branch(seed, 1), (2, *fisher.estimate.object.shape), task.real))
 
-    def along_probe(linear: Linear, change: Change) -> Scalar:
-        return jnp.sum(dot(linear.error(change), lax.complex(*probe))) / lax.stop_gradient(size)
+    def along_probe(task: Task, fisher: Fisher, chart: Chart, vector: Vector) -> Scalar:
+        return xp.sum(dot(_error(task, fisher, chart, vector), probe))
 
-    pull = jax.grad(lambda change: along_probe(still, change))(still.origin)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(still.terms, still.origin))
-    change = least_squares(still.terms, still.origin, nothing, MOST_STEPS, _TOLERANCE, pull=pull).unknowns
-    linear = linearised(parts, point, nudge)
-    effect = linear.terms(change)
-    return (2 * along_probe(linear, change) - inner(effect, effect)) * lax.stop_gradient(size) ** 2
-
-
-def linearised(parts: Parts, point: Point, nudge: Float[Array, "2 *object"]) -> Linear:
-    """Return the linear model. A random ``nudge`` decides which pixels on the edge of their set stay there."""
-    (f, mask), noise, spreads = point.estimate, point.noise, point.numbers or {}
-    # A magnitude shows half of a change of the field.
-    on_object, on_mask = parts.coupling.light_on_object(mask) / 2, parts.coupling.light_on_mask(f) / 2
-    stiffness = _spectral_stiffness(parts.object, point, on_object)
-    object_unit = inverse_root(on_object + jnp.mean(stiffness**2))
-    allowed = _allowed_changes(parts.object, f, nudge)
-    variance = _mask_variance(parts, point)
-    mask_stiffness = noise * lax.rsqrt(noise**2 + variance * on_mask[None])
-    mask_unit = root(variance) * mask_stiffness / noise
-
-    def object_change(change: Change) -> Object:
-        return allowed(change.object * object_unit[None])
-
-    def magnitudes(f: Object, mask_change: Masks, numbers: dict[str, Array]) -> Readings:
-        moved = parts.with_numbers(numbers)
-        made = moved.mask.with_errors(parts.mask.errors_of(mask)) if numbers else mask
-        light = moved.model.intensity(Estimate(f, made + mask_change))
-        return jnp.where(parts.data.measured, root(light if point.floor is None else light + point.floor), 0)
-
-    numbers = {name: parts.bench.instrument.numbers[name] for name in spreads}
-    _, seen = jax.linearize(magnitudes, f, jnp.zeros_like(mask), numbers)
-
-    def terms(change: Change) -> Terms:
-        of_object, of_mask = object_change(change), unit(mask) * lax.complex(*(change.mask * mask_unit))
-        of_numbers = {name: x * spreads[name] / noise for name, x in change.numbers.items()}
-        spectrum = scale(_spectrum(parts.object, of_object), stiffness)
-        pairs = jnp.stack([spectrum.real, spectrum.imag]), change.mask * mask_stiffness
-        return Terms(seen(of_object, of_mask, of_numbers), *pairs)
-
-    def error(change: Change) -> Object:
-        return without_ambiguities(parts, f, point.lit, scale(object_change(change), noise))
-
-    same_object, same_mask = (jnp.zeros((2, *x.shape), noise.dtype) for x in (f, mask))
-    return Linear(terms, error, Change(same_object, same_mask, jax.tree.map(jnp.zeros_like, numbers)))
+    chart = fisher_chart(task, fisher, seed)
+    linear, still = linear_at(chart), stop_gradient((task, fisher, chart))
+    force = jax.grad(functools.partial(along_probe, *still))(linear.origin)
+    nothing = jax.tree.map(xp.zeros_like, linear.terms)
+    vector = least_squares(stop_gradient(linear), nothing, MOST_STEPS, _TOLERANCE, force=force).unknowns
+    effect = linear.push(vector)
+    return (2 * along_probe(task, fisher, chart, vector) - inner(effect, effect)) * fisher.noise**2
 
 
-def _allowed_changes(law: ObjectLaw, f: Object, nudge: Array) -> Callable[[Array], Object]:
-    """Return the projection onto the changes that the constraint and the support allow."""
-    near = lax.stop_gradient(f + scale(lax.complex(*nudge), _NUDGE * root(jnp.mean(abs2(f)))))
-    _, project = jax.linearize(law.nearest, near)
-    return lambda pair: project(lax.complex(*pair))
+def fisher_chart(task: Task, fisher: Fisher, seed: Seed) -> Chart:
+    """Return the chart in which ``JᵀJ`` of the terms is ``σ²·F``, with a diagonal near 1."""
+    (f, mask), noise, law, model = fisher.estimate, fisher.noise, task.mask, task.model
+    light = task.coupling.light_on_object(mask) / 2  # A magnitude shows half of a change of the field.
+    stiffness = _spectral_stiffness(task.object, fisher, light)
+    on_object = PixelSteps(inverse_root(light + xp.mean(stiffness**2)), task.real.type(0), stiffness)
+    on_mask = (
+        _beam_steps(task, fisher)
+        if law.free_modulus
+        else phase_steps(task, fisher.estimate, noise, fisher.phase_variance)
+    )
+    # A random nudge decides which pixels on the edge of their set stay there.
+    nudge = as_complex(*signs(branch(seed, 0), (2, *f.shape), task.real))
+    centre = f + stop_gradient(scale(nudge, _NUDGE * root(xp.mean(abs2(f))))), law.errors_of(mask)
+    # Slopes within pixels would triple the work, and change little. After a calibration their programs are there.
+    data = Data(
+        dataclasses.replace(model, slopes=() if fisher.columns is None else model.slopes),
+        task.data.target,
+        fisher.floor,
+    )
+    return chart_of(task, data, centre, Scales(on_object, on_mask))
 
 
-def _spectrum(law: ObjectLaw, f: Object) -> Object:
-    return jnp.fft.fftn(f, axes=range(law.series, f.ndim), norm="ortho")
+def _error(task: Task, fisher: Fisher, chart: Chart, vector: Vector) -> Object:
+    """Return the change of the object's lit pixels that a vector stands for, after all that the data leave open."""
+    change = _object_change(chart.object, chart.scales.object, chart.centre[0], vector)
+    return without_ambiguities(task, fisher.estimate.object, fisher.lit, change)
 
 
-def _spectral_stiffness(law: ObjectLaw, point: Point, light: OnObject) -> OnObject:
+@program
+def _object_change(law: ObjectLaw, steps: PixelSteps | SmoothSteps, f: Object, vector: Vector) -> Object:
+    change = vector[: 2 * f.size].reshape(2, *f.shape)
+    return jax.jvp(functools.partial(steps.moved, law, f), (jnp.zeros_like(change),), (change,))[1]
+
+
+def _spectral_stiffness(law: ObjectLaw, fisher: Fisher, light: OnObject) -> OnObject:
     """Return σ over the standard deviation that the object is expected to have, at each frequency."""
-    f, unknowns = point.estimate.object, law.constraint.unknowns
-    contrast = law.each(lambda one: one - one.mean(), f)
-    power = law.each(local_mean, abs2(_spectrum(law, contrast))) / unknowns
-    ideal = point.noise**2 * ratio(jnp.sum(light), jnp.sum(light**2))
-    return point.noise * lax.rsqrt(power + jnp.where(point.has_prior, _ROOM_WITH_PRIOR, _ROOM_WITHOUT) * ideal)
+    f = fisher.estimate.object
+    contrast = f - f.mean(axis=tuple(range(law.series, f.ndim)), keepdims=True)
+    power = law.per_object(local_mean, abs2(object_spectrum(law, contrast))) / law.constraint.unknowns
+    ideal = fisher.noise**2 * ratio(xp.sum(light), xp.sum(light**2))
+    room = xp.where(fisher.has_prior, _ROOM_WITH_PRIOR * ideal, _ROOM_WITHOUT * ideal)
+    return fisher.noise * rsqrt(power + room)
 
 
-def _mask_variance(parts: Parts, point: Point) -> Float[Array, "2 masks *mask"]:
-    """Return the variance of the masks before any data, along each pixel's own direction and across it."""
-    mask, law = point.estimate.mask, parts.mask
-    size = jnp.maximum(modulus(mask), root(jnp.mean(abs2(mask)))) if law.free_modulus else modulus(mask)
-    along = law.unknowns_per_pixel > 1 if law.free_modulus else False
-    return jnp.stack([jnp.where(along, size**2, 0), size**2 * point.phase_variance])
-
-
-def _signs(key: PRNGKeyArray, shapes: Any, dtype: Any) -> list[Array]:
-    """Draw arrays of ±1. Random numbers are slow, so all come from one call, with a byte for each."""
-    sizes = [math.prod(shape) for shape in shapes]
-    signs = (jax.random.bits(key, (sum(sizes),), jnp.uint8) & 2).astype(dtype) - 1
-    return [part.reshape(shape) for part, shape in zip(lax.split(signs, sizes), shapes, strict=True)]
+def _beam_steps(task: Task, fisher: Fisher) -> BeamSteps:
+    """Before any data, a free modulus is as uncertain as it is large."""
+    f, mask = fisher.estimate
+    square = xp.maximum(abs2(mask), xp.mean(abs2(mask)))
+    variance = xp.stack([square * (task.mask.unknowns_per_pixel > 1), square * fisher.phase_variance])
+    stiffness, light = fisher.noise * inverse_root(variance), task.coupling.light_on_mask(f)[None] / 2
+    step = xp.where(variance > 0, inverse_root(light + stiffness**2), 0)
+    return BeamSteps(unit(mask), step, stiffness, xp.zeros_like(square))

@@ -38,7 +38,7 @@ def refocus(result: Result, distance: Any = None, *, within: Any = None) -> Resu
     f = np.asarray(result.object)
     moved = _planes_of(f, result.optics)(float(distance)).astype(f.dtype)
     total = (distance + (result.refocused or 0)).astype(f.real.dtype)
-    return dataclasses.replace(result, object=moved, refocused=total, error_map=None)  # type: ignore[arg-type]
+    return dataclasses.replace(result, object=moved, refocused=total, error_map=None)
 
 
 def as_fitted(result: Result) -> Result:

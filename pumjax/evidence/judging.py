@@ -1,20 +1,20 @@
 """From a finished fit to a result with a verdict. Nothing here changes the image."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from pumjax._core.arithmetic import norm, ratio
-from pumjax._core.programs import program, static_program
-from pumjax._core.shapes import Field, Masks, Scalar
+from pumjax._core.arrays import first_of, in_precision, stop_gradient, take, xp
+from pumjax._core.control import each, when
+from pumjax._core.shapes import Array, Flag, Masks, Readings, Scalar
 from pumjax.evidence.ambiguities import ambiguities_of
 from pumjax.evidence.causes import followed_advice, likeliest_cause
-from pumjax.evidence.error import error_like, error_of, hidden_error, point_of, smooth_error
+from pumjax.evidence.error import error_like, error_of, fisher_of, fitted_numbers, hidden_error, smooth_error
 from pumjax.evidence.fisher import MOST_STEPS
 from pumjax.evidence.remainder import frame_by_frame, remainder_of
 from pumjax.evidence.result import Result, Verdict
@@ -22,9 +22,10 @@ from pumjax.evidence.uniqueness import rivals_of
 from pumjax.evidence.verdict import Evidence, verdict_of
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.couplings.modes import shares_of
+from pumjax.model.data import Data
+from pumjax.model.instrument import Instrument
 from pumjax.model.laws.phase_law import phase_spread
-from pumjax.problem.parts import data_on
-from pumjax.problem.task import Prepared, Task
+from pumjax.problem.task import Task
 from pumjax.solvers.fit import Answer, Fit, Status
 
 # Conjugate gradients may take this share of the solver's steps, or the fewest. Those find nine tenths of most errors.
@@ -40,64 +41,51 @@ class _Ranking(NamedTuple):
     disagreement: Scalar | None
 
 
-def result_of(prepared: Prepared, fit: Fit, judged: bool = True, numbers: dict[str, Array] | None = None) -> Result:
-    """Return the result of a fit, or of the best of several starts.
+def result_of(
+    task: Task, fit: Fit, judged: bool, withheld: Data | None = None, uncertainty: Instrument | None = None
+) -> Result:
+    """Return the result of a fit, or of the best of several starts. Its mask has the pattern axis.
 
-    ``numbers`` has the standard deviation of each of the instrument's numbers that were fitted, in the task's units.
+    The ``uncertainty`` is that of a calibration.
     """
-    # With the history left out, another limit on the steps needs no new program.
-    result = judge(judged, prepared, fit._replace(history=None), numbers or {})  # type: ignore[arg-type]
-    history = _of_best(fit.history, result.start_residuals) if fit.steps.ndim else fit.history
-    return dataclasses.replace(result, history=history)
 
+    def reading_and_residual(answer: Answer) -> tuple[Readings, Scalar]:
+        reading = task.reading(answer.estimate)
+        return reading, task.residual(reading, answer.floor)
 
-@program
-def _of_best(values: Array, residuals: Float[Array, " start"]) -> Array:
-    return values[jnp.argsort(residuals)[0]]
-
-
-@static_program(0)
-def judge(judged: bool, prepared: Prepared, fit: Fit, numbers: dict[str, Array]) -> Result:
-    """Return all of `result_of` but the history."""
-    task, units, withheld = prepared
-
-    def field_and_residual(answer: Answer) -> tuple[Field, Scalar]:
-        field = task.data.field(answer.estimate)
-        return field, task.residual(task.noise.weighted(task.data, answer.floor), field)
-
-    if fit.steps.ndim:
-        fields, residuals = jax.vmap(field_and_residual)(fit.answer)
-        order, objects = jnp.argsort(residuals), fit.answer.estimate.object  # NaN sorts last.
-        fit, field = jax.tree.map(lambda x: x[order[0]], (fit, fields))
+    if np.ndim(fit.steps):
+        readings, residuals = each(reading_and_residual, fit.answer)
+        order, objects = xp.argsort(residuals), fit.answer.estimate.object  # NaN sorts last.
+        fit, reading = jax.tree.map(lambda x: take(x, order[0]), (fit, readings))
         ranked, disagreement = residuals[order], task.object_distance(objects[order[1]], objects[order[0]])
     else:
-        field, residual = field_and_residual(fit.answer)
+        reading, residual = reading_and_residual(fit.answer)
         ranked = residuals = residual[None]
         disagreement = None
     free = free_weighted = None
     if withheld is not None:
-        unseen = data_on(task.model, withheld)
-        free = ratio(norm(unseen.misfit(field)), unseen.norm)
-        free_weighted = ratio(norm(task.noise.weighted(unseen, fit.answer.floor).misfit(field)), unseen.norm)
-    fit = fit._replace(status=jnp.where(jnp.isfinite(ranked[0] * units.object), fit.status, Status.NON_FINITE.value))
+        free = ratio(norm(withheld.misfit(reading)), withheld.norm)
+        free_weighted = ratio(norm(task.noise.weighted(withheld, fit.answer.floor).misfit(reading)), withheld.norm)
+    is_finite = xp.isfinite(ranked[0] * task.units.object)
+    fit = fit._replace(status=first_of((is_finite, fit.status), otherwise=Status.NON_FINITE))
     x = fit.answer.estimate
-    f, mask = units.to_caller(x, task)
+    f, mask = task.to_caller(x)
     result = Result(
         object=f,
         mask=mask,
-        residual=task.residual(task.data, field) if task.noise.has_floor else ranked[0],
+        residual=norm(task.data.misfit(reading)) / task.norm if task.noise.has_floor else ranked[0],
         iterations=fit.steps,
         status=fit.status,
         history=fit.history,
-        verdict=jnp.where(fit.status == Status.NON_FINITE, np.int32(Verdict.FAILED), np.int32(Verdict.DOUBTFUL)),
-        pressed=_pressed(task, lax.stop_gradient(x)),
+        verdict=first_of((fit.status == Status.NON_FINITE, Verdict.FAILED), otherwise=Verdict.DOUBTFUL),
+        pressed=_pressed(task, stop_gradient(x)),
         whiteness=None,
         start_residuals=residuals,
         disagreement=disagreement,
         free_residual=free,
         mask_spread=mask_spread(task, x) if task.mask.designed else None,
         lit=lit_of(task, x.mask),
-        frame_residuals=_frame_residuals(task, field) if task.object.series else None,
+        frame_residuals=_frame_residuals(task, reading) if task.object.series else None,
         half_turn=task.half_turn_is_open,
         mode_shares=shares_of(x.mask) if task.coupling.mode_count > 1 else None,
         finest_period=fit.answer.smoothing and fit.answer.smoothing.period,
@@ -105,35 +93,42 @@ def judge(judged: bool, prepared: Prepared, fit: Fit, numbers: dict[str, Array])
         ambiguities=ambiguities_of(task),
         followed=followed_advice(task),
     )
-    if not judged:
-        return result
-    ranking = _Ranking(ranked, free_weighted, disagreement)
-    return dataclasses.replace(result, **_trust(*lax.stop_gradient((task, fit, field, ranking, numbers, result))))
+    if judged:
+        given = (
+            task,
+            fit,
+            reading,
+            _Ranking(ranked, free_weighted, disagreement),
+            fitted_numbers(task, uncertainty),
+            result,
+        )
+        result = dataclasses.replace(result, **_trust(*stop_gradient(given)))
+    return in_precision(result, task.real)
 
 
 def lit_of(task: Task, mask: Masks) -> Bool[Array, "*object"]:
     """Mark the pixels of the object that light reached and the detector saw."""
-    return jnp.broadcast_to(task.coupling.lit(mask), task.bench.object_shape) & task.bench.sampling().in_view
+    return xp.broadcast_to(task.coupling.lit(mask), task.bench.object_shape) & task.bench.sampling().in_view
 
 
 def mask_spread(task: Task, x: Estimate) -> Scalar:
     """Return the root mean square of the uncertain masks' corrections in units of π, weighted by the light."""
-    return phase_spread(x.mask * task.mask.nominal.conj(), task.light_through_masks(x)) / jnp.pi
+    return phase_spread(x.mask * task.mask.nominal.conj(), task.light_through_masks(x)) / np.pi
 
 
 def _pressed(task: Task, x: Estimate) -> Scalar:
     correction, phase = task.mask.correction(x.mask), task.mask.phase
-    gap = (correction.real - phase.edge.real) ** 2 + (jnp.abs(correction.imag) - phase.edge.imag) ** 2
-    light = jnp.where(phase.limit < 1, task.light_through_masks(x), 0)
-    return ratio(jnp.sum(jnp.where(gap < _ON_THE_BOUND, light, 0)), jnp.sum(light))
+    gap = (correction.real - phase.edge.real) ** 2 + (xp.abs(correction.imag) - phase.edge.imag) ** 2
+    light = xp.where(phase.limit < 1, task.light_through_masks(x), 0)
+    return ratio(xp.sum(xp.where(gap < _ON_THE_BOUND, light, 0)), xp.sum(light))
 
 
-def _frame_residuals(task: Task, field: Field) -> Float[Array, " frame"]:
-    return frame_by_frame(task.data, task.data.misfit(field), task.bench.object_shape[0])[1]
+def _frame_residuals(task: Task, reading: Readings) -> Float[Array, " frame"]:
+    return frame_by_frame(task.data, task.data.misfit(reading), task.bench.object_shape[0])[1]
 
 
 def _trust(
-    task: Task, fit: Fit, field: Field, ranking: _Ranking, numbers: dict[str, Array], result: Result
+    task: Task, fit: Fit, reading: Readings, ranking: _Ranking, fitted: dict[str, Flag], result: Result
 ) -> dict[str, Any]:
     """Return the result's fields that say how far to trust it."""
     answer, data = fit.answer, task.noise.weighted(task.data, fit.answer.floor)
@@ -141,17 +136,17 @@ def _trust(
     spread = mask_spread(task, x) if result.mask_spread is None else result.mask_spread
     if answer.unregularised is not None:
         # A prior trades fit for smoothness, so the model is judged by the fit without it, if there is one.
-        field = jnp.where(task.needs_prior, field, task.data.field(answer.unregularised))
-    misfit = data.misfit(field)
-    point = point_of(task, answer, misfit, spread, result.lit, numbers)  # type: ignore[arg-type]
-    steps = jnp.clip(_EFFORT * fit.steps, _FEWEST_STEPS, MOST_STEPS)
-    drawn, of_noise = error_like(task, point, misfit, jax.random.key(0), steps)
+        reading = when(~task.needs_prior, functools.partial(task.reading, answer.unregularised), reading)
+    misfit = data.misfit(reading)
+    fisher = fisher_of(task, answer, misfit, spread, result.lit, fitted)
+    steps = xp.clip(_EFFORT * fit.steps, _FEWEST_STEPS, MOST_STEPS)
+    drawn, of_noise = error_like(task, fisher, misfit, np.uint32(0), steps)
     remainder, hidden = remainder_of(task, data, misfit, of_noise), hidden_error(task, x.object, spread)
-    lit_residual = task.noise.lit_residual(task.data, field)
+    lit_residual = task.noise.lit_residual(task.data, reading)
     if answer.smoothing is None:
-        error = jnp.hypot(error_of(task, point, remainder, drawn, of_noise, spread), hidden)
+        error = xp.hypot(error_of(task, fisher, remainder, drawn, of_noise, spread), hidden)
     else:  # The worst frame of a series sets the error.
-        worst = _frame_residuals(task, field).max() if task.object.series else lit_residual
+        worst = _frame_residuals(task, reading).max() if task.object.series else lit_residual
         error = smooth_error(task, x.object, worst, answer.smoothing)
     rivals = rivals_of(task, x, spread, remainder.residual)
     residuals, free, disagreement = ranking
@@ -160,7 +155,9 @@ def _trust(
     evidence = Evidence(
         rivals, remainder, error, residuals, answer.repeated, free, disagreement, result.pressed, spoiled, where_lit
     )
-    verdict = jnp.where(fit.status == Status.NON_FINITE, Verdict.FAILED.value, verdict_of(evidence, task.object.smooth))
+    verdict = first_of(
+        (fit.status != Status.NON_FINITE, verdict_of(evidence, task.object.smooth)), otherwise=Verdict.FAILED
+    )
     return {
         "verdict": verdict,
         "cause": likeliest_cause(task, evidence, verdict, fit.status, hidden),

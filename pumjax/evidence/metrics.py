@@ -6,29 +6,31 @@ from jax import Array
 
 from pumjax._core import checks
 from pumjax._core.arithmetic import abs2, aligned_distance, norm, peak, ratio, root
-from pumjax._core.programs import program
+from pumjax._core.arrays import on_host
 from pumjax._core.shapes import Readings, Scalar
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.optics.fft import crop
-from pumjax.paper import as_estimate, project_object
-from pumjax.problem.record import Problem, normalize, stack_mask
+from pumjax.paper import project_object
+from pumjax.problem.iterates import as_estimate, stack_mask
+from pumjax.problem.record import Problem, normalize
+from pumjax.problem.task import task_of
 
 
 @jax.jit
 def relative_residual(problem: Problem, f: Array, mask: Array | None = None) -> Scalar:
     """Return how well an object fits the measured magnitudes Y: the paper's ``ρ = ‖Y − fitted‖ / ‖Y‖``."""
-    mask = stack_mask(problem, mask)
+    mask = problem.mask if mask is None else stack_mask(problem.mask, mask)
     scaled, object_unit, mask_unit = normalize(problem)
     f = crop(project_object(scaled, f / object_unit.astype(mask.dtype)), problem.object_shape)
-    data = scaled.parts().data
-    return norm(data.misfit_of(Estimate(f, mask / mask_unit.astype(mask.dtype)))) / data.norm
+    data = scaled.data()
+    return norm(data.misfit(data.reading(Estimate(f, mask / mask_unit.astype(mask.dtype))))) / data.norm
 
 
-@program
 def fitted_magnitudes(problem: Problem, f: Array, mask: Array) -> Readings:
     """Return the magnitudes that a solve compared with the data, with their origin at the corner."""
-    data = problem.parts().data
-    return data.model.propagator.restore(root(data.intensity(as_estimate(problem, f, mask))))
+    problem = on_host(problem)
+    data = problem.data()
+    return data.model.propagator.restore(root(data.reading(as_estimate(problem.bench, f, mask))))
 
 
 @jax.jit
@@ -51,7 +53,7 @@ def object_error(problem: Problem, estimate: Array, truth: Array) -> Scalar:
     checks.shaped("truth", truth, problem.object_shape)
     dtype = jnp.result_type(estimate.dtype, truth.dtype, 1j)
     size = peak(truth.astype(dtype)).astype(dtype)
-    return problem.parts().object_distance(estimate.astype(dtype) / size, truth.astype(dtype) / size)
+    return task_of(problem).object_distance(estimate.astype(dtype) / size, truth.astype(dtype) / size)
 
 
 @jax.jit

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from pumjax._core.arrays import on_host
 from pumjax._core.shapes import Count, Flag, Object, Scalar
 from pumjax.evidence.advice import advice_on
 from pumjax.evidence.wording import (
@@ -141,15 +141,18 @@ class Result:
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         """A notebook shows the summary."""
-        printer.text(f"A batch of {jnp.size(self.residual)} results" if jnp.ndim(self.residual) else self.summary())
+        printer.text(f"A batch of {np.size(self.residual)} results" if np.ndim(self.residual) else self.summary())
 
     def _repr_html_(self) -> str | None:
-        return None if jnp.ndim(self.residual) else f"<pre>{html.escape(self.summary())}</pre>"
+        return None if np.ndim(self.residual) else f"<pre>{html.escape(self.summary())}</pre>"
 
     def summary(self) -> str:
         """Return the fit, the evidence and the verdict in plain words."""
-        if jnp.ndim(self.residual):
+        if np.ndim(self.residual):
             raise ValueError("This result is a batch. Pick one: jax.tree.map(lambda x: x[i], result).summary()")
+        return on_host(self)._summary()
+
+    def _summary(self) -> str:
         status = Status(int(self.status)).name.lower().replace("_", " ")
         steps = f" after {int(self.iterations)} steps" * bool(self.iterations > 1)
         lines = [f"Fit: residual {float(self.residual):.3g}{steps} ({status})"]
@@ -167,7 +170,7 @@ class Result:
             and self.status != Status.UNFINISHED
         ):
             change = f" residual {float(self.residual_before):.3g} before, {float(self.residual):.3g} after"
-            lines.append("Calibration:" + change * any(jnp.any(x) for x in self.uncertainty.numbers.values()))
+            lines.append("Calibration:" + change * any(np.any(x) for x in self.uncertainty.numbers.values()))
             lines += describe_calibration(self.instrument, self.uncertainty, self.optics, self.held_fixed)
         if self.prior_weight is not None:
             weight = float(self.prior_weight)

@@ -1,17 +1,17 @@
 """The verdict's first question: is the answer unique? The linear model sees no twin and no shifted copy."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
 from pumjax._core.arithmetic import abs2, ratio
-from pumjax._core.programs import when
+from pumjax._core.arrays import xp
+from pumjax._core.control import when
 from pumjax._core.shapes import Flag, Object, Scalar
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.laws.mask_law import MaskLaw
-from pumjax.problem.determinacy import determinacy_of, slack_and_weakness
+from pumjax.problem.determinacy import determinacy_of
 from pumjax.problem.task import Task
 
 _LOOSE = 0.7  # Of the phase circle. Under a looser bound, a little noise hides what a wrong image leaves.
@@ -46,35 +46,35 @@ def rivals_of(task: Task, x: Estimate, spread: Scalar, own_residual: Scalar) -> 
     """Answer the question for a fit whose masks' errors have this root mean square, in units of π."""
     facts, phase, f = task.determinacy, task.mask.phase, x.object
     # Wide errors that were found without a bound hide wrong images as a loose bound would.
-    even = jnp.minimum(math.sqrt(3) * spread, 1)
-    slack, weakness = slack_and_weakness(task, facts, jnp.where(phase.unbounded & (even > _LOOSE), even, phase.delta))
-    felt = jnp.maximum(slack, jnp.clip(_SLACK_PER_SPREAD * spread, *_SOFT_SLACKS))
-    felt = jnp.where(jnp.any(phase.unbounded) & (slack > 0), felt, slack)
+    even = xp.minimum(math.sqrt(3) * spread, 1)
+    slack, weakness = task.slack_and_weakness(xp.where(phase.unbounded & (even > _LOOSE), even, phase.delta))
+    felt = xp.maximum(slack, xp.clip(_SLACK_PER_SPREAD * spread, *_SOFT_SLACKS))
+    felt = xp.where(xp.any(phase.unbounded) & (slack > 0), felt, slack)
     # A shifted pixel finds a mask of holes as it left it half of the time.
-    sparse = _too_sparse(jnp.maximum(felt, jnp.where(_has_holes(task), 0.5, 0)), f)
+    sparse = _too_sparse(xp.maximum(felt, xp.where(_has_holes(task), 0.5, 0)), f)
 
     # A prior settles an ambiguous problem only if the answer is smooth.
-    settled = when(task.needs_prior, lambda: task.object.least_likeness(f) > _SMOOTH_LIKENESS, jnp.bool_(True))
+    settled = when(task.needs_prior, lambda: task.object.least_likeness(f) > _SMOOTH_LIKENESS, np.bool_(True))
     unique = facts.unique & settled & ~sparse & ~_hides_in_mask(task, f)
-    if task.has_unknown_beam:  # Only the fitted beam shows how much the positions overlap.
-        unique &= determinacy_of(dataclasses.replace(task, mask=MaskLaw(x.mask, phase))).unique
+    if task.mask.free_modulus and task.coupling.shifts_object:  # Only the fitted beam shows how much positions overlap.
+        unique &= determinacy_of(task.data, task.bench.sampling(), MaskLaw(x.mask, phase), task.object).unique
 
     residual = _twin_residual(task, slack)
     variety: Any = 1.0
     if not task.object.constraint.excludes_twin:  # Only the difference between the masks then tells the twin.
         variety = task.coupling.innermost.variety(task.mask.nominal, task.bench.sampling())
-        variety = jnp.where(task.needs_prior, 1, variety)
-    loose, faint_twin = jnp.maximum(slack, weakness) >= _LOOSE, _TWIN_RESIDUAL * variety < own_residual
+        variety = xp.where(task.needs_prior, 1, variety)
+    loose, faint_twin = xp.maximum(slack, weakness) >= _LOOSE, _TWIN_RESIDUAL * variety < own_residual
     return Rivals(unique, sparse, slack, loose, residual * variety, faint_twin)
 
 
 def _twin_residual(task: Task, slack: Scalar) -> Scalar:
     """Return about the least residual of a wrong image, under a bound that leaves this share of the circle open."""
-    rays, diversity = len(task.object.constraint.rays), jnp.ones_like(slack)
+    rays, diversity = len(task.object.constraint.rays), xp.ones_like(slack)
     if rays and task.coupling.keeps_places and not task.bench.sampling().curved:
         # Only the range of the mask's phases then tells a real object from its twin and its shifts.
-        diversity = jnp.where(_has_holes(task), 1, task.determinacy.diversity)
-    closed = 1 - jnp.clip(ratio(slack, diversity), slack, jnp.maximum(slack, _MOST_OPEN))
+        diversity = xp.where(_has_holes(task), 1, task.determinacy.diversity)
+    closed = 1 - xp.clip(ratio(slack, diversity), slack, xp.maximum(slack, _MOST_OPEN))
     # A signed object's bound closes two arcs of half the width, and its twin leaves down to a quarter of the misfit.
     return _TWIN_RESIDUAL * diversity * closed**1.5 / max(rays, 1) ** 2 * task.contrast
 
@@ -82,13 +82,13 @@ def _twin_residual(task: Task, slack: Scalar) -> Scalar:
 def _too_sparse(slack: Scalar, f: Object) -> Flag:
     """Tell whether a shift or a twin may pass within the bound, by the paper's odds ``pixels · slack^(nonzero/2)``."""
     light = abs2(f)
-    nonzero = ratio(jnp.sum(light) ** 2, jnp.sum(light**2))
+    nonzero = ratio(xp.sum(light) ** 2, xp.sum(light**2))
     return f.size * slack ** (nonzero / 2) >= 1
 
 
 def _has_holes(task: Task) -> Flag:
     """Tell whether masks differ from pixel to pixel mostly by being open or shut."""
-    return (task.determinacy.diversity < _LITTLE_DIVERSITY) & jnp.any(task.mask.nominal == 0)
+    return (task.determinacy.diversity < _LITTLE_DIVERSITY) & xp.any(task.mask.nominal == 0)
 
 
 def _hides_in_mask(task: Task, f: Object) -> Flag:
@@ -99,7 +99,7 @@ def _hides_in_mask(task: Task, f: Object) -> Flag:
     if task.bench.optics.images and task.coupling.frames_per_object == 1:
         return ~task.mask.known & (not (task.mask.designed or task.object.smooth or task.object.constraint.rays))
     if (unanchored := task.half_turn_is_open) is None or task.coupling.shows_mask_alone:
-        return jnp.bool_(False)
+        return np.bool_(False)
     light = abs2(f).sum(axis=0)
-    edges = jnp.stack([edge.mean() for edge in (light[0], light[-1], light[:, 0], light[:, -1])])
+    edges = xp.stack([edge.mean() for edge in (light[0], light[-1], light[:, 0], light[:, -1])])
     return unanchored & (task.object.support is None) & (edges.min() < _DARK_EDGE * light.mean())

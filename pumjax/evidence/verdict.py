@@ -5,10 +5,11 @@ Is the answer unique (`Rivals`)? Is the misfit what the noise explains (`Remaind
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
 
-from pumjax._core.shapes import Count, Flag, Scalar
+from pumjax._core.arrays import first_of, xp
+from pumjax._core.shapes import Array, Count, Flag, Scalar
 from pumjax.evidence.remainder import NEGLIGIBLE_RESIDUAL, Remainder
 from pumjax.evidence.result import Verdict
 from pumjax.evidence.uniqueness import Rivals
@@ -53,21 +54,21 @@ class Evidence(NamedTuple):
     @property
     def confirmed(self) -> Array:
         """Whether another attempt or start found the same object."""
-        return jnp.asarray(self.repeated) | (False if self.disagreement is None else self.disagreement < _AGREEMENT)
+        return xp.asarray(self.repeated) | (False if self.disagreement is None else self.disagreement < _AGREEMENT)
 
     @property
     def contested(self) -> Array:
         """Whether another start found another object that fits as well."""
         if self.disagreement is None:
-            return jnp.bool_(False)
-        equal = self.residuals[1] < jnp.maximum(_EQUAL_FIT * self.residuals[0], _PERFECT_FIT)
+            return np.bool_(False)
+        equal = self.residuals[1] < xp.maximum(_EQUAL_FIT * self.residuals[0], _PERFECT_FIT)
         return equal & ~(self.disagreement < _CONFLICT)
 
     @property
     def overfitted(self) -> Array:
         """Whether withheld pixels fit far worse than the others."""
         if self.free is None:
-            return jnp.bool_(False)
+            return np.bool_(False)
         return ~(self.free < _FREE_RESIDUAL[0] * self.residuals[0] + _FREE_RESIDUAL[1])
 
 
@@ -81,9 +82,7 @@ def verdict_of(fit: Evidence, smooth: bool) -> Count:
         settled = ~rivals.loose | (fit.confirmed & (fit.pressed < _TWIN_PRESSES * (1 - rivals.slack)))
         beats_rivals = (residual < _CLEAR_LEAD * rivals.residual) | (fit.is_noise & settled & ~rivals.faint_twin)
         good &= beats_rivals & ~fit.overfitted & ~fit.remainder.mosaic & ~fit.spoiled
-        failed = ~fit.is_noise & (failed | (residual > jnp.maximum(rivals.residual, NEGLIGIBLE_RESIDUAL)))
+        failed = ~fit.is_noise & (failed | (residual > xp.maximum(rivals.residual, NEGLIGIBLE_RESIDUAL)))
         if fit.lit_residual is not None:
             failed &= ~(fit.lit_residual < _LEAD_WHERE_LIT * rivals.residual)
-    return jnp.select(
-        [good, ~failed], [jnp.int32(Verdict.GOOD), jnp.int32(Verdict.DOUBTFUL)], jnp.int32(Verdict.FAILED)
-    )
+    return first_of((good, Verdict.GOOD), (~failed, Verdict.DOUBTFUL), otherwise=Verdict.FAILED)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pumjax._core.programs import on_host
+from pumjax._core.arrays import on_host
 from pumjax._core.units import write_length
 from pumjax.model.defects import DefectKind
 from pumjax.model.instrument import Instrument

@@ -17,7 +17,7 @@ from pumjax.io.conventions import Conventions
 from pumjax.io.loading import Files, read_files
 from pumjax.io.masks import is_unknown
 from pumjax.problem.record import Problem
-from pumjax.solvers.search.method import Joint
+from pumjax.solvers.plan import Joint
 from pumjax.solvers.search.schedule import Stage
 from pumjax.solving import solve
 

@@ -5,13 +5,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from pumjax._core import checks
-from pumjax._core.programs import on_host, one_by_one, when
-from pumjax._core.shapes import Count, Object, Scalar
+from pumjax._core.arrays import added_at, concrete, on_host, take, xp
+from pumjax._core.control import one_by_one, when
+from pumjax._core.shapes import Array, Count, Object, Scalar
 from pumjax.evidence.result import Cause, Result, Verdict
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.problem.record import Problem
@@ -47,9 +46,7 @@ def is_long(problem: Problem) -> bool:
     return problem.series and problem.frames_with_object > 2 * batch_size(problem)
 
 
-def solve_in_batches(
-    problem: Problem, start: Estimate | None, learn: Solver, solve: Solver, watch: Watch, traced: bool
-) -> Result:
+def solve_in_batches(problem: Problem, start: Estimate | None, learn: Solver, solve: Solver, watch: Watch) -> Result:
     """Return the result of ``learn`` on evenly spaced frames, with the objects that ``solve`` finds behind its mask.
 
     The watch hears how many frames are done. Those left out, after an interruption or a failed mask, stay as they
@@ -62,8 +59,8 @@ def solve_in_batches(
     whole: Any = np.ones(size, real)  # Stands for the residual and the error of a frame that is left out.
     left_out: list[Any] = [whole, np.int32(Status.UNFINISHED), np.int32(Verdict.FAILED)]
     left_out += [np.int32(Cause.STEPS), whole[0], np.zeros(size, bool)] * learned.judged
-    before = jnp.zeros(problem.object_shape, learned.object.dtype) if start is None else jnp.asarray(start.object)
-    so_far = on_host(before.at[spaced].set(learned.object))
+    before = np.zeros(problem.object_shape, learned.object.dtype) if start is None else start.object.copy()
+    so_far = added_at(before, spaced, learned.object - before[spaced])
 
     def batch(frames: Any) -> _Batch:
         def solved() -> _Batch:
@@ -71,20 +68,20 @@ def solve_in_batches(
             result = solve(known.of_frames(frames, with_empty=False), first, watch.counting(frames[0]))
             return _Batch(*(getattr(result, name) for name in _Batch._fields))
 
-        unsolved = _Batch(checks.take(so_far, frames), *left_out)
+        unsolved = _Batch(take(so_far, frames), *left_out)
         return when((learned.verdict != np.int32(Verdict.FAILED)) & (not watch.stopped), solved, unsolved)
 
     # The last batch is filled up with its last frame, so that all share one program.
     order = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    return _joined(learned, one_by_one(batch, order, traced), count, problem)
+    return _joined(learned, one_by_one(batch, order, not concrete(learned)), count, problem)
 
 
 def _part_of(start: Estimate | None, frames: Any) -> Estimate | None:
     """Frames that an earlier run left out start afresh."""
     if start is None:
         return None
-    f = checks.take(start.object, frames)
-    return None if checks.concrete(f) and not f.any(axis=(1, 2)).all() else start._replace(object=f)
+    f = take(start.object, frames)
+    return None if concrete(f) and not f.any(axis=(1, 2)).all() else start._replace(object=f)
 
 
 def _with_known_mask(problem: Problem, learned: Result) -> Problem:
@@ -99,7 +96,6 @@ def _with_known_mask(problem: Problem, learned: Result) -> Problem:
 
 def _joined(learned: Result, batches: _Batch, count: int, problem: Problem) -> Result:
     """Return one result, whose verdict is the worst of all."""
-    xp = checks.namespace(learned, batches)
     f, residuals = (x.reshape(-1, *x.shape[2:])[:count] for x in (batches.object, batches.frame_residuals))
     worst = xp.argmin(batches.verdict)
     worse = batches.verdict[worst] < learned.verdict

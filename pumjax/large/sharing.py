@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from pumjax._core.arithmetic import Tree
+from pumjax._core.arrays import Tree
 
 
 def checked_devices(devices: Sequence[Any] | None) -> list[Any]:
@@ -29,7 +29,11 @@ def summed(work: Callable[[np.ndarray], Tree], count: int, devices: list[Any]) -
     is_double = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def on_device(device: Any, share: np.ndarray) -> Tree:
-        with jax.default_device(device), jax.enable_x64(is_double):  # A new thread has neither setting.
+        with (
+            jax.default_device(device),
+            jax.enable_x64(is_double),
+            np.errstate(all="ignore"),
+        ):  # Each thread has its own.
             return work(share)
 
     with ThreadPoolExecutor(len(own)) as threads:

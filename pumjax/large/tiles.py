@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from pumjax._core import checks, large_stacks
+from pumjax._core import large_stacks
+from pumjax._core.arrays import concrete, take
 from pumjax.model.couplings.scan import REACH
 from pumjax.problem.inputs.stored import some_frames
 from pumjax.problem.record import Problem
@@ -35,7 +36,7 @@ def is_large(problem: Problem) -> bool:
         return False
     own_defects = problem.instrument and problem.instrument.defects
     is_local = problem.optics.gap is None and problem.prior is None and problem.empty is None and not own_defects
-    return is_local and tile_count(problem) > 1 and checks.concrete(problem)
+    return is_local and tile_count(problem) > 1 and concrete(problem)
 
 
 def tiles_of(problem: Problem) -> list[Tile]:
@@ -74,15 +75,15 @@ def part_of(problem: Problem, tile: Tile) -> Problem:
     assert scan is not None
     corner = np.array([axis.start for axis in tile.window], scan.shifts.dtype)
     span = tuple(int(axis.stop - axis.start - side) for axis, side in zip(tile.window, problem.wave_shape, strict=True))
-    own: dict[str, Any] = {"shifts": checks.take(scan.shifts, frames) - corner, "span": span, "mesh": None}
+    own: dict[str, Any] = {"shifts": take(scan.shifts, frames) - corner, "span": span, "mesh": None}
     if instrument is not None:
-        each = {name: x for name, x in instrument.numbers.items() if instrument.kind(name).per_frame}
-        instrument = instrument.with_numbers({name: checks.take(x, frames) for name, x in each.items()})
+        per_frame = {name: x for name, x in instrument.numbers.items() if instrument.kind(name).per_frame}
+        instrument = instrument.with_numbers({name: take(x, frames) for name, x in per_frame.items()})
     return dataclasses.replace(
         problem,
         magnitudes=some_frames(y, frames),
-        valid=checks.take(problem.valid, frames),
-        support=checks.take(problem.support, tile.window),
+        valid=take(problem.valid, frames),
+        support=take(problem.support, tile.window),
         counts=problem.counts and problem.counts._replace(below_zero=some_frames(problem.counts.below_zero, frames)),
         optics=problem.optics.of_frames(frames),
         instrument=instrument,

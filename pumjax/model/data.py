@@ -5,16 +5,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
-from pumjax._core.arithmetic import dot, inverse_root, least_square, negligible, norm, ratio, root, scale
-from pumjax._core.shapes import ALL, Field, Frames, Pixels, Readings, Scalar, Waves
-from pumjax.model.couplings.coupling import Estimate, per_frame
+from pumjax._core.arithmetic import dot, inverse_root, least_square, mean_where, negligible, norm, ratio, root, scale
+from pumjax._core.arrays import in_jax, xp
+from pumjax._core.programs import program
+from pumjax._core.shapes import ALL, Array, Field, Pixels, Readings, Scalar, Waves
+from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.detector import Detector
 from pumjax.model.forward import Model
-from pumjax.model.optics.devices import sum_of_batches
 
 _MAX_GROWTH = 4  # Of a pixel's magnitude in one step downhill. A blur can ask for far more beside a dark pixel.
 _SLOPE_STEPS = 3  # Each costs a pass over the detector, and the fit is nearly linear.
@@ -36,11 +38,11 @@ class Data(NamedTuple):
     @property
     def norm(self) -> Scalar:
         """``‖Y‖`` over the measured pixels."""
-        return norm(jnp.maximum(self.target, 0))
+        return norm(xp.maximum(self.target, 0))
 
     def only(self, pixels: Pixels) -> "Data":
         """Return the data with all other pixels unmeasured."""
-        return self._replace(target=jnp.where(pixels, self.target, -1))
+        return self._replace(target=xp.where(pixels, self.target, -1))
 
     def of_frames(self, frames: Int[Array, " chosen"]) -> "Data":
         """Return the data of some of the frames. The detector must not mix frames."""
@@ -51,24 +53,28 @@ class Data(NamedTuple):
 
     def field(self, x: Estimate) -> Field:
         """Return the model's field, with the slope within the object's pixels that fits the data best."""
-        return self.model.field(x, ALL, self._slope_factor)
+        return self.model.field(x, ALL, self.slope_factor)
 
-    def intensity(self, x: Estimate) -> Readings:
-        """Return what the detector reads of that field."""
-        return self.model.intensity(x, ALL, self._slope_factor)
+    def read(self, field: Field) -> Readings:
+        """Return what the detector reads of a field."""
+        return self.model.read(self.model.propagator.power(field))
 
-    def power(self, field: Field) -> Readings:
-        """Return the model's ``Y²`` for a field."""
-        return self._read(self.model.propagator.power(field))
+    @program
+    def reading(self, x: Estimate) -> Readings:
+        """Return what the detector reads of an estimate's `field`."""
+        return self.read(self.field(x))
+
+    def _with_floor(self, reading: Readings) -> Readings:
+        return reading if self.floor is None else reading + self.floor
 
     def _read(self, light: Readings) -> Readings:
         return self._with_floor(self.model.read(light))
 
-    def _with_floor(self, intensity: Readings) -> Readings:
-        return intensity if self.floor is None else intensity + self.floor
+    def slope_factor(self, field: Field, sloped: Field) -> Scalar:
+        """Fit the factor by Gauss-Newton steps. Each pixel's power is a parabola in it.
 
-    def _slope_factor(self, field: Field, sloped: Field) -> Scalar:
-        """Fit the factor by Gauss-Newton steps. Each pixel's power is a parabola in it."""
+        The misfit is least there, so its gradient owes nothing to the factor's.
+        """
         samples, pairs = tuple(range(1, field.ndim - 2)), ((field, field), (sloped, sloped), (field, sloped))
         flat, curve, cross = (jnp.sum(dot(*pair), axis=samples) for pair in pairs)
         flat, linear = jax.linearize(self._read, flat)
@@ -80,31 +86,17 @@ class Data(NamedTuple):
             step = ratio(jnp.sum(rate * (self.target - root(power))), jnp.sum(rate**2))
             return jnp.clip(factor + step, 0, 1)
 
-        return lax.fori_loop(0, _SLOPE_STEPS, improve, jnp.zeros((), flat.dtype))
+        return lax.stop_gradient(lax.fori_loop(0, _SLOPE_STEPS, improve, jnp.zeros((), flat.dtype)))
 
     # The misfit.
 
-    def misfit(self, field: Field) -> Readings:
-        """Return ``|field| − Y``, and 0 in the unmeasured pixels."""
-        return _misfit(self.power(field), self.target)
+    def misfit(self, reading: Readings) -> Readings:
+        """Return the fitted magnitudes less Y, and 0 in the unmeasured pixels."""
+        return xp.where(self.target < 0, 0, root(self._with_floor(reading)) - self.target)
 
-    def mean_square_misfit(self, field: Field) -> Scalar:
+    def mean_square_misfit(self, reading: Readings) -> Scalar:
         """Return the misfit's mean power in a measured pixel."""
-        return jnp.mean(self.misfit(field) ** 2, where=self.measured)
-
-    def misfit_of(self, x: Estimate, frames: Frames = ALL) -> Readings:
-        """Return the `misfit` of an estimate, in some of the frames."""
-        if frames is ALL or self.model.slopes:  # All frames share the slope's factor.
-            return self.misfit(self.field(x))[frames]
-        return _misfit(self._with_floor(self.model.intensity(x, frames)), self.target[frames])
-
-    def square_misfit(self, x: Estimate) -> Scalar:
-        """Return the sum of the squared misfit, for a gradient. Frames that share their mask go in small batches."""
-        model, count = self.model, len(self.target)
-        if len(x.mask) == count or model.slopes or model.detector.mixes_frames:
-            return jnp.sum(self.misfit_of(x) ** 2)
-        stacks = jnp.arange(count), jnp.ones(count, bool), self.target
-        return sum_of_batches(model.coupling.mesh, _batch_misfit, (self._replace(target=jnp.zeros(())), x), stacks)
+        return mean_where(self.misfit(reading) ** 2, self.measured)
 
     # The projection.
 
@@ -128,13 +120,15 @@ class Data(NamedTuple):
 
     def factor(self, field: Field) -> Array:
         """Return what `impose` multiplies the field by. A zero of the field has no phase, and stays zero here."""
-        target, power = (self.model.propagator.per_sample(x) for x in (self.target, self.power(field)))
+        target, power = (self.model.propagator.per_sample(x) for x in (self.target, self._with_floor(self.read(field))))
         return jnp.where(target < 0, 1, target * lax.rsqrt(power + least_square(power)))
 
     def impose(self, field: Field) -> Field:
         """Return the nearest field with the measured magnitudes. The samples of one pixel scale together."""
         ideal = self.with_ideal_target(self.ideal_target(field, True))
-        target, power = (self.model.propagator.per_sample(x) for x in (ideal.target, ideal.power(field)))
+        target, power = (
+            self.model.propagator.per_sample(x) for x in (ideal.target, ideal._with_floor(ideal.read(field)))
+        )
         from_nothing = target * (target.size / field.size) ** 0.5
         return jnp.where(negligible(power) & ~(target < 0), from_nothing, scale(field, ideal.factor(field)))
 
@@ -146,11 +140,7 @@ class Data(NamedTuple):
         return self.model.coupling.waves(x) + propagator.pull_back(self.impose(field) - field)
 
 
-def _misfit(power: Readings, target: Readings) -> Readings:
-    return jnp.where(target < 0, 0, root(power) - target)
-
-
-def _batch_misfit(shared: tuple[Data, Estimate], batch: tuple[Int[Array, " frame"], Array, Readings]) -> Scalar:
-    (data, x), (frames, in_use, target) = shared, batch
-    misfit = _misfit(data._with_floor(data.model.intensity(x, frames)), target)
-    return jnp.sum(misfit**2, where=per_frame(in_use, misfit))
+def data_on(model: Model, readings: Readings) -> Data:
+    """Bring magnitudes with their origin at the corner into a model's order of pixels."""
+    target = model.propagator.arrange(readings)
+    return Data(model, target if in_jax(target) else np.ascontiguousarray(target))

@@ -4,27 +4,29 @@ import abc
 import dataclasses
 import enum
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from pumjax._core import checks
-from pumjax._core.arithmetic import phasor, ratio, root, scale
-from pumjax._core.shapes import Masks, OnMasks, Scalar, Shape
+from pumjax._core.arithmetic import phasor, ratio, root, rsqrt, scale
+from pumjax._core.arrays import xp
+from pumjax._core.programs import program
+from pumjax._core.shapes import Array, Masks, OnMasks, Scalar, Shape
 from pumjax._core.units import unit_for
 from pumjax.model.couplings.coupling import Coupling
 from pumjax.model.detector import KERNEL_RADIUS, Detector, gaussian_on_pixels
+from pumjax.model.laws.smoothness import windows
 from pumjax.model.optics import spectrum
 from pumjax.model.optics.interface import Optics
 from pumjax.model.optics.physical import PhysicalOptics, centred
 
-Numbers = Mapping[str, Array]
+Numbers = dict[str, Array]
 """A value for each of some defects, by name."""
 Places = tuple[Float[Array, "y x"], Float[Array, "y x"]]
 """A row and a column for each pixel of a mask, counted from its middle."""
@@ -143,7 +145,7 @@ class DefectKind(abc.ABC):
 
     def from_fit(self, fit: Numbers) -> Array:
         """Undo `to_fit`, and keep the value within its limits."""
-        return jnp.clip(fit[self.name], *self.limits)
+        return xp.clip(fit[self.name], *self.limits)
 
     def uncertainty(self, fit: Numbers, sigma: Numbers) -> Array:
         """Return the standard deviation of its value, from those in the terms of the fit."""
@@ -186,10 +188,10 @@ class Crosstalk(_OfThePattern):
 
     def apply(self, value: Array, phase: OnMasks) -> OnMasks:
         kernel = gaussian_on_pixels(value)
-        padded = jnp.pad(phase, [(0, 0)] + [(KERNEL_RADIUS, KERNEL_RADIUS)] * 2, mode="symmetric")[:, None]
-        for along in (kernel[:, None], kernel[None]):
-            padded = lax.conv(padded, along[None, None], (1, 1), "VALID", precision=lax.Precision.HIGHEST)
-        return padded[:, 0]
+        phase = xp.pad(phase, [(0, 0)] + [(KERNEL_RADIUS, KERNEL_RADIUS)] * 2, mode="symmetric")
+        for axis in (1, 2):
+            phase = sum(weight * view for weight, view in zip(kernel, windows(phase, axis, len(kernel)), strict=True))
+        return phase
 
     def to_fit(self, values: Numbers) -> Array:
         return _neighbour_weight(values[self.name])
@@ -242,7 +244,7 @@ class MaskRotation(_Angle, _OfThePattern):
     limits = (-np.pi, np.pi)
 
     def apply(self, value: Array, places: Places) -> Places:
-        (y, x), cos, sin = places, jnp.cos(value), jnp.sin(value)
+        (y, x), cos, sin = places, xp.cos(value), xp.sin(value)
         return cos * y + sin * x, cos * x - sin * y
 
     def is_absorbed(self, situation: Situation) -> bool:
@@ -271,7 +273,7 @@ class Exposure(DefectKind):
     per_frame = in_volumes = True
 
     def apply(self, value: Array, amplitudes: Array) -> Array:
-        return amplitudes * jnp.sqrt(value)
+        return amplitudes * xp.sqrt(value)
 
     def applies(self, situation: Situation) -> bool:
         return situation.coupling.frame_count > 1
@@ -280,10 +282,10 @@ class Exposure(DefectKind):
         return situation.coupling.frames_per_object == 1 and not situation.fixed_modulus
 
     def to_fit(self, values: Numbers) -> Array:
-        return jnp.log(values[self.name])
+        return xp.log(values[self.name])
 
     def from_fit(self, fit: Numbers) -> Array:
-        return jnp.clip(jnp.exp(fit[self.name]), *self.limits)
+        return xp.clip(xp.exp(fit[self.name]), *self.limits)
 
 
 class Brightness(Exposure):
@@ -427,6 +429,7 @@ class GapLength(_OfTheLight):
 class Bandwidth(_OfTheLight):
     name = "bandwidth"
     typical = 2
+    least_in_fit = _LEAST_WIDTH
     needs = "Give the optics a rough bandwidth (bandwidth=, or --bandwidth)."
 
     def apply(self, value: Array, optics: PhysicalOptics) -> Optics:
@@ -436,7 +439,7 @@ class Bandwidth(_OfTheLight):
         return values[self.name] ** 2
 
     def from_fit(self, fit: Numbers) -> Array:
-        return jnp.minimum(root(jnp.abs(fit[self.name])), self.limits[1])
+        return xp.minimum(root(xp.abs(fit[self.name])), self.limits[1])
 
     def display(self, optics: Optics | None) -> tuple[float, str]:
         if not isinstance(optics, PhysicalOptics):
@@ -506,7 +509,7 @@ class Blur(_LossOfContrast):
         return values["blur"] ** 2 * (1 - values["blur_shape"])
 
     def from_fit(self, fit: Numbers) -> Array:
-        return jnp.minimum(root(jnp.abs(fit["blur"]) + _width(fit["blur_shape"]) ** 2), self.limits[1])
+        return xp.minimum(root(xp.abs(fit["blur"]) + _width(fit["blur_shape"]) ** 2), self.limits[1])
 
 
 class BlurShape(_LossOfContrast):
@@ -526,11 +529,11 @@ class BlurShape(_LossOfContrast):
 
     def from_fit(self, fit: Numbers) -> Array:
         whole = _width(fit["blur_shape"]) ** 2
-        return ratio(whole, whole + jnp.abs(fit["blur"]))
+        return ratio(whole, whole + xp.abs(fit["blur"]))
 
     def uncertainty(self, fit: Numbers, sigma: Numbers) -> Array:
         """The blur's own covers both."""
-        return jnp.zeros_like(sigma[self.name])
+        return xp.zeros_like(sigma[self.name])
 
 
 @jax.tree_util.register_static
@@ -548,7 +551,7 @@ class UserDefect(DefectKind):
 
     def apply(self, value: Array, part: Any) -> Any:
         if self.step is Step.WAVEFRONT:
-            return self._changed(value, part)
+            return program(UserDefect._changed)(self, value, part)
         effect = jax.tree_util.Partial(UserDefect._changed, self, value)
         return dataclasses.replace(part, user_effects=(*part.user_effects, effect))
 
@@ -582,9 +585,9 @@ def _times_stated(length: float) -> tuple[float, str]:
 
 
 def _neighbour_weight(width: Array) -> Array:
-    return jnp.where(width > 0, jnp.exp(-0.5 / jnp.maximum(width, 0.05) ** 2), 0)
+    return xp.where(width > 0, xp.exp(-0.5 / xp.maximum(width, 0.05) ** 2), 0)
 
 
 def _width(neighbour_weight: Array) -> Array:
-    width = lax.rsqrt(-2 * jnp.log(jnp.clip(jnp.abs(neighbour_weight), 1e-12, _MOST_NEIGHBOUR)))
-    return jnp.where(neighbour_weight == 0, 0, width)
+    width = rsqrt(-2 * xp.log(xp.clip(xp.abs(neighbour_weight), 1e-12, _MOST_NEIGHBOUR)))
+    return xp.where(neighbour_weight == 0, 0, width)

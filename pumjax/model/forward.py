@@ -1,17 +1,18 @@
 """The one forward model, ``I_j = detector(|optics(coupling_j(mask, object))|²)``, and its bench."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from operator import methodcaller
 
 import jax
-import jax.numpy as jnp
-from jax.scipy.ndimage import map_coordinates
+import numpy as np
 
-from pumjax._core import checks
 from pumjax._core.arithmetic import abs2, modulus, phase_in_one_turn, phasor, ratio, scale
-from pumjax._core.shapes import ALL, Field, Frames, Masks, Object, Readings, Scalar, Shape, Waves
+from pumjax._core.arrays import xp
+from pumjax._core.shapes import ALL, Field, Frames, Masks, Object, OnObject, Readings, Scalar, Shape, Waves
 from pumjax.model.couplings.coupling import Coupling, Estimate
 from pumjax.model.defects import Alignment, Step, places_of
 from pumjax.model.detector import Detector
@@ -34,11 +35,11 @@ class Model:
     slopes: tuple[Propagator, ...] = ()
     """If mask pixels have an area, for each axis the propagator of a unit slope across each of them."""
 
-    def intensity(self, x: Estimate, frames: Frames = ALL, slope_factor: SlopeFactor | None = None) -> Readings:
+    def intensity(self, x: Estimate, frames: Frames = ALL) -> Readings:
         """Return what the detector reads in some of the frames."""
         if frames is not ALL and self.detector.mixes_frames:
-            return self.intensity(x, ALL, slope_factor)[frames]
-        return self.read(self.propagator.power(self.field(x, frames, slope_factor)), frames)
+            return self.intensity(x)[frames]
+        return self.read(self.propagator.power(self.field(x, frames)), frames)
 
     def field(self, x: Estimate, frames: Frames = ALL, slope_factor: SlopeFactor | None = None) -> Field:
         """Return the field on the detector.
@@ -68,8 +69,8 @@ class Model:
 
 def _slope(f: Object, axis: int) -> Object:
     """Return the slope in each pixel, from the quartic that fits its mean and those of four neighbours."""
-    lines = jnp.pad(jnp.moveaxis(f, axis, 0), [(2, 2)] + [(0, 0)] * (f.ndim - 1), mode="edge")
-    return jnp.moveaxis(scale(lines[3:-1] - lines[1:-3], 34 / 48) - scale(lines[4:] - lines[:-4], 5 / 48), 0, axis)
+    lines = xp.pad(xp.moveaxis(f, axis, 0), [(2, 2)] + [(0, 0)] * (f.ndim - 1), mode="edge")
+    return xp.moveaxis(scale(lines[3:-1] - lines[1:-3], 34 / 48) - scale(lines[4:] - lines[:-4], 5 / 48), 0, axis)
 
 
 @jax.tree_util.register_dataclass
@@ -96,7 +97,7 @@ class Bench:
         sampling = self.optics.sampling(self.wave_shape, self.pattern_shape)
         if self.wave_shape != self.object_shape[-len(self.wave_shape) :]:
             return sampling._replace(in_view=True)
-        in_view = checks.namespace(sampling.in_view).broadcast_to(sampling.in_view, self.object_shape)
+        in_view = xp.broadcast_to(sampling.in_view, self.object_shape)
         return sampling if sampling.in_view is True else sampling._replace(in_view=in_view)
 
     def with_numbers(self, numbers: dict[str, jax.Array]) -> "Bench":
@@ -111,9 +112,13 @@ class Bench:
         return Model(
             coupling,
             propagator if coupling.mesh is None else Distributed(propagator, coupling.mesh),
-            self.instrument.apply(Step.DETECTOR, Detector()),
+            self.true_detector(propagator),
             tuple(coupling.propagator(optics, build) for build in slopes),
         )
+
+    def true_detector(self, propagator: Propagator) -> Detector:
+        """Return the detector with its defects, and the tables for this propagator's order of pixels."""
+        return self.instrument.apply(Step.DETECTOR, Detector()).with_filters(self.pattern_shape, propagator)
 
     def true_optics(self) -> Optics:
         """Return the optics at the instrument's lengths and beam centre."""
@@ -121,8 +126,8 @@ class Bench:
         if not self.instrument.acts_at(Step.OPTICS):
             return optics
         real = self.design.real.dtype
-        stretch, offset = self.instrument.apply(Step.OPTICS, Alignment(jnp.ones((), real), jnp.zeros(2, real)))
-        return optics.misaligned(jnp.asarray(stretch), jnp.asarray(offset), self.pattern_shape)
+        stretch, offset = self.instrument.apply(Step.OPTICS, Alignment(np.ones((), real), np.zeros(2, real)))
+        return optics.misaligned(xp.asarray(stretch), xp.asarray(offset), self.pattern_shape)
 
     def true_coupling(self) -> Coupling:
         """Return the coupling at the instrument's positions and exposures, and with its tables."""
@@ -146,10 +151,10 @@ class Bench:
         if not self.instrument.acts_at(Step.PLACEMENT):
             return None
         mask = self._shown()
-        return jnp.maximum(1 - ratio(jnp.sum(abs2(self._placed(mask))), jnp.sum(abs2(mask))), 0)
+        return xp.maximum(1 - ratio(xp.sum(abs2(self._placed(mask))), xp.sum(abs2(mask))), 0)
 
     def _amplitudes(self) -> jax.Array:
-        return self.instrument.apply(Step.EXPOSURE, jnp.ones(self.coupling.frame_count, self.design.real.dtype))
+        return self.instrument.apply(Step.EXPOSURE, xp.ones(self.coupling.frame_count, self.design.real.dtype))
 
     def _shown(self) -> Masks:
         """Return what an SLM makes of the design."""
@@ -166,4 +171,18 @@ class Bench:
         source = [
             place - axis[0, 0] for place, axis in zip(self.instrument.apply(Step.PLACEMENT, own), own, strict=True)
         ]
-        return jax.vmap(lambda one: map_coordinates(one, source, 1, "nearest"))(mask)
+        return _interpolated(mask, *source)
+
+
+def _interpolated(mask: Masks, rows: OnObject, columns: OnObject) -> Masks:
+    """Return the masks at these places, between their four nearest pixels. The edge's values go on beyond it."""
+
+    def neighbours(places: OnObject, side: int) -> list[tuple[jax.Array, OnObject]]:
+        low = xp.floor(places)
+        index = low.astype(np.int32)
+        return [(xp.clip(index, 0, side - 1), 1 - (places - low)), (xp.clip(index + 1, 0, side - 1), places - low)]
+
+    pixels, width = mask.reshape(len(mask), -1), mask.shape[2]
+    corners = itertools.product(neighbours(rows, mask.shape[1]), neighbours(columns, width))
+    parts = (scale(xp.take(pixels, y * width + x, axis=1), (a * b)[None]) for (y, a), (x, b) in corners)
+    return functools.reduce(xp.add, parts)

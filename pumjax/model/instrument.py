@@ -7,11 +7,10 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jax import Array
 
 from pumjax._core import checks
-from pumjax._core.arithmetic import Tree
-from pumjax._core.shapes import Scalar, Shape
+from pumjax._core.arrays import Tree
+from pumjax._core.shapes import Array, Scalar, Shape
 from pumjax.model.defects import KINDS, ON_THE_MASK, DefectKind, Step, UserDefect
 
 _PARTS = {

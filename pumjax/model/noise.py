@@ -6,12 +6,13 @@ So ``sqrt(I + floor)`` has the same noise in every pixel, and a fit of that weig
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pumjax._core import checks
-from pumjax._core.arithmetic import norm, ratio, root
-from pumjax._core.shapes import Field, Readings, Scalar
+from pumjax._core.arithmetic import mean_where, norm, ratio, root
+from pumjax._core.arrays import concrete, on_host, stop_gradient, take, xp
+from pumjax._core.control import one_by_one
+from pumjax._core.shapes import Readings, Scalar
 from pumjax.model.data import Data
 
 _FIRST_FLOOR = 3  # In read noises, until a fit shows the gain. Less lets dark pixels rule, and more ignores dim ones.
@@ -34,15 +35,15 @@ class EvenNoise(NamedTuple):
 
     def weighted(self, data: Data, floor: Scalar | None = None) -> Data:
         """Return data whose misfit has even noise. By default that rests on the `first_floor`."""
-        return data
+        return data._replace(floor=floor)
 
-    def fitted_floor(self, data: Data, field: Field) -> Scalar | None:
-        """Return the floor under which the misfit of this field is likeliest."""
+    def fitted_floor(self, data: Data, reading: Readings) -> Scalar | None:
+        """Return the floor under which the misfit of this reading is likeliest."""
         return None
 
-    def lit_residual(self, data: Data, field: Field) -> Scalar:
+    def lit_residual(self, data: Data, reading: Readings) -> Scalar:
         """Return the relative residual over the pixels whose light, measured or fitted, stands out from read noise."""
-        return ratio(norm(data.misfit(field)), data.norm)
+        return ratio(norm(data.misfit(reading)), data.norm)
 
 
 class Counts(NamedTuple):
@@ -71,24 +72,24 @@ class Counts(NamedTuple):
 
     def weighted(self, data: Data, floor: Scalar | None = None) -> Data:
         floor = self.first_floor if floor is None else floor
-        return data._replace(target=jnp.where(data.measured, root(self._intensities(data) + floor), -1), floor=floor)
+        return data._replace(target=xp.where(data.measured, root(self._intensities(data) + floor), -1), floor=floor)
 
-    def fitted_floor(self, data: Data, field: Field) -> Scalar:
+    def fitted_floor(self, data: Data, reading: Readings) -> Scalar:
         if self.gain is not None:
             return self.first_floor
-        measured, predicted = jax.lax.stop_gradient((self._intensities(data), data.power(field)))
+        measured, predicted = stop_gradient((self._intensities(data), reading))
         floors = _FLOORS.astype(measured.dtype) * self.read_noise**2
 
         def cost(floor: Scalar) -> Scalar:
-            variance = predicted + floor + jnp.finfo(floor.dtype).eps
-            gain = jnp.mean((measured - predicted) ** 2 / variance, where=data.measured)
-            return jnp.log(gain) + jnp.mean(jnp.log(variance), where=data.measured)
+            variance = predicted + floor + np.finfo(floor.dtype).eps
+            gain = mean_where((measured - predicted) ** 2 / variance, data.measured)
+            return xp.log(gain) + mean_where(xp.log(variance), data.measured)
 
-        return floors[jnp.argmin(jax.lax.map(cost, floors))]
+        return take(floors, xp.argmin(one_by_one(cost, floors, not concrete(measured, predicted))))
 
-    def lit_residual(self, data: Data, field: Field) -> Scalar:
-        lit = jnp.maximum(data.target**2, data.power(field)) >= _LIT_READ_NOISES * self.read_noise**2
-        return EvenNoise().lit_residual(data.only(lit), field)
+    def lit_residual(self, data: Data, reading: Readings) -> Scalar:
+        lit = xp.maximum(data.target**2, reading) >= _LIT_READ_NOISES * self.read_noise**2
+        return EvenNoise().lit_residual(data.only(lit), reading)
 
 
 Noise = EvenNoise | Counts
@@ -103,13 +104,12 @@ def counts_of(intensities: Any, gain: Any, read_noise: Any, dtype: np.dtype) -> 
         if value is not None:
             checks.between(name, value, least, np.inf, "Give one positive number, in the units of the intensities.")
             checks.shaped(name, checks.array(name, value), ())
-    concrete = checks.concrete(intensities, gain, read_noise)
-    if concrete and not ((intensities < 0).any() if read_noise is None else read_noise):
+    known = concrete(intensities, gain, read_noise)
+    if known and not ((intensities < 0).any() if read_noise is None else read_noise):
         return None
-    xp, sqrt = (np, np.sqrt) if concrete else (jnp, root)
-    deficit = xp.maximum(-intensities.astype(np.float64 if concrete else dtype), 0)
+    deficit = xp.maximum(-intensities.astype(np.float64 if known else dtype), 0)
     if read_noise is None:
         top = xp.maximum(deficit.max(), np.finfo(deficit.dtype).tiny ** 0.25)
         negatives = xp.maximum((deficit > 0).sum(), 1).astype(deficit.dtype)
-        read_noise = top * sqrt(((deficit / top) ** 2).sum() / negatives)
-    return jax.tree.map(lambda x: sqrt(xp.asarray(x) * 1.0).astype(dtype), Counts(deficit, read_noise, gain))
+        read_noise = top * root(((deficit / top) ** 2).sum() / negatives)
+    return jax.tree.map(lambda x: root(xp.asarray(on_host(x)) * 1.0).astype(dtype), Counts(deficit, read_noise, gain))

@@ -3,15 +3,18 @@
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Bool
 
-from pumjax._core.arithmetic import ratio, root, unit
-from pumjax._core.shapes import Flag, OnMasks, Scalar
-from pumjax.problem.parts import Parts
+from pumjax._core.arithmetic import mean_where, root, unit
+from pumjax._core.arrays import xp
+from pumjax._core.shapes import Array, Flag, Scalar
+from pumjax.model.data import Data
+from pumjax.model.laws.mask_law import MaskLaw
+from pumjax.model.laws.object_law import ObjectLaw
+from pumjax.model.optics.interface import Sampling
 
 _LEAST_SURPLUS = 0.2  # Of measured pixels over unknowns. With less, the constraint does the work.
-_MOST_WEAKNESS = 0.8  # A mask of little diversity counts as at most this weak, unless its bound is looser still.
 
 
 class Determinacy(NamedTuple):
@@ -24,43 +27,34 @@ class Determinacy(NamedTuple):
     freedom: Scalar
     """Unknowns for each measured pixel."""
     mask_in_use: Bool[Array, "*mask"]
+    all_in_view: Flag
+    """Whether the detector looks at every pixel of the support."""
     diversity: Scalar
     """The share of the phase circle that the first mask's phases cover: about the paper's γ."""
 
     @property
     def surplus(self) -> Scalar:
         """The share of the noise that a fit leaves in its misfit. Each unknown takes up that of one pixel."""
-        return jnp.maximum(1 - self.freedom, _LEAST_SURPLUS)
+        return xp.maximum(1 - self.freedom, _LEAST_SURPLUS)
 
 
-def determinacy_of(parts: Parts) -> Determinacy:
+def determinacy_of(data: Data, sampling: Sampling, mask: MaskLaw, object: ObjectLaw) -> Determinacy:
     """Gather the facts."""
-    coupling, sampling, real = parts.coupling, parts.bench.sampling(), parts.readings.dtype
-    seen, measured = (parts.inverse_illumination() > 0) & sampling.in_view, jnp.sum(parts.data.measured, dtype=real)
+    coupling, measured = data.model.coupling, xp.asarray(xp.count_nonzero(data.measured), data.target.dtype)
+    seen = (object.inverse_illumination(coupling.light_on_object(mask.nominal)) > 0) & sampling.in_view
 
     def is_unique(smooth: bool) -> Flag:
-        flaws = coupling.flaws(parts.mask, parts.object, measured, sampling, smooth)
-        return ~functools.reduce(jnp.logical_or, flaws.values(), jnp.bool_(False))
+        flaws = coupling.flaws(mask, object, measured, sampling, smooth)
+        return ~functools.reduce(xp.logical_or, flaws.values(), np.bool_(False))
 
-    has_prior, in_use = parts.object.prior is not None, coupling.mask_pixels_in_use(seen)
-    phases = unit(parts.mask.nominal[0])
-    mean_phase = root(jnp.mean(phases.real, where=in_use) ** 2 + jnp.mean(phases.imag, where=in_use) ** 2)
+    has_prior, in_use = object.prior is not None, coupling.mask_pixels_in_use(seen)
+    phases = unit(mask.nominal[0])
+    mean_phase = root(mean_where(phases.real, in_use) ** 2 + mean_where(phases.imag, in_use) ** 2)
     return Determinacy(
-        unique=is_unique(has_prior or parts.object.smooth),
-        needs_prior=~is_unique(parts.object.smooth) if has_prior else jnp.bool_(False),
-        freedom=coupling.unknown_count(parts.mask, parts.object, seen) / measured,
+        unique=is_unique(has_prior or object.smooth),
+        needs_prior=~is_unique(object.smooth) if has_prior else np.bool_(False),
+        freedom=coupling.unknown_count(mask, object, seen) / measured,
         mask_in_use=in_use,
-        diversity=root(1 - mean_phase * parts.mask.designed),
+        all_in_view=~object.on_support(~xp.asarray(sampling.in_view)).any(),
+        diversity=root(1 - mean_phase * mask.designed),
     )
-
-
-def slack_and_weakness(parts: Parts, facts: Determinacy, delta: OnMasks) -> tuple[Scalar, Scalar]:
-    """Return the share of the phase circle that a bound leaves open, and how nearly wrong images then fit (0 to 1)."""
-    rays = len(parts.object.constraint.rays)
-    # A real object rests on its best-known mask. A complex one has that mask for a reference, and rests on the next.
-    bound = rays * delta.min(axis=0) if rays else delta.max(axis=0) if len(delta) <= 2 else jnp.sort(delta, axis=0)[1]
-    mean = jnp.mean(jnp.broadcast_to(bound, facts.mask_in_use.shape), where=facts.mask_in_use)
-    slack = parts.coupling.felt_slack(jnp.minimum(mean, 1))
-    if not rays:
-        return slack, slack**2
-    return slack, jnp.clip(ratio(slack, facts.diversity), slack, jnp.maximum(slack, _MOST_WEAKNESS))

@@ -38,7 +38,7 @@ def check_memory(problem: Problem, starts: int = 1, share: float = 1) -> None:
 
 def needed_bytes(problem: Problem, starts: int = 1, share: float = 1) -> float:
     """Return about the peak of a fit and its verdict."""
-    x = Estimate(jax.ShapeDtypeStruct(problem.object_shape, problem.mask.dtype), problem.mask)  # type: ignore[arg-type]
+    x = Estimate(jax.ShapeDtypeStruct(problem.object_shape, problem.mask.dtype), problem.mask)
     model = jax.eval_shape(Bench.model, problem.bench)
     leaving, field = jax.eval_shape(lambda model, x: (model.coupling.waves(x), model.field(x)), model, x)
     of_search = starts * _COPIES * (share * (field.size + leaving.size) + x.object.size)

@@ -8,22 +8,21 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
 from pumjax import theory
-from pumjax._core import checks
-from pumjax._core.arithmetic import abs2, peak, root, scale
-from pumjax._core.programs import program
-from pumjax._core.shapes import Flag, Masks, Object, OnMasks, Pixels, Readings, Scalar, Shape
+from pumjax._core.arithmetic import abs2, mean_where, peak, root, scale
+from pumjax._core.arrays import concrete, on_host, take, xp
+from pumjax._core.shapes import Array, Flag, Masks, Object, OnMasks, Pixels, Readings, Scalar, Shape
 from pumjax.model.couplings.coupling import TOO_FEW, Coupling, Estimate
 from pumjax.model.couplings.empty import EmptyFrames, WithEmpty
 from pumjax.model.couplings.light_path import light_path
 from pumjax.model.couplings.scan import Scan
 from pumjax.model.couplings.separate import SeparateMasks
 from pumjax.model.couplings.series import Series
-from pumjax.model.defects import ON_THE_MASK
+from pumjax.model.data import Data, data_on
+from pumjax.model.defects import ON_THE_MASK, Step
 from pumjax.model.forward import Bench
 from pumjax.model.instrument import Instrument, as_instrument
 from pumjax.model.laws.constraints import Constraint, Unconstrained
@@ -31,13 +30,12 @@ from pumjax.model.laws.mask_law import FreeModulus, MaskLaw
 from pumjax.model.laws.object_law import ObjectLaw
 from pumjax.model.laws.phase_law import HardBound, SoftBound
 from pumjax.model.laws.smoothness import Prior
-from pumjax.model.noise import Counts, EvenNoise
+from pumjax.model.noise import Counts
 from pumjax.model.optics.fft import FFT
 from pumjax.model.optics.interface import Optics, Sampling
 from pumjax.problem.inputs.fields import checked_fields
 from pumjax.problem.inputs.options import Options
 from pumjax.problem.inputs.stored import StoredFrames, as_arrays
-from pumjax.problem.parts import Parts, data_on
 
 Origin = Literal["corner", "center"]
 _ANY_OBJECT = Unconstrained()
@@ -197,17 +195,10 @@ class Problem:
         options = Options(origin, delta, constraint, support, valid, ndim, optics, prior, instrument, *shared)
         return _build(y, mask, options._replace(noise=(gain, read_noise)))
 
-    def parts(self, update_mask: Flag = np.True_) -> Parts:
-        """Return the model and the two unknowns. Nothing below asks which kind of problem they came from.
-
-        With ``update_mask`` False the masks count as known.
-        """
-        bench, (readings, counts) = self.bench, as_arrays((self.magnitudes, self.counts))
-        readings = readings if self.valid is None else jnp.where(self.valid, readings, -1)
-        noise = EvenNoise() if counts is None else counts
-        mask, object = self._unknowns(update_mask)
-        mask = dataclasses.replace(mask, cancelled_share=bench.cancelled_share())
-        return Parts(bench, readings, data_on(bench.model(), readings), noise, mask, object)
+    def data(self) -> Data:
+        """Return the bench's model with the measured magnitudes."""
+        readings = as_arrays(self.magnitudes)
+        return data_on(self.bench.model(), readings if self.valid is None else xp.where(self.valid, readings, -1))
 
     @property
     def bench(self) -> Bench:
@@ -222,8 +213,9 @@ class Problem:
         design = self.mask if self.design is None else self.design
         return Bench(coupling, self.optics, design, instrument, self.pattern_shape)
 
-    def _unknowns(self, update_mask: Any = np.True_) -> tuple[MaskLaw, ObjectLaw]:
-        delta = self.delta * update_mask.astype(self.delta.dtype)
+    def laws(self, update_mask: Flag = np.True_) -> tuple[MaskLaw, ObjectLaw]:
+        """Return what is known of the two unknowns. With ``update_mask`` False the masks count as known."""
+        delta = self.delta * update_mask
         phase = HardBound(delta) if self.soft is None else SoftBound(delta, self.soft & update_mask)
         law = functools.partial(FreeModulus, fitted=update_mask) if self.free_modulus else MaskLaw
         object = ObjectLaw(self.constraint, self.support, self.prior, self.series, self.smooth)
@@ -233,18 +225,20 @@ class Problem:
         """Return this problem on another instrument, such as the one that a calibration found."""
         instrument = as_instrument(instrument, self.magnitudes.shape, self.magnitudes.dtype)
         design = self.mask if self.design is None else self.design
-        problem = dataclasses.replace(self, mask=design, design=None, instrument=instrument)
+        problem = on_host(dataclasses.replace(self, mask=design, design=None, instrument=instrument))
         if instrument is not None:
-            bench = dataclasses.replace(self.bench, instrument=instrument)
-            jax.eval_shape(Bench.true_coupling, bench)  # The coupling refuses defects that it cannot have.
+            bench = problem.bench
+            instrument.apply(Step.COUPLING, bench.coupling)  # Each refuses the defects that it cannot have.
+            instrument.apply(Step.LIGHT, bench.optics)
             if instrument.acts_at(*ON_THE_MASK):
-                problem = dataclasses.replace(problem, mask=program(Bench.true_masks)(bench), design=design)
-        if not self.constraint.relaxed.fixes_modulus and self.empty is None:
-            return problem
-        problem = _for_unit_modulus(problem)
-        if checks.concrete(problem.data_unit) and not np.asarray(problem.data_unit) > 0:
-            raise ValueError("The instrument's background is as bright as the patterns. Give it in their units.")
-        return problem
+                problem = dataclasses.replace(problem, mask=bench.true_masks(), design=design)
+        if self.constraint.relaxed.fixes_modulus or self.empty is not None:
+            problem = _for_unit_modulus(problem)
+        stored: dict[str, Any] = {}
+        if isinstance(problem.magnitudes, StoredFrames):  # They go to a device tile by tile.
+            stored = {"magnitudes": problem.magnitudes, "valid": problem.valid, "counts": problem.counts}
+        problem = jax.device_put(dataclasses.replace(problem, **dict.fromkeys(stored)))  # type: ignore[arg-type]
+        return dataclasses.replace(problem, **stored)
 
     @property
     def frames_with_object(self) -> int:
@@ -258,12 +252,12 @@ class Problem:
         instrument, counts = self.instrument, self.counts
         return dataclasses.replace(
             self,
-            magnitudes=checks.take(self.magnitudes, rows),
-            valid=checks.take(self.valid, rows),
-            support=checks.take(self.support, frames),
-            counts=counts and counts._replace(below_zero=checks.take(counts.below_zero, rows)),
+            magnitudes=take(self.magnitudes, rows),
+            valid=take(self.valid, rows),
+            support=take(self.support, frames),
+            counts=counts and counts._replace(below_zero=take(counts.below_zero, rows)),
             optics=self.optics.of_frames(rows),
-            instrument=instrument and instrument.with_numbers({"exposure": checks.take(instrument.exposure, rows)}),
+            instrument=instrument and instrument.with_numbers({"exposure": take(instrument.exposure, rows)}),
             empty=empty,
         )
 
@@ -295,7 +289,7 @@ class Problem:
     @property
     def true_scan(self) -> Any:
         """The scan as the instrument has it, or None."""
-        return self.scan and self.bench.true_coupling().innermost
+        return self.scan and on_host(self).bench.true_coupling().innermost
 
     @property
     def hides_gap(self) -> bool:
@@ -314,16 +308,7 @@ class Problem:
 
     def flaws(self, smooth: bool) -> dict[str, Any]:
         """Map each reason why the answer may not be unique to whether it holds. ``smooth`` counts on a prior."""
-        return self.bench.coupling.flaws(*self._unknowns(), self.measured, self.sampling(), smooth)
-
-
-def stack_mask(problem: Problem, mask: Any) -> Masks:
-    """Return a caller's mask with the pattern axis, in the problem's precision. None stands for the problem's own."""
-    if mask is None:
-        return problem.mask
-    mask = checks.array("mask", mask)
-    checks.shaped("mask", mask, problem.mask.shape, *[problem.mask.shape[1:]] * (len(problem.mask) == 1))
-    return mask.reshape(problem.mask.shape).astype(problem.mask.dtype)
+        return self.bench.coupling.flaws(*self.laws(), self.measured, self.sampling(), smooth)
 
 
 def normalize(problem: Problem) -> tuple[Problem, Scalar, Scalar]:
@@ -347,19 +332,15 @@ def _divided(problem: Problem, data_unit: Scalar, mask_unit: Scalar | float = 1.
 def _typical(magnitudes: Readings) -> Scalar:
     """Return the root mean square, without overflow."""
     top = peak(magnitudes)
-    return top * root(jnp.mean(abs2(magnitudes / top)))
+    return top * root(xp.mean(abs2(magnitudes / top)))
 
 
 def _build(y: Any, mask: Any, options: Options) -> Problem:
     problem = Problem(**checked_fields(y, mask, options))
     known = problem.mask, problem.delta, problem.support, problem.valid, problem.optics, problem.coupling
-    if checks.concrete(known):
+    if concrete(known):
         _warn(problem)
-    on_host: dict[str, Any] = {}
-    if isinstance(problem.magnitudes, StoredFrames):  # They go to a device tile by tile.
-        on_host = {"magnitudes": problem.magnitudes, "valid": problem.valid, "counts": problem.counts}
-    problem = jax.device_put(dataclasses.replace(problem, **dict.fromkeys(on_host)))  # type: ignore[arg-type]
-    return dataclasses.replace(problem, **on_host).with_instrument(options.instrument)
+    return problem.with_instrument(options.instrument)
 
 
 def _warn(problem: Problem) -> None:
@@ -376,31 +357,33 @@ def _warn(problem: Problem) -> None:
         warnings.warn(" ".join(messages), stacklevel=4)
 
 
+@np.errstate(all="ignore")
 def _for_unit_modulus(problem: Problem) -> Problem:
     """Put the data in the units of an object of modulus 1. An empty frame has one, and so has a phase object."""
     first_frames = np.arange(min(problem.frames_with_object, _SAMPLED_FRAMES))
     gain, empty = _gain(problem.of_frames(first_frames) if problem.series else problem)
-    return program(_divided)(dataclasses.replace(problem, empty=empty), gain)
+    if concrete(gain) and not gain > 0:
+        raise ValueError("The instrument's background is as bright as the patterns. Give it in their units.")
+    return _divided(dataclasses.replace(problem, empty=empty), gain)
 
 
-@program
 def _gain(problem: Problem) -> tuple[Scalar, EmptyFrames | None]:
     """Return the magnitudes over those of a flat object, and the empty frames at the exposure that goes with that."""
     data_unit, mask_unit = _typical(problem.magnitudes), peak(problem.mask)
-    parts = _divided(problem, data_unit, mask_unit).parts()
-    flat, nominal = parts.object.on_support(jnp.ones(problem.object_shape, problem.mask.dtype)), parts.mask.nominal
-    dark, lit = (parts.model.intensity(Estimate(flat, mask)) for mask in (0 * nominal, nominal))
+    scaled = _divided(problem, data_unit, mask_unit)
+    data, flat = scaled.data(), scaled.laws()[1].on_support(np.ones(problem.object_shape, problem.mask.dtype))
+    dark, lit = (data.reading(Estimate(flat, mask)) for mask in (0 * scaled.mask, scaled.mask))
     of_objects, of_empty = slice(problem.frames_with_object), slice(problem.frames_with_object, None)
 
     def gain(frames: slice) -> Scalar:
         # The model knows which light an empty frame loses in unmeasured pixels, but not which an object's does.
-        target = parts.data.target[frames]
-        low, high = (jnp.mean(x[frames], where=target >= 0 if frames is of_empty else None) for x in (dark, lit))
-        return data_unit / mask_unit * root((jnp.mean(target**2, where=target >= 0) - low) / (high - low))
+        target = data.target[frames]
+        low, high = (mean_where(x[frames], (target >= 0) | (frames is of_objects)) for x in (dark, lit))
+        return data_unit / mask_unit * root((mean_where(target**2, target >= 0) - low) / (high - low))
 
     if (empty := problem.empty) is None:
         before = 1 if problem.data_unit is None else problem.data_unit
-        return jnp.where(abs(gain(of_objects) * before - 1) < _GAIN_TOLERANCE, 1 / before, gain(of_objects)), None
+        return xp.where(abs(gain(of_objects) * before - 1) < _GAIN_TOLERANCE, 1 / before, gain(of_objects)), None
     if not problem.constraint.fixes_modulus:
         return gain(of_empty), empty
     return gain(of_objects), dataclasses.replace(empty, amplitude=empty.amplitude * gain(of_empty) / gain(of_objects))

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
 from pumjax._core import checks
-from pumjax._core.programs import program
+from pumjax._core.arrays import xp
+from pumjax._core.programs import kernel
 from pumjax._core.shapes import Object, Readings, Scalar, Shape
 from pumjax.model.couplings.coupling import Coupling, Estimate
 from pumjax.model.forward import Bench
@@ -59,7 +60,7 @@ def frames(
     light = exact_frames(bench, f)
     if photons is not None:
         check_photons(photons)
-        light = program(count)(
+        light = kernel(count)(
             checks.key(key), light, counts_per_light(light[: layout.frames_with_object], bench, photons)
         )
     return jnp.fft.fftshift(light, range(1, light.ndim)) if origin == "center" else light
@@ -75,11 +76,11 @@ def set_up(
     if modes > 1:
         checks.shaped("The stack of modes", masks, (modes, *masks.shape[-2:]))
     layout = arrange_bench(f.shape, masks.shape[modes > 1 :], **geometry)
-    stack = checks.namespace(masks).broadcast_to(masks, (modes * layout.coupling.mask_count, *layout.mask_shape))
+    stack = xp.broadcast_to(masks, (modes * layout.coupling.mask_count, *layout.mask_shape))
     return f, layout.bench(stack, instrument, modes), layout
 
 
-@program
+@kernel
 def exact_frames(bench: Bench, f: Object) -> Readings:
     """Return the intensities with their origin at the corner."""
     model = bench.model()

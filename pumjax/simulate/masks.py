@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from pumjax._core import checks
 from pumjax._core.arithmetic import phasor
+from pumjax._core.arrays import concrete
 from pumjax._core.shapes import Shape
 
 MASKS = ("uniform", "high", "low")
@@ -51,7 +52,7 @@ def draw_mask(
     error = jnp.broadcast_to(delta, shape) * (
         psi if errors == "even" else jnp.pi * _unit_errors(law_key, shape, errors)
     )
-    if not checks.concrete(dead) or np.any(dead):
+    if not concrete(dead) or np.any(dead):
         lot, anywhere = jax.random.uniform(dead_key, (2, *shape))
         error = jnp.where(lot < dead, jnp.pi * (2 * anywhere - 1), error)
     phase = jnp.asarray(gamma) * ((design + error + jnp.pi) % (2 * jnp.pi) - jnp.pi)

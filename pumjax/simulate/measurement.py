@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 
 from pumjax._core import checks
 from pumjax._core.arithmetic import root
-from pumjax._core.programs import static_program
+from pumjax._core.arrays import xp
+from pumjax._core.programs import static_kernel
 from pumjax._core.shapes import Shape
 from pumjax.model.couplings.coupling import Coupling, Estimate, per_frame
 from pumjax.model.forward import Bench
@@ -104,14 +105,14 @@ def measure(
     scene = _Scene(constraint, mask if own is None else "high", errors, noise_kind, layout.random_masks)
     count, ndim = layout.frames_with_object, picture.ndim - series
     uniform = np.ones((layout.coupling.mask_count, *layout.mask_shape), jax.dtypes.canonicalize_dtype(complex))
-    y, estimate, truth = _draw(scene, key, picture, levels, layout.bench(uniform, instrument), own)  # type: ignore[arg-type]
+    y, estimate, truth = _draw(scene, key, picture, levels, layout.bench(uniform, instrument), own)
     y, blank = y[:count] if count > 1 or series else y[0], y[count:] if empty else None
     unknown = isinstance(bound, str) and bound == "unknown"
     bound = 0.0 if unknown else bound
     if bound is None:
         bound = levels.delta if errors == "even" else "auto"
     if not isinstance(bound, str) and np.ndim(bound):
-        bound = checks.namespace(bound).broadcast_to(bound, estimate.shape[-ndim:])
+        bound = xp.broadcast_to(bound, estimate.shape[-ndim:])
     exact = 0.0 if isinstance(bound, str) else 0.0 * bound
     bounds = [bound] * layout.random_masks + [exact] * (layout.coupling.mask_count - layout.random_masks)
     if own is not None and own.ndim > ndim and not isinstance(bound, str):
@@ -160,7 +161,7 @@ class _Levels(NamedTuple):
     dead: Array
 
 
-@static_program(0)
+@static_kernel(1)
 def _draw(
     scene: _Scene, key: Array, picture: Array, levels: _Levels, bench: Bench, own: Array | None
 ) -> tuple[Array, Array, Truth]:

@@ -1,118 +1,34 @@
-"""The paper's methods, which alternate between object and mask."""
+"""`AER` and `DRER`: the steps of `pumjax.paper`, with the paper's rules for stopping."""
 
+import abc
 import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
 
 from pumjax._core import checks
 from pumjax._core.arithmetic import abs2, norm, ratio, root
-from pumjax._core.programs import program, when
+from pumjax._core.arrays import first_of, on_host
+from pumjax._core.control import when
+from pumjax._core.programs import kernel
 from pumjax._core.shapes import Count, Field, Flag, Masks, Object, Scalar
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.couplings.separate import typical_modulus
+from pumjax.model.forward import Model
 from pumjax.model.optics.fft import crop, pad
-from pumjax.paper import (
-    as_estimate,
-    check_own_masks,
-    common_object,
-    divide_out,
-    fit_object,
-    is_padded,
-    iterate_shape,
-    nearest_object,
-    refit_mask,
-    reset_phase,
-)
-from pumjax.problem.parts import Parts
+from pumjax.paper import RULES, aer_step, bound_mask, common_object, divide_out, drer_step
+from pumjax.problem.iterates import check_own_masks, is_padded, iterate_shape
 from pumjax.problem.record import Problem
 from pumjax.problem.task import Task
 from pumjax.solvers.fit import Answer, Status
-from pumjax.solvers.method import Method, ending
+from pumjax.solvers.method import Clock, Method, Steps, take_steps
 
 _STALL_RESIDUAL = 0.03  # The paper's rule stops at any fixed point. One that leaves more of the data is a stall.
 _SECTOR_RISES = 5  # The paper's count of rising residuals after which DRER hands a sector over.
-_RULES = (None, "clip", "reset")
-
-
-@functools.partial(jax.jit, static_argnames="rule")
-def aer_step(problem: Problem, f: Array, mask: Array, rule: str | None = None) -> tuple[Array, Array]:
-    """Take one step of alternating error reduction: ``f' = P_o P_f f`` and ``μ' = Q_m Q_f' μ``.
-
-    Returns an object of shape N and a mask. ``rule`` is "clip" or "reset". By default it is the paper's choice:
-    clip for real objects and reset for complex ones.
-    """
-    f, stack = _aer(problem.parts(), rule, as_estimate(problem, f, mask))
-    return f, stack.reshape(mask.shape)
-
-
-@functools.partial(jax.jit, static_argnames="rule")
-def drer_step(problem: Problem, f: Array, mask: Array, rule: str | None = None) -> tuple[Array, Array]:
-    """Take one Douglas-Rachford step, ``f' = ½(I + R_o R_f) f``, and update the mask as `aer_step` does.
-
-    Returns the raw iterate, of shape M, and a mask. `project_object` turns the iterate into an object.
-    """
-    check_own_masks(problem.bench)
-    if not is_padded(problem.bench):
-        raise ValueError("drer_step needs the plain FFT's padded grid. Under other optics use solve(problem, 'drer').")
-    f, stack = as_estimate(problem, f, mask)
-    f, stack = _drer(problem.parts(), rule, Estimate(pad(f, problem.pattern_shape), stack))
-    return f, stack.reshape(mask.shape)
-
-
-def _aer(parts: Parts, rule: str | None, x: Estimate) -> Estimate:
-    f = nearest_object(parts, fit_object(parts, x, parts.bench.object_shape))
-    return _with_updated_mask(parts, rule, Estimate(f, x.mask))
-
-
-def _drer(parts: Parts, rule: str | None, x: Estimate) -> Estimate:
-    f = _reflect(parts, x.object, fit_object(parts, x, parts.bench.pattern_shape))
-    return _with_updated_mask(parts, rule, Estimate(f, x.mask))
-
-
-def _reflect(parts: Parts, f: Object, fitted: Object) -> Object:
-    """Return ``½(I + R_o R_f) f``, given ``P_f f``."""
-    return f + nearest_object(parts, 2 * fitted - f) - fitted
-
-
-def _drer_unpadded(parts: Parts, rule: str | None, x: Estimate, outside: Field) -> tuple[Estimate, Field]:
-    """Step where there is no padded grid. The iterate's part outside the object is held as its field."""
-    data, propagator, mask = parts.data, parts.model.propagator, x.mask
-
-    def change(f: Object, outside: Field) -> Field:
-        field = data.field(Estimate(f, mask)) + outside
-        return data.impose(field) - field
-
-    wanted = change(x.object, outside)
-    move = common_object(propagator.pull_back(wanted), mask, jnp.zeros_like(x.object))
-    f, outside = _reflect(parts, x.object, x.object + move), parts.model.field(Estimate(move, mask)) - wanted
-
-    def refit() -> Masks:
-        waves = parts.coupling.waves(Estimate(f, mask)) + propagator.pull_back(change(f, outside))
-        return _bounded(parts, rule, divide_out(waves, f, mask))
-
-    return Estimate(f, when(~parts.mask.known, refit, parts.mask.nominal)), outside
-
-
-def _bounded(parts: Parts, rule: str | None, mask: Masks) -> Masks:
-    """Return ``Q_m μ``."""
-    checks.choice("rule", rule, _RULES)
-    clips = rule == "clip" if rule else parts.object.constraint.rays
-    return parts.mask.clipped_phase(mask) if clips else reset_phase(parts.mask, mask)
-
-
-def _with_updated_mask(parts: Parts, rule: str | None, x: Estimate) -> Estimate:
-    """Apply ``Q_m Q_f``. Known masks cost no transform: the paper's two are skipped singly, and others together."""
-
-    def refit(patterns: slice) -> Masks:
-        uncertain = jnp.any(parts.mask.phase.delta[patterns] > 0)
-        return when(uncertain, lambda: refit_mask(parts, x, patterns), parts.mask.nominal[patterns])
-
-    groups = [slice(0, 1), slice(1, 2)] if len(x.mask) == 2 and is_padded(parts.bench) else [slice(None)]
-    return x._replace(mask=_bounded(parts, rule, jnp.concatenate([refit(patterns) for patterns in groups])))
 
 
 class _State(NamedTuple):
@@ -129,11 +45,30 @@ class _State(NamedTuple):
 
 
 def _first_state(task: Task, x: Estimate) -> _State:
-    return _State(x, jnp.full_like(task.norm, jnp.inf), jnp.int32(0), jnp.int32(0), jnp.bool_(False))
+    return _State(x, task.real.type(np.inf), np.int32(0), np.int32(0), np.False_)
 
 
 def _allowed(task: Task, state: _State) -> Estimate:
     return state.x._replace(object=task.object.nearest(crop(state.x.object, task.bench.object_shape)))
+
+
+def _drer_unpadded(task: Task, rule: str | None, x: Estimate, outside: Field) -> tuple[Estimate, Field]:
+    """Step where there is no padded grid. The iterate's part outside the object is held as its field."""
+    data, propagator, mask = task.data, task.model.propagator, x.mask
+
+    def change(f: Object, outside: Field) -> Field:
+        field = data.field(Estimate(f, mask)) + outside
+        return data.impose(field) - field
+
+    wanted = change(x.object, outside)
+    move = common_object(propagator.pull_back(wanted), mask, jnp.zeros_like(x.object))
+    f, outside = task.object.nearest(x.object + 2 * move) - move, task.model.field(Estimate(move, mask)) - wanted
+
+    def refit() -> Masks:
+        waves = task.coupling.waves(Estimate(f, mask)) + propagator.pull_back(change(f, outside))
+        return bound_mask(task, divide_out(waves, f, mask), rule)
+
+    return Estimate(f, when(~task.mask.known, refit, task.mask.nominal)), outside
 
 
 def _measure(task: Task, old: _State, new: _State) -> tuple[Scalar, Scalar]:
@@ -143,11 +78,11 @@ def _measure(task: Task, old: _State, new: _State) -> tuple[Scalar, Scalar]:
         light = len(task.mask.nominal) * typical_modulus(task.mask.nominal) ** 2
         moved += jnp.sum(abs2(new.outside - old.outside)) / light
         size += jnp.sum(abs2(old.outside)) / light
-    return norm(task.data.misfit_of(_allowed(task, new))) / task.norm, ratio(root(moved), root(size))
+    return norm(task.data.misfit(task.reading(_allowed(task, new)))) / task.norm, ratio(root(moved), root(size))
 
 
 def _at_rest(residual: Scalar) -> Count:
-    return ending((residual < _STALL_RESIDUAL, Status.CONVERGED), (True, Status.STALLED))
+    return first_of((residual < _STALL_RESIDUAL, Status.CONVERGED), otherwise=Status.STALLED)
 
 
 class _PaperMethod(Method):
@@ -159,6 +94,18 @@ class _PaperMethod(Method):
             raise ValueError(
                 "The paper's methods need a hard bound. Give delta as a number, or use the default method."
             )
+
+    @abc.abstractmethod
+    def step(self, task: Task, state: _State) -> tuple[_State, Scalar, Count]:
+        """See `take_steps`."""
+
+    def advance(self, task: Task, state: _State, clock: Clock) -> tuple[_State, Steps]:
+        state, steps = self._steps(task.on_device, state, clock)
+        return state, on_host(steps)
+
+    @kernel
+    def _steps(self, task: Task, state: _State, clock: Clock) -> tuple[_State, Steps]:
+        return take_steps(functools.partial(self.step, task), state, clock, self.chunk)
 
     def answer(self, task: Task, state: _State) -> Answer:
         return Answer(_allowed(task, state))
@@ -181,20 +128,19 @@ class AER(_PaperMethod):
 
     def __post_init__(self) -> None:
         checks.between("change", self.change, 0, 1)
-        checks.choice("rule", self.rule, _RULES)
+        checks.choice("rule", self.rule, RULES)
 
     @property
     def budget(self) -> int:
         return 500
 
-    @program
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
         return _first_state(task, start)
 
-    def step(self, task: Task, state: _State, settings: None) -> tuple[_State, Scalar, Count]:
-        new = state._replace(x=_aer(task, self.rule, state.x))
+    def step(self, task: Task, state: _State) -> tuple[_State, Scalar, Count]:
+        new = state._replace(x=Estimate(*aer_step(task, *state.x, self.rule)))
         residual, change = _measure(task, state, new)
-        return new, residual, ending((change < self.change, _at_rest(residual)))
+        return new, residual, first_of((change < self.change, _at_rest(residual)))
 
 
 @jax.tree_util.register_static
@@ -227,26 +173,28 @@ class DRER(_PaperMethod):
         checks.count("rises", self.rises or 0, 0)
         checks.count("stage_steps", self.stage_steps)
         checks.count("steps_per_delta", self.steps_per_delta, 0)
-        checks.choice("rule", self.rule, _RULES)
+        checks.choice("rule", self.rule, RULES)
 
     @property
     def budget(self) -> int:
         return 2 * (self.stage_steps + self.steps_per_delta)
 
-    @program
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
         state = _first_state(task, start._replace(object=pad(start.object, iterate_shape(task.bench))))
-        return state if is_padded(task.bench) else state._replace(outside=jnp.zeros_like(task.model.field(start)))
+        if is_padded(task.bench):
+            return state
+        field = jax.eval_shape(Model.field, task.model, start)
+        return state._replace(outside=np.zeros(field.shape, field.dtype))
 
-    def step(self, task: Task, state: _State, settings: None) -> tuple[_State, Scalar, Count]:
+    def step(self, task: Task, state: _State) -> tuple[_State, Scalar, Count]:
         def aer() -> _State:
-            f, mask = _aer(task, self.rule, _allowed(task, state))
+            f, mask = aer_step(task, *_allowed(task, state), self.rule)
             outside = jax.tree.map(jnp.zeros_like, state.outside)
             return state._replace(x=Estimate(pad(f, state.x.object.shape), mask), outside=outside)
 
         def drer() -> _State:
             if state.outside is None:
-                return state._replace(x=_drer(task, self.rule, state.x))
+                return state._replace(x=Estimate(*drer_step(task, *state.x, self.rule)))
             x, outside = _drer_unpadded(task, self.rule, state.x, state.outside)
             return state._replace(x=x, outside=outside)
 
@@ -257,7 +205,7 @@ class DRER(_PaperMethod):
         more_steps = jnp.round(self.steps_per_delta * task.mask.phase.delta.max()).astype(jnp.int32)
         out_of_steps = state.age + 1 >= self.stage_steps + more_steps
         switch = ~state.polishing & (out_of_steps | (change < self.change) | ((rises >= patience) & (patience > 0)))
-        status = ending(
+        status = first_of(
             (state.polishing & (change < self.aer_change), _at_rest(residual)),
             (state.polishing & out_of_steps, Status.OUT_OF_STEPS),
         )

@@ -4,9 +4,9 @@ import enum
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from pumjax._core.shapes import Count, Flag, Scalar
+from pumjax._core.shapes import Array, Count, Flag, Scalar
 from pumjax.model.couplings.coupling import Estimate
 
 

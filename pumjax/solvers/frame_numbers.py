@@ -1,38 +1,33 @@
-"""Fitting the numbers of a scan's frames and stage while a method runs."""
-
-import dataclasses
+"""Fitting the numbers of a scan's frames and stage while a first fit runs."""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from pumjax._core.arithmetic import abs2, dot, ratio
-from pumjax.model.couplings.coupling import Coupling, Estimate
-from pumjax.model.defects import KINDS, Exposure, MaskSmoothness, Positions
+from pumjax._core.programs import program
+from pumjax._core.shapes import Array
+from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.defects import KINDS, Exposure, MaskSmoothness, Numbers, Positions
 from pumjax.problem.task import Task
+from pumjax.solvers.linear.numbers import on_numbers
 
-StageNumbers = dict[str, Array]
-"""Some that act on the coupling, in the terms of a fit. They take the place of the instrument's own."""
-NAMES = (Positions.name, Exposure.name, MaskSmoothness.name)
-"""Those that a first fit needs."""
+_OF_THE_STAGE = (Positions.name, Exposure.name, MaskSmoothness.name)
 
 
-def on_stage(task: Task, numbers: StageNumbers) -> Task:
-    """Return the task with its coupling on these numbers."""
-    if not numbers:
-        return task
-    model = dataclasses.replace(task.model, coupling=_coupling(task, numbers))
-    return dataclasses.replace(task, data=task.data._replace(model=model))
+def of_the_stage(numbers: Numbers) -> Numbers:
+    """Return those that a first fit needs."""
+    return {name: value for name, value in numbers.items() if name in _OF_THE_STAGE}
 
 
-def improved(task: Task, x: Estimate, numbers: StageNumbers) -> StageNumbers:
-    """Take a Gauss-Newton step on each number, with all else held still.
+def improved(task: Task, x: Estimate, numbers: Numbers) -> Numbers:
+    """Take a Gauss-Newton step on each number, with all else held still."""
+    return _improved(task.on_device, x, numbers) if numbers else numbers
 
-    A slope is taken across a whole unit, since a plate's flat pixels leave a kink at each whole shift.
-    """
-    if not numbers:
-        return numbers
-    data = task.noise.weighted(on_stage(task, numbers).data)
+
+@program
+def _improved(task: Task, x: Estimate, numbers: Numbers) -> Numbers:
+    """A slope is taken across a whole unit, since a plate's flat pixels leave a kink at each whole shift."""
+    data = task.noise.weighted(on_numbers(task, numbers).data)
     wanted = data.refit(x) - data.model.coupling.waves(x)
 
     def stepped(name: str, value: Array) -> Array:
@@ -44,7 +39,9 @@ def improved(task: Task, x: Estimate, numbers: StageNumbers) -> StageNumbers:
 
         for unit in np.eye(2, dtype=value.dtype)[:, None] if kind.pair else [1]:
             ahead, behind = (allowed(numbers[name] + way * unit) for way in (0.5, -0.5))
-            slope = jnp.subtract(*(_coupling(task, numbers | {name: one}).waves(x) for one in (ahead, behind)))
+            slope = jnp.subtract(
+                *(on_numbers(task, numbers | {name: one}).coupling.waves(x) for one in (ahead, behind))
+            )
             step = ratio(dot(slope, wanted).sum(axes), abs2(slope).sum(axes))
             value += (step[:, None] if kind.pair else step) * (ahead - behind)
         return allowed(value)
@@ -52,16 +49,7 @@ def improved(task: Task, x: Estimate, numbers: StageNumbers) -> StageNumbers:
     return {name: stepped(name, value) for name, value in numbers.items()}
 
 
-def recentred(numbers: StageNumbers, before: StageNumbers) -> StageNumbers:
+def recentred(numbers: Numbers, before: Numbers) -> Numbers:
     """Return the frames' own numbers with their means as they were. What all frames share belongs to the object."""
-    each = {name: x - before[name] for name, x in numbers.items() if KINDS[name].per_frame}
-    return numbers | {name: numbers[name] - change.mean(axis=0, keepdims=True) for name, change in each.items()}
-
-
-def values_of(numbers: StageNumbers) -> dict[str, Array]:
-    """Return the numbers as an `Instrument` holds them."""
-    return {name: KINDS[name].from_fit(numbers) for name in numbers}
-
-
-def _coupling(task: Task, numbers: StageNumbers) -> Coupling:
-    return task.bench.with_numbers(values_of(numbers)).true_coupling()
+    changes = {name: x - before[name] for name, x in numbers.items() if KINDS[name].per_frame}
+    return numbers | {name: numbers[name] - change.mean(axis=0, keepdims=True) for name, change in changes.items()}

@@ -1,29 +1,32 @@
 """The baseline: descent on the residual, with any optax optimizer."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from pumjax._core import checks
-from pumjax._core.arithmetic import norm, root, scale, select
-from pumjax._core.programs import program
-from pumjax._core.shapes import Count, Flag, Scalar
+from pumjax._core.arithmetic import as_complex, norm, root, scale
+from pumjax._core.arrays import first_of, on_host, select
+from pumjax._core.programs import kernel, program
+from pumjax._core.shapes import Array, Count, Flag, Scalar
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.problem.task import Task
 from pumjax.solvers.fit import Answer, Status
 from pumjax.solvers.fitting import energy_scale
 from pumjax.solvers.linear.denoising import denoised_once
-from pumjax.solvers.linear.tuning import TUNING
-from pumjax.solvers.method import Method, ending
+from pumjax.solvers.method import Clock, Method, Plateau, Steps, is_exact, take_steps
 
 _LBFGS = optax.lbfgs()
 _ADAM = optax.adam(0.1, b2=0.99, eps_root=1e-12)  # Without eps_root, its own derivative is NaN at zero.
+_REAL_GAIN = 0.99  # Of the loss, as the docstring of `Gradient` states it.
+_PRECISION = 16  # A residual below this many machine epsilons is exact.
 
 
 class _Point(NamedTuple):
@@ -41,10 +44,7 @@ class _State(NamedTuple):
     best: _Point
     lowest: Scalar
     """The loss at ``best``."""
-    reference: Scalar
-    """The lowest loss at the last real gain."""
-    stalled: Count
-    """Steps since then."""
+    plateau: Plateau
     size: Scalar
     """The root mean square of an object that would give the data's energy."""
 
@@ -77,18 +77,25 @@ class Gradient(Method):
     def budget(self) -> int:
         return 2000
 
-    def variant(self, reversible: bool) -> "Gradient":
-        return dataclasses.replace(self, optimizer=_ADAM) if reversible and self.optimizer is _LBFGS else self
+    def reversible(self) -> "Gradient":
+        return dataclasses.replace(self, optimizer=_ADAM) if self.optimizer is _LBFGS else self
 
     @program
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
         size = energy_scale(task, (task.inverse_illumination() > 0).astype(start.object.dtype))
         point = _Point(jnp.stack([start.object.real, start.object.imag]) / size, task.mask.to_parameters(start.mask))
-        far = jnp.full_like(task.norm, jnp.inf)
         memory = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), self.optimizer.init(point))
-        return _State(point, memory, point, far, far, jnp.int32(0), size)
+        return _State(point, memory, point, task.real.type(np.inf), Plateau.fresh(task.real), size)
 
-    def step(self, task: Task, state: _State, settings: None) -> tuple[_State, Scalar, Count]:
+    def advance(self, task: Task, state: _State, clock: Clock) -> tuple[_State, Steps]:
+        state, steps = self._steps(task.on_device, state, clock)
+        return state, on_host(steps)
+
+    @kernel
+    def _steps(self, task: Task, state: _State, clock: Clock) -> tuple[_State, Steps]:
+        return take_steps(functools.partial(self._step, task), state, clock, self.chunk)
+
+    def _step(self, task: Task, state: _State) -> tuple[_State, Scalar, Count]:
         def loss(point: _Point) -> Scalar:
             return self._loss(point, task, state.size)[0]
 
@@ -103,21 +110,15 @@ class Gradient(Method):
         )
         memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
         best = select(value < state.lowest, state.point, state.best)
-        gained = value < TUNING.baseline_gain * state.reference
         state = state._replace(
             point=optax.apply_updates(state.point, updates),
             memory=memory,
             best=best,
             lowest=jnp.minimum(value, state.lowest),
-            reference=jnp.where(gained, value, state.reference),
-            stalled=jnp.where(gained, 0, state.stalled + 1),
+            plateau=state.plateau.after(value, _REAL_GAIN),
         )
-        exact = residual < TUNING.baseline_precision * jnp.finfo(residual.dtype).eps
-        return (
-            state,
-            residual,
-            ending((exact, Status.CONVERGED), (state.stalled >= self.patience, Status.STALLED)),
-        )
+        stalled = state.plateau.steps >= self.patience
+        return state, residual, first_of((is_exact(residual, _PRECISION), Status.CONVERGED), (stalled, Status.STALLED))
 
     def answer(self, task: Task, state: _State) -> Answer:
         return denoised_once(task, _decode(task, state.best, state.size))
@@ -125,7 +126,7 @@ class Gradient(Method):
     def _loss(self, point: _Point, task: Task, size: Scalar) -> tuple[Scalar, Scalar]:
         """Return the loss, scaled so that its curvature is near 1, and the relative residual."""
         x = _decode(task, point, size)
-        error = task.data.misfit_of(x)
+        error = task.data.misfit(task.reading(x))
         if self.loss == "amplitude":
             terms = error**2
         else:
@@ -143,4 +144,4 @@ class Gradient(Method):
 
 
 def _decode(task: Task, point: _Point, size: Scalar) -> Estimate:
-    return Estimate(task.object.mirrored(scale(lax.complex(*point.parts), size)), task.mask.from_parameters(point.mask))
+    return Estimate(task.object.mirrored(scale(as_complex(*point.parts), size)), task.mask.from_parameters(point.mask))

@@ -1,4 +1,7 @@
-"""`Batches`: alternating projections on a few frames at a time, with momentum between the passes."""
+"""`Passes`: alternating projections on a few frames at a time, with momentum between the passes.
+
+Their tuned numbers were set on simulated scans.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -8,62 +11,97 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
-from pumjax._core.arithmetic import root, scale, select
-from pumjax._core.programs import program, when
-from pumjax._core.shapes import Count, Flag, Scalar
+from pumjax._core.arithmetic import root, scale
+from pumjax._core.arrays import first_of, select, xp
+from pumjax._core.control import when
+from pumjax._core.programs import program
+from pumjax._core.random import branch, uniform
+from pumjax._core.shapes import Array, Count, Flag, Scalar
 from pumjax.model.couplings.coupling import Allowed, Estimate
+from pumjax.model.defects import Numbers
+from pumjax.model.forward import Bench
 from pumjax.model.laws.phase_law import Clip
 from pumjax.problem.task import Task
 from pumjax.solvers.fit import Answer, Status
-from pumjax.solvers.frame_numbers import StageNumbers, improved, on_stage, recentred
-from pumjax.solvers.method import Method, ending
-from pumjax.solvers.passes_tuning import TUNING
+from pumjax.solvers.frame_numbers import improved, recentred
+from pumjax.solvers.linear.numbers import on_numbers
+from pumjax.solvers.method import Clock, Method, Plateau, Steps, is_exact, one_step
+
+BATCH_FRAMES = 8  # Fewer make the mask's step noisy, and more leave a core's cache.
+_LEAST_BATCHES = 24  # In a pass. With fewer, larger ones, a defocused beam stays near its first guess for many passes.
+_DAMPING = 0.3  # Times the batch's most light, added to each pixel's. Less lets dim pixels take up the misfit.
+_STEP = 1.3  # It makes up for that damping in the brightest pixels.
+_MOMENTUM = 0.6  # The share of each pass's change that the next one repeats. It speeds up the slow parts of the phase.
+_REAL_GAIN = 0.99  # Of the residual.
+_PATIENCE = 300  # After this many batches without such a gain, the steps and this patience shrink.
+_LEAST_PATIENCE = 2  # In passes.
+_SHRINKING = 0.4  # A long step follows the noise of each batch, and shorter ones average it.
+_LEVELS = 3  # The fit ends when so many lengths of step have ceased to gain.
+_PRECISION = 32  # A residual below this many machine epsilons is exact.
 
 
-class _State(NamedTuple):
+class Progress(NamedTuple):
+    """The state of the passes."""
+
     x: Estimate
     before: Estimate
     """Where the pass before the last one ended."""
     best: Estimate
     lowest: Scalar
     """The residual of the pass that ended there."""
-    reference: Scalar
-    """The residual at the last real gain."""
-    stalled: Count
-    """Passes since then."""
+    plateau: Plateau
     level: Count
     """How often the step has shrunk."""
-    passes: Count
-    numbers: StageNumbers
+    numbers: Numbers
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Batches(Method):
+class Passes(Method):
     """Each step is one pass through all frames, in random order. It keeps no field, and does not search."""
 
-    numbers: StageNumbers = field(default_factory=dict)
+    numbers: Numbers = field(default_factory=dict)
     """Those to fit as well, at their first values."""
+    chunk = 1
 
     @property
     def budget(self) -> int:
         return 1000
 
-    def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
-        """A caller's start stays the best until a pass beats it."""
-        residual = when(warm, lambda: _residual(task, start), task.norm.dtype.type(np.inf))
-        return first_state(start, residual, self.numbers)
+    def init(self, task: Task, start: Estimate, warm: Flag) -> Progress:
+        """A given start stays the best until a pass beats it."""
+        residual = when(warm, lambda: task.residual(task.reading(start)), task.real.type(np.inf))
+        return Progress(start, start, start, residual, Plateau.fresh(task.real), np.int32(0), self.numbers)
 
-    def step(self, task: Task, state: _State, settings: None) -> tuple[_State, Scalar, Count]:
-        (x, length), batches = next_start(state), random_batches(task, state.passes, TUNING.least_batches)
-        x, residual = one_pass(on_stage(task, state.numbers), x, batches, length, _phase_rule(task, state.level))
-        state, status = after_pass(state, x, improved(task, x, state.numbers), residual, len(batches))
-        return state, residual, status
+    def advance(self, task: Task, state: Progress, clock: Clock) -> tuple[Progress, Steps]:
+        shrunk = _SHRINKING ** xp.asarray(state.level, task.real)
+        ahead = jax.tree.map(lambda now, before: now + scale(now - before, _MOMENTUM), state.x, state.before)
+        x, numbers, residual = self.through(task, state._replace(x=ahead), clock.done, _STEP * shrunk)
+        plateau = state.plateau.after(residual, _REAL_GAIN)
+        shrinks = plateau.steps >= xp.maximum(shrunk * _PATIENCE / self.batch_count(task), _LEAST_PATIENCE)
+        best, lowest = select(residual < state.lowest, (x, residual), (state.best, state.lowest))
+        plateau, level = plateau._replace(steps=plateau.steps * ~shrinks), state.level + shrinks
+        status = first_of((is_exact(residual, _PRECISION) | (level >= _LEVELS), Status.CONVERGED))
+        state = Progress(x, state.x, best, lowest, plateau, level, recentred(numbers, state.numbers))
+        return state, one_step(residual, status, clock)
 
-    def answer(self, task: Task, state: _State) -> Answer:
-        return Answer(state.best, numbers=state.numbers)
+    def batch_count(self, task: Task) -> int:
+        """Return the batches in one pass."""
+        return batches_for(task.bench, _LEAST_BATCHES)
+
+    def through(self, task: Task, state: Progress, index: Count, length: Scalar) -> tuple[Estimate, Numbers, Scalar]:
+        """Take the pass with this index. Returns its end, and the relative residual of the frames as it met them."""
+        # A bound pushes a ramp out of the mask only very slowly. Free phases show that ramp, and `finished` removes it.
+        phase = task.mask.phase
+        rule = Clip(xp.where((state.level > 0) & (phase.delta > 0), -1, phase.edge))
+        batches = random_batches(task.coupling.frame_count, self.batch_count(task), index)
+        x, residual = one_pass(task.on_device, state.numbers, state.x, batches, length, rule, task.real.type(1))
+        return x, improved(task, x, state.numbers), residual
+
+    def answer(self, task: Task, state: Progress) -> Answer:
+        return Answer(state.best, numbers=state.numbers or None)
 
     def finished(self, task: Task, x: Estimate) -> Estimate:
         """The last passes ignore the bound, which holds again once the ramp is gone."""
@@ -71,84 +109,38 @@ class Batches(Method):
         return x._replace(mask=task.mask.clipped(x.mask))
 
 
+def batches_for(bench: Bench, least: int) -> int:
+    """Each batch costs some work on the whole object, so a wide object gets batches that are as large as itself."""
+    count = bench.coupling.frame_count
+    size = max(BATCH_FRAMES, math.prod(bench.object_shape) // math.prod(bench.wave_shape))
+    return min(max(count // size, least), count)
+
+
+def random_batches(frames: int, batches: int, index: Count) -> Int[Array, "batch frame"]:
+    """Return the frames of the pass with this index. The last batch is filled up from the first."""
+    order = xp.argsort(uniform(branch(np.uint32(0), index), (frames,), np.dtype(np.float32)), stable=True)
+    return xp.resize(order, (batches, -(-frames // batches))).astype(np.int32)
+
+
 @program
-def _residual(task: Task, x: Estimate) -> Scalar:
-    data = task.noise.weighted(task.data)
-    return task.residual(data, data.field(x))
-
-
-def first_state(start: Estimate, residual: Scalar, numbers: StageNumbers) -> _State:
-    """Return the state before any pass."""
-    zero, far = np.int32(0), residual.dtype.type(np.inf)
-    return _State(start, start, start, residual, far, zero, zero, zero, numbers)
-
-
-def next_start(state: _State) -> tuple[Estimate, Scalar]:
-    """Return where the next pass begins, and the length of its steps."""
-    ahead = jax.tree.map(lambda now, before: now + scale(now - before, TUNING.momentum), state.x, state.before)
-    return ahead, TUNING.step * _shrunk(state)
-
-
-def _shrunk(state: _State) -> Scalar:
-    return TUNING.shrinking ** state.level.astype(state.lowest.dtype)
-
-
-def after_pass(
-    state: _State, x: Estimate, numbers: StageNumbers, residual: Scalar, batch_count: int
-) -> tuple[_State, Count]:
-    """Return the state once a pass has ended at ``x``, and a `Status`."""
-    gained = residual < TUNING.real_gain * state.reference
-    stalled = jnp.where(gained, 0, state.stalled + 1)
-    shrinks = stalled >= jnp.maximum(_shrunk(state) * TUNING.patience / batch_count, TUNING.least_patience)
-    better = residual < state.lowest
-    state = _State(
-        x=x,
-        before=state.x,
-        best=select(better, x, state.best),
-        lowest=jnp.where(better, residual, state.lowest),
-        reference=jnp.where(gained, residual, state.reference),
-        stalled=jnp.where(shrinks, 0, stalled),
-        level=state.level + shrinks.astype(jnp.int32),
-        passes=state.passes + 1,
-        numbers=recentred(numbers, state.numbers),
-    )
-    exact = residual < TUNING.precision * jnp.finfo(residual.dtype).eps
-    return state, ending((exact | (state.level >= TUNING.levels), Status.CONVERGED))
-
-
-def _phase_rule(task: Task, level: Count) -> Clip:
-    """Return the bound, and none once the steps have shrunk.
-
-    A bound pushes a ramp out of the mask only very slowly. The free phases show that ramp, and `finished` removes it.
-    """
-    edge = task.mask.phase.edge
-    return Clip(jnp.where((level > 0) & (task.mask.phase.delta > 0), -1, edge))
-
-
-def random_batches(task: Task, index: Count, least: int) -> Int[Array, "batch frame"]:
-    """Return the frames of one pass, in ``least`` batches or more. The last is filled up from the first.
-
-    Each batch costs some work on the whole object, so a wide object gets batches that are as large as itself.
-    """
-    count, bench = task.coupling.frame_count, task.bench
-    size = max(TUNING.batch_frames, math.prod(bench.object_shape) // math.prod(bench.wave_shape))
-    batches = min(max(count // size, least), count)
-    orders = np.random.default_rng(0).permuted(np.tile(np.arange(count, dtype=np.int32), (TUNING.orders, 1)), axis=1)
-    return jnp.resize(jnp.asarray(orders)[index % TUNING.orders], (batches, -(-count // batches)))
-
-
 def one_pass(
-    task: Task, x: Estimate, batches: Int[Array, "batch frame"], length: Scalar, rule: Clip, mask_step: float = 1
+    task: Task,
+    numbers: Numbers,
+    x: Estimate,
+    batches: Int[Array, "batch frame"],
+    length: Scalar,
+    rule: Clip,
+    mask_step: Scalar,
 ) -> tuple[Estimate, Scalar]:
     """Return the estimate after the batches, and the relative residual of each frame as it was met."""
-    data, zero = task.noise.weighted(task.data), jnp.zeros_like(task.norm)
-    allowed = Allowed(task.object, task.mask, rule, zero, damping=TUNING.damping, mask_step=mask_step)
+    data = task.noise.weighted(on_numbers(task, numbers).data)
+    allowed = Allowed(task.object, task.mask, rule, jnp.zeros_like(task.norm), damping=_DAMPING, mask_step=mask_step)
 
     def one_batch(x: Estimate, frames: Int[Array, " frame"]) -> tuple[Estimate, Scalar]:
         some = data.of_frames(frames)
-        waves = some.model.coupling.waves(x)
+        waves, misfit = some.model.coupling.waves(x), some.misfit(some.read(some.field(x)))
         wanted = waves + scale(some.refit(x) - waves, length)
-        return some.model.coupling.nearest(wanted, x, allowed), jnp.sum(some.misfit(some.field(x)) ** 2)
+        return some.model.coupling.nearest(wanted, x, allowed), jnp.sum(misfit**2)
 
     x, misfits = lax.scan(one_batch, x, batches)
     return x, root(misfits.sum() * (task.coupling.frame_count / batches.size)) / task.norm

@@ -1,5 +1,8 @@
 """Running a chunk of draws on all devices."""
 
+from pumjax.solvers.plan import Joint
+from pumjax._core.programs import static_kernel
+
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,7 +18,6 @@ from pumjax.evidence.metrics import mask_error, object_error
 from pumjax.model.couplings.half_turn import half_turned
 from pumjax.model.instrument import Instrument
 from pumjax.model.optics.interface import Optics
-from pumjax._core.programs import static_program
 from pumjax._core.shapes import Shape
 from pumjax.simulate import measure
 from pumjax.solvers.method import Method
@@ -49,7 +51,7 @@ class Program(NamedTuple):
 class Shared(NamedTuple):
     """The traced settings that all runs share."""
 
-    method: Method
+    method: Method | Joint
     prior: Prior | None
     optics: Optics
     instrument: Instrument | None
@@ -88,7 +90,7 @@ def run_chunk(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs, each: in
     return np.asarray(rows).reshape(mesh.size, each, -1).swapaxes(0, 1).reshape(size, -1)[:count]
 
 
-@static_program(0, 1)
+@static_kernel(2)
 def _run(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs) -> Array:
     def device(shared: Shared, jobs: Jobs) -> Array:
         one = functools.partial(_trial, program, shared)

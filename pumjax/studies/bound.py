@@ -1,5 +1,11 @@
 """`error_bound`: the Cramér–Rao bound of a bench, before any frame is taken."""
 
+from pumjax.evidence.fisher import Fisher
+from pumjax._core.random import Seed
+from pumjax._core.random import branch
+from pumjax._core.random import seed_of
+from pumjax._core.programs import static_kernel
+
 from typing import Any
 
 import jax
@@ -12,12 +18,11 @@ from jaxtyping import PRNGKeyArray
 from pumjax._core import checks
 from pumjax._core.arithmetic import abs2, root
 from pumjax.evidence.ambiguities import square_ramp_error
-from pumjax.evidence.fisher import Point, square_error
+from pumjax.evidence.fisher import square_error
 from pumjax.evidence.judging import lit_of
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.couplings.separate import SeparateMasks
 from pumjax.problem.record import Problem
-from pumjax._core.programs import static_program
 from pumjax._core.shapes import Object, Scalar, Shape
 from pumjax.simulate.exposure import check_photons, counts_per_light, exact_frames, set_up
 from pumjax.problem.task import prepare
@@ -65,7 +70,7 @@ def error_bound(
     checks.count("probes", probes)
     problem, f = planned(f, masks, delta=delta, constraint=constraint, pattern_shape=pattern_shape, **bench)
     one = problem.delta.dtype.type(1)
-    return _bound(probes, problem, f, one * photons, one * read_noise, checks.key(key))
+    return _bound(probes, problem, f, one * photons, one * read_noise, seed_of(key))
 
 
 def planned(
@@ -106,14 +111,14 @@ def planned(
     return problem, f
 
 
-@static_program(0)
-def _bound(probes: int, problem: Problem, f: Object, photons: Scalar, read_noise: Scalar, key: PRNGKeyArray) -> Scalar:
-    task, units, _ = prepare(problem, key, None, np.True_)
-    x = Estimate(units.to_task(Estimate(f, problem.mask), task).object, task.mask.nominal)
+@static_kernel(1)
+def _bound(probes: int, problem: Problem, f: Object, photons: Scalar, read_noise: Scalar, seed: Seed) -> Scalar:
+    task = prepare(problem)
+    x = Estimate(task.from_caller(Estimate(f, problem.mask)).object, task.mask.nominal)
     gain = counts_per_light(task.model.intensity(x)[: problem.frames_with_object], task.bench, photons)
     lit, has_prior = lit_of(task, x.mask), task.object.smooth or task.object.prior is not None
     # Counts have their mean for a variance, so their root has a quarter.
-    point = Point(x, lax.rsqrt(4 * gain), task.mask.phase.even_variance, lit, has_prior, read_noise**2 / gain)
-    squares = lax.map(lambda key: square_error(task, point, key), jax.random.split(key, probes))
-    of_ramp = square_ramp_error(task, x.object, point.noise, jnp.max(task.mask.phase.delta) / np.sqrt(3))
+    fisher = Fisher(x, lax.rsqrt(4 * gain), task.mask.phase.even_variance, lit, has_prior, read_noise**2 / gain)
+    squares = lax.map(lambda seed: square_error(task, fisher, seed), branch(seed, np.arange(probes)))
+    of_ramp = square_ramp_error(task, x.object, fisher.noise, jnp.max(task.mask.phase.delta) / np.sqrt(3))
     return root(squares.mean() / jnp.sum(abs2(x.object), where=lit) + of_ramp)

@@ -1,5 +1,7 @@
 """`design_mask`: a descent on the `error_bound`."""
 
+from pumjax._core.arrays import concrete
+
 from typing import Any
 
 import jax
@@ -62,7 +64,7 @@ def design_mask(
     def bound(f: Array, masks: Masks, key: PRNGKeyArray | None = None) -> Array:
         return error_bound(f, masks, photons=photons, key=key, probes=1, **bench)
 
-    if checks.concrete(objects, start):  # This checks the values and warns, which a traced step cannot.
+    if concrete(objects, start):  # This checks the values and warns, which a traced step cannot.
         checks.finite("objects", objects)
         check_photons(photons)
         planned(objects[0], start, **{name: bench[name] for name in bench if name != "read_noise"})

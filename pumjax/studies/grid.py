@@ -1,5 +1,7 @@
 """The axes of a sweep."""
 
+from pumjax.solvers.plan import Joint
+
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -37,7 +39,7 @@ class Grid(NamedTuple):
     """The labels on every axis, and what those of some axes name."""
 
     axes: dict[str, list[Any]]
-    methods: list[Method]
+    methods: list[Method | Joint]
     masks: list[Any]
     priors: list[Prior | None]
     optics: list[Optics | None]

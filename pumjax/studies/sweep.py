@@ -1,5 +1,8 @@
 """`sweep`: from a grid to a table."""
 
+from pumjax.studies import checkpoint
+
+
 import hashlib
 import itertools
 import math
@@ -23,7 +26,6 @@ from pumjax.evidence.result import Verdict
 from pumjax.solvers.fit import Status
 from pumjax.model.instrument import as_instrument
 from pumjax.model.records import describe_instrument, describe_optics
-from pumjax.studies import checkpoint
 from pumjax.studies.batch import COLUMNS, KEY_KIND, Jobs, Program, Shared, run_chunk
 from pumjax.studies.grid import COMPILED, DEFAULTS, read_grid
 from pumjax.model.optics.interface import Optics

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pumjax._core import checks
+from pumjax._core.arrays import take
 from pumjax._core.large_stacks import batches_of, is_large, joined
 from pumjax.io.formats.lazy import FileError, Header, LazyArray, Table
 from pumjax.io.formats.names import Source, in_order, same_file, split_source, warn_of_odd_order
@@ -50,7 +51,7 @@ class Reading(NamedTuple):
     def batches(self) -> list["Reading"]:
         """Cut a large reading into small ones, which keep the dark frames of the whole."""
         return [
-            self._replace(raw=self.raw[rows], faults=checks.take(self.faults, rows), frames=self.frames[rows])
+            self._replace(raw=self.raw[rows], faults=take(self.faults, rows), frames=self.frames[rows])
             for rows in batches_of(self.raw.shape)
         ]
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from pumjax._core.shapes import Masks, Object, OnMasks, OnObject, Scalar, Shape
+from pumjax._core.shapes import Array, Masks, Object, OnMasks, OnObject, Scalar, Shape
 from pumjax.model.couplings.coupling import Coupling, Estimate
 from pumjax.model.laws.mask_law import MaskLaw
 from pumjax.model.laws.object_law import ObjectLaw

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Complex, Float, Int
 
 from pumjax._core.arithmetic import phase_in_one_turn, phasor, root, scale
-from pumjax._core.shapes import ALL, Frames, Masks, Object, Scalar, Waves
+from pumjax._core.control import each
+from pumjax._core.shapes import ALL, Array, Frames, Masks, Object, Scalar, Waves
 from pumjax.model.couplings.around import SameFrames
 from pumjax.model.couplings.coupling import Allowed, Coupling, Estimate
 from pumjax.model.laws.mask_law import MaskLaw
@@ -38,13 +39,13 @@ class Polychromatic(SameFrames):
         assert isinstance(optics, PhysicalOptics)
         wavelengths, shares = optics.lines()
         # No detector sees a line's mean phase. Counting from half a turn keeps the lines' waves most alike.
-        relief = (phase_in_one_turn(design) - jnp.pi) * self.dispersive
+        relief = (phase_in_one_turn(design) - np.pi) * self.dispersive
         return dataclasses.replace(
             self,
             inner=self.inner.on_bench(optics, design),
-            lines=jax.vmap(lambda factor: self.inner.on_bench(optics.at_line(factor), design))(wavelengths),
+            lines=each(lambda factor: self.inner.on_bench(optics.at_line(factor), design), wavelengths),
             roots=root(shares),
-            dispersion=jax.vmap(lambda factor: phasor(relief * (1 / factor - 1)))(wavelengths),
+            dispersion=each(lambda factor: phasor(relief * (1 / factor - 1)), wavelengths),
         )
 
     def of_frames(self, frames: Int[Array, " chosen"]) -> "Polychromatic":
@@ -53,8 +54,8 @@ class Polychromatic(SameFrames):
 
     def propagator(self, optics: Optics, build: Callable[[Optics], Propagator]) -> Propagator:
         assert isinstance(optics, PhysicalOptics)
-        each = jax.vmap(lambda factor: self.inner.propagator(optics.at_line(factor), build))
-        return Incoherent(each(optics.lines().wavelengths), stacked=True)
+        lines = each(lambda factor: self.inner.propagator(optics.at_line(factor), build), optics.lines().wavelengths)
+        return Incoherent(lines, stacked=True)
 
     def exit_waves(self, x: Estimate, frames: Frames) -> Waves:
         def of_line(coupling: Coupling, amplitude: Scalar, dispersion: Masks) -> Waves:

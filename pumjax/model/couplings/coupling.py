@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from pumjax._core.arithmetic import abs2, modulus, ratio, scale, unit
-from pumjax._core.programs import when
-from pumjax._core.shapes import ALL, Frames, Masks, Object, OnMasks, OnObject, Scalar, Shape, Waves
+from pumjax._core.arrays import xp
+from pumjax._core.control import when
+from pumjax._core.programs import program
+from pumjax._core.shapes import ALL, Array, Frames, Masks, Object, OnMasks, OnObject, Scalar, Shape, Waves
 from pumjax.model.laws.mask_law import MaskLaw
 from pumjax.model.laws.object_law import ObjectLaw
 from pumjax.model.laws.phase_law import PhaseRule
@@ -47,7 +49,7 @@ class Allowed(NamedTuple):
     """Where object and mask can trade phases freely, keep the last object's."""
     damping: float = _DAMPING
     """Times the most light, added to each pixel's before a change is divided by it."""
-    mask_step: float = 1
+    mask_step: Scalar | float = 1
     """The share of its change that a shared mask makes."""
 
 
@@ -177,11 +179,13 @@ class Coupling(abc.ABC):
         shape = (self.mask_count * self.mode_count, *self.mask_shape(f.shape))
         return _adjoint(lambda mask: self.waves(Estimate(f, mask)), shape, waves)
 
+    @program
     def light_on_object(self, mask: Masks) -> OnObject:
         """Return the light that all frames together put on each pixel of the object."""
         flat = self._exposed(jnp.ones((self.frame_count, *self.wave_shape(mask.shape[1:])), mask.dtype))
         return self.back_to_object(flat, abs2(mask).astype(mask.dtype)).real
 
+    @program
     def light_on_mask(self, f: Object) -> OnMasks:
         """Return the light that passes each pixel of the masks, if their modulus is 1."""
         flat = self._exposed(jnp.ones((self.frame_count, *self.wave_shape(self.mask_shape(f.shape))), f.dtype))
@@ -256,7 +260,7 @@ class Coupling(abc.ABC):
 
         Each frame would leave a shared mask's marks elsewhere, so there the misfit shows them.
         """
-        return jnp.zeros((), f.real.dtype)
+        return np.zeros((), f.real.dtype)
 
     def unknown_count(self, mask: MaskLaw, object: ObjectLaw, seen: Any) -> Any:
         """Count the real numbers to be found. The object's pixels outside ``seen`` may be left out."""
@@ -267,14 +271,14 @@ class Coupling(abc.ABC):
 
     def mask_pixels_in_use(self, seen: Bool[Array, "*object"]) -> Bool[Array, "*mask"]:
         """Mark the pixels of a mask that meet these pixels of the object in some frame."""
-        return jnp.ones(self.mask_shape(seen.shape), bool)
+        return xp.ones_like(seen, shape=self.mask_shape(seen.shape))
 
     def felt_slack(self, slack: Scalar) -> Scalar:
         """Return the share of the phase circle that is open in effect, where the bound leaves ``slack`` open.
 
         Further frames pin a shared mask, as a narrower bound would.
         """
-        return jnp.minimum(slack, _MOST_SLACK) * min(1, _FEW_FRAMES / self.frame_count)
+        return xp.minimum(slack, _MOST_SLACK) * min(1, _FEW_FRAMES / self.frame_count)
 
     def variety(self, masks: Masks, sampling: Sampling) -> Any:
         """Return how much the frames' masks differ: 0 if all are the same, and 1 if two have nothing in common."""

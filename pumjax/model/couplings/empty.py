@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from pumjax._core.shapes import ALL, Frames, Masks, Object, OnMasks, OnObject, Scalar, Waves
+from pumjax._core.arrays import xp
+from pumjax._core.shapes import ALL, Array, Frames, Masks, Object, OnMasks, OnObject, Scalar, Waves
 from pumjax.model.couplings.around import Around
 from pumjax.model.couplings.coupling import Coupling, Estimate, per_frame
 from pumjax.model.couplings.series import with_no_mean_phase
@@ -43,15 +44,15 @@ class WithEmpty(Around):
         return True
 
     def exit_waves(self, x: Estimate, frames: Frames) -> Waves:
-        inner, clear = self.inner, x._replace(object=jnp.full_like(x.object, self.empty.amplitude))
+        inner, clear = self.inner, x._replace(object=xp.full_like(x.object, self.empty.amplitude))
         if frames is ALL:
-            return jnp.concatenate([inner.exit_waves(x, ALL), inner.exit_waves(clear, slice(self.empty.count))])
+            return xp.concatenate([inner.exit_waves(x, ALL), inner.exit_waves(clear, slice(self.empty.count))])
         index = jnp.arange(self.frame_count)[frames]
         full, empty = (inner.exit_waves(one, index % inner.frame_count) for one in (x, clear))
-        return jnp.where(per_frame(index < inner.frame_count, full), full, empty)
+        return xp.where(per_frame(index < inner.frame_count, full), full, empty)
 
     def _amplitudes(self) -> Float[Array, " frame"]:
-        return jnp.ones(self.frame_count, self.empty.amplitude.dtype) if self.amplitudes is None else self.amplitudes
+        return xp.ones(self.frame_count, self.empty.amplitude.dtype) if self.amplitudes is None else self.amplitudes
 
     def _with_objects(self) -> Coupling:
         """Return the coupling of the frames that have an object, at their exposures."""
@@ -63,8 +64,8 @@ class WithEmpty(Around):
 
     def light_on_mask(self, f: Object) -> OnMasks:
         count = self.inner.frame_count
-        own = jnp.pad(self.empty.amplitude * self._amplitudes()[count:], (0, count - self.empty.count))
-        clear = dataclasses.replace(self.inner, amplitudes=own).light_on_mask(jnp.ones_like(f))
+        own = xp.pad(self.empty.amplitude * self._amplitudes()[count:], (0, count - self.empty.count))
+        clear = dataclasses.replace(self.inner, amplitudes=own).light_on_mask(xp.ones_like(f))
         return self._with_objects().light_on_mask(f) + clear
 
     def fix_gauge(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:

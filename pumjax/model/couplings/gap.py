@@ -8,13 +8,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Bool
 
-from pumjax._core import checks
 from pumjax._core.arithmetic import scale
-from pumjax._core.checks import AnyArray
-from pumjax._core.shapes import Frames, Masks, Object, OnMasks, OnObject, Shape, Waves
+from pumjax._core.arrays import AnyArray, xp
+from pumjax._core.shapes import Array, Frames, Masks, Object, OnMasks, OnObject, Shape, Waves
 from pumjax.model.couplings.around import SameFrames
 from pumjax.model.couplings.coupling import Coupling, Estimate
 from pumjax.model.laws.mask_law import MaskLaw
@@ -103,7 +102,7 @@ class ObjectFirst(Gap):
     def _at_mask(self, f: Object) -> Object:
         if not self.open_edges:
             return self._space.forward(f)
-        rim = jnp.concatenate([f[..., 0, :], f[..., -1, :], f[..., 1:-1, 0], f[..., 1:-1, -1]], axis=-1)
+        rim = xp.concatenate([f[..., 0, :], f[..., -1, :], f[..., 1:-1, 0], f[..., 1:-1, -1]], axis=-1)
         beyond = rim.mean(axis=-1)[..., None, None]
         return self._space.forward(f - beyond) + beyond  # A plane wave crosses the gap unchanged.
 
@@ -149,7 +148,7 @@ class MaskFirst(Gap):
     def object_step(self, waves: Waves, mask: Masks, damping: float) -> Object:
         """The mask's light arrives as speckle. Its dark spots keep more of their last values, and less of the noise."""
         light = self.light_on_object(mask)
-        least = jnp.maximum(_SPECKLE_DAMPING * light.mean(), damping * light.max())
+        least = xp.maximum(_SPECKLE_DAMPING * light.mean(), damping * light.max())
         return scale(self.back_to_object(waves, mask), 1 / (light + least))
 
     def mask_step(self, waves: Waves, f: Object, damping: float) -> Masks:
@@ -162,11 +161,11 @@ def _step_across(change: Array, light: Array) -> Array:
     In even light that is half a step. A whole one lets single pixels settle at zero, with the mask turned to match.
     """
     usual = resized(light, change.shape, "edge") + light.max(axis=(-2, -1), keepdims=True)
-    return scale(change, 1 / (usual + jnp.finfo(light.dtype).eps * (1 + light.max())))
+    return scale(change, 1 / (usual + np.finfo(light.dtype).eps * (1 + light.max())))
 
 
 def resized(x: AnyArray, shape: Shape, mode: str) -> AnyArray:
     """Crop or pad the last two axes around their middle."""
     more = [(new - old) // 2 for new, old in zip(shape[-2:], x.shape[-2:], strict=True)]
     x = x[(..., *(slice(-n, n) if n < 0 else slice(None) for n in more))]
-    return checks.namespace(x).pad(x, [(0, 0)] * (x.ndim - 2) + [(max(n, 0),) * 2 for n in more], mode=mode)
+    return xp.pad(x, [(0, 0)] * (x.ndim - 2) + [(max(n, 0),) * 2 for n in more], mode=mode)

@@ -3,9 +3,8 @@
 An exit wave that is turned by half a turn and conjugated gives the same pattern. A design would tell the two apart.
 """
 
-import jax.numpy as jnp
-
 from pumjax._core.arithmetic import abs2, ratio, root, unit
+from pumjax._core.arrays import xp
 from pumjax._core.shapes import Flag, Object, Scalar
 from pumjax.model.laws.object_law import ObjectLaw
 
@@ -19,10 +18,10 @@ def object_distance(f: Object, reference: Object, law: ObjectLaw, may_turn: Flag
     """Return the relative distance, with the phase of each object aligned, and at the better turn if that is open."""
 
     def square_distance(f: Object, reference: Object) -> Scalar:
-        return jnp.sum(abs2(reference - unit(jnp.sum(f.conj() * reference)) * f))
+        return xp.sum(abs2(reference - unit(xp.sum(f.conj() * reference)) * f))
 
-    square = jnp.sum(law.each(square_distance, f, reference))
+    square = xp.sum(law.per_object(square_distance, f, reference))
     if may_turn is not None:
-        turned = jnp.sum(law.each(square_distance, half_turned(f), reference))
-        square = jnp.where(may_turn, jnp.minimum(square, turned), square)
-    return root(ratio(square, jnp.sum(abs2(reference))))
+        turned = xp.sum(law.per_object(square_distance, half_turned(f), reference))
+        square = xp.where(may_turn, xp.minimum(square, turned), square)
+    return root(ratio(square, xp.sum(abs2(reference))))

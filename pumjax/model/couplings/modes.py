@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from pumjax._core.arithmetic import abs2, einsum, root, unit
+from pumjax._core.arrays import xp
 from pumjax._core.matrices import eigh
-from pumjax._core.shapes import Frames, Masks, OnObject, Waves
+from pumjax._core.shapes import Array, Frames, Masks, OnObject, Waves
 from pumjax.model.couplings.around import SameFrames
 from pumjax.model.couplings.coupling import TOO_FEW, Coupling, Estimate
 from pumjax.model.laws.mask_law import MaskLaw
@@ -70,7 +70,7 @@ def orthogonal(modes: Masks, like: Masks) -> Masks:
     """Return the orthogonal mixture of modes, brightest first, each at the phase that is nearest to ``like``."""
     vectors = eigh(einsum("ayx,byx->ab", modes, modes.conj()))[1][:, ::-1]
     modes = einsum("ak,ayx->kyx", vectors.conj(), modes)
-    return modes * unit(jnp.sum(modes.conj() * like, (1, 2), keepdims=True))
+    return modes * unit(xp.sum(modes.conj() * like, (1, 2), keepdims=True))
 
 
 def shares_of(modes: Masks) -> Float[Array, " mode"]:

@@ -4,9 +4,8 @@ Both give the true pattern, and a loose bound barely resists them. But such a fi
 and that still correlates with the design.
 """
 
-import jax.numpy as jnp
-
-from pumjax._core.arithmetic import abs2, modulus, scale, select, unit
+from pumjax._core.arithmetic import abs2, modulus, scale, unit
+from pumjax._core.arrays import select, xp
 from pumjax._core.shapes import Flag
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.laws.constraints import Constraint
@@ -19,15 +18,15 @@ def register(x: Estimate, law: MaskLaw, constraint: Constraint) -> tuple[Flag, E
     """Tell whether a shift or twin of a fit clearly matches the design better, and return that one."""
     f, mask = x
     axes, uncertain = tuple(range(-f.ndim, 0)), law.phase.delta > 0
-    pair = jnp.stack([jnp.where(uncertain, law.nominal, 0), scale(unit(mask), modulus(f)[None])])
-    design, fitted = jnp.fft.fftn(pair, axes=axes)
-    overlaps = jnp.fft.ifftn(design[:, None] * jnp.stack([fitted.conj(), fitted], 1), axes=axes)
+    pair = xp.stack([xp.where(uncertain, law.nominal, 0), scale(unit(mask), modulus(f)[None])])
+    design, fitted = xp.fft.fftn(pair, axes=axes)
+    overlaps = xp.fft.ifftn(design[:, None] * xp.stack([fitted.conj(), fitted], 1), axes=axes)
     power = abs2(overlaps).sum(axis=0)
-    peak = jnp.argmax(power)
-    twin, *shift = jnp.unravel_index(peak, power.shape)
+    peak = xp.argmax(power)
+    twin, *shift = xp.unravel_index(peak, power.shape)
     # A twin mirrors phases about the constraint's axis, and pixels about the first: a flip, and one more shift.
-    mirrored = jnp.flip(mask, axes).conj(), jnp.flip(f).conj() * (constraint.axis or 1) ** 2
-    mask, f = (jnp.roll(one, jnp.stack(shift) + twin, axes) for one in select(twin == 1, mirrored, (mask, f)))
+    mirrored = xp.flip(mask, axes).conj(), xp.flip(f).conj() * complex(constraint.axis or 1) ** 2
+    mask, f = (xp.roll(one, xp.stack(shift) + twin, axes) for one in select(twin == 1, mirrored, (mask, f)))
     turn = overlaps.reshape(len(mask), -1)[:, peak].reshape(-1, *[1] * f.ndim)
-    mask = jnp.where(uncertain, scale(unit(mask * turn), modulus(law.nominal)), law.nominal)
+    mask = xp.where(uncertain, scale(unit(mask * turn), modulus(law.nominal)), law.nominal)
     return (peak > 0) & (power.max() > _SIGNIFICANCE * power.mean()), Estimate(f, mask)

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from pumjax._core import checks
 from pumjax._core.arithmetic import abs2
-from pumjax._core.shapes import ALL, Frames, Masks, Object, OnMasks, OnObject, Scalar, Shape, Waves
+from pumjax._core.arrays import concrete, xp
+from pumjax._core.programs import program
+from pumjax._core.shapes import ALL, Array, Frames, Masks, Object, OnMasks, OnObject, Scalar, Shape, Waves
 from pumjax.model.couplings.coupling import Coupling, Estimate
 from pumjax.model.couplings.ramp import levelled
 from pumjax.model.laws.mask_law import MaskLaw
@@ -141,9 +142,11 @@ class Scan(Coupling):
         taps /= taps.sum()
         return taps if self.smoothness is None else flat + self.smoothness * (taps - flat)
 
+    @program
     def light_on_object(self, mask: Masks) -> OnObject:
         return self._light_on_fixed(mask[0]) if self.moves_mask else self._light_on_moving(mask[0])
 
+    @program
     def light_on_mask(self, f: Object) -> OnMasks:
         return (self._light_on_moving(f) if self.moves_mask else self._light_on_fixed(f))[None]
 
@@ -152,9 +155,9 @@ class Scan(Coupling):
 
     def _light_on_moving(self, fixed: Array) -> Array:
         """Add the light of each frame at its nearest whole shift. Lanczos weights could make some of it negative."""
-        each = abs2(self._exposed(jnp.broadcast_to(fixed, (self.frame_count, *fixed.shape))))
-        blank = jnp.zeros(self._widened(fixed.shape, 1), each.dtype)
-        (light,) = jax.vjp(lambda moving: self._patches(moving, ALL, 0), blank)[1](each)
+        on_frames = abs2(self._exposed(jnp.broadcast_to(fixed, (self.frame_count, *fixed.shape))))
+        blank = jnp.zeros(self._widened(fixed.shape, 1), on_frames.dtype)
+        (light,) = jax.vjp(lambda moving: self._patches(moving, ALL, 0), blank)[1](on_frames)
         return jnp.maximum(light, local_mean(light)) if self.fractional else light  # Interpolation reaches further.
 
     def fix_ramp(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
@@ -166,13 +169,12 @@ class Scan(Coupling):
     def flaws(
         self, mask: MaskLaw, object: ObjectLaw, measured: Any, sampling: Sampling, smooth: bool
     ) -> dict[str, Any]:
-        xp = checks.namespace(self, mask)
         width = np.array(self.wave_shape(mask.nominal.shape[1:]), self.neighbours.dtype)
         if self.shifts_object and not mask.free_modulus:  # The first guess of a beam may be far narrower than it is.
             light = abs(mask.nominal[0] / abs(mask.nominal).max()) ** 2
             width = xp.stack([profile.sum() ** 2 / (profile**2).sum() for profile in (light.sum(1), light.sum(0))])
         overlap = xp.median(xp.prod(xp.maximum(1 - abs(self.neighbours) / width[None], 0), axis=1))
-        share = f"only {overlap:.0%}" if xp is np else "too little"
+        share = f"only {overlap:.0%}" if concrete(overlap) else "too little"
         return {
             f"neighbouring positions overlap by {share} of the lit area. Move in smaller steps.": (
                 ~mask.known & (overlap < _LEAST_OVERLAP)

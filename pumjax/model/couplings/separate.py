@@ -10,13 +10,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from pumjax._core import checks
 from pumjax._core.arithmetic import abs2, clip_phase, constant_phasor, dot, negligible, peak, ratio, root, scale
-from pumjax._core.shapes import Frames, Masks, Object, OnMasks, OnObject, Scalar, Shape, Waves
+from pumjax._core.arrays import xp
+from pumjax._core.shapes import Array, Frames, Masks, Object, OnMasks, OnObject, Scalar, Shape, Waves
 from pumjax.model.couplings import imprint, registration
 from pumjax.model.couplings.coupling import TOO_FEW, Allowed, Coupling, Estimate, per_frame
 from pumjax.model.laws.mask_law import MaskLaw
@@ -78,7 +78,7 @@ class SeparateMasks(Coupling):
         f = _first_phase(w, last.object, allowed)
         for _ in range(1 if len(w) <= 2 else 2):
             correction = allowed.phase_rule.correction(w * f.conj()[None], light)
-            f = allowed.object.nearest(scale(jnp.sum(w * correction.conj(), axis=0), weight))
+            f = allowed.object.nearest(scale(xp.sum(w * correction.conj(), axis=0), weight))
         return Estimate(f, nominal * correction)
 
     def undo_shift_or_twin(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> tuple[ArrayLike, Estimate]:
@@ -89,7 +89,7 @@ class SeparateMasks(Coupling):
 
     def unknown_count(self, mask: MaskLaw, object: ObjectLaw, seen: Any) -> Any:
         delta = mask.phase.delta
-        seen = checks.namespace(seen).broadcast_to(seen, mask.nominal.shape[1:])
+        seen = xp.broadcast_to(seen, mask.nominal.shape[1:])
         on_masks = ((delta > 0) & seen[None]).sum(dtype=delta.dtype) * (1 + mask.free_modulus)
         return object.unknowns_per_pixel * seen.sum(dtype=delta.dtype) + on_masks
 
@@ -100,7 +100,6 @@ class SeparateMasks(Coupling):
         return slack
 
     def variety(self, masks: Masks, sampling: Sampling) -> Any:
-        xp = checks.namespace(masks, sampling)
         rows = xp.asarray(masks / abs(masks).max()).reshape(len(masks), -1)
         power = abs2(rows).sum(axis=1)
         alike = abs2((rows * rows[:1].conj()).sum(axis=1)) / xp.maximum(power * power[0], 1e-30)
@@ -111,7 +110,6 @@ class SeparateMasks(Coupling):
     ) -> dict[str, Any]:
         """A ``smooth`` object behind a random mask has a rough twin, which a prior can tell from it."""
         masks, delta, support, constraint = mask.nominal, mask.phase.delta, object.support, object.constraint
-        xp = checks.namespace(masks, delta, support, measured, sampling)
         seen = (masks != 0).any(axis=0) & (True if support is None else support) & sampling.in_view
         least, rays = delta.min(axis=0), len(constraint.rays)
 
@@ -154,7 +152,7 @@ def typical_modulus(mask: Masks) -> Scalar:
     """Return the root mean square weighted by the light: 1 for a phase mask, with or without holes."""
     size = peak(mask)
     light = abs2(scale(mask, 1 / size))
-    return size * root(ratio(jnp.sum(light**2), jnp.sum(light)))
+    return size * root(ratio(xp.sum(light**2), xp.sum(light)))
 
 
 def extend(mask: Masks, shape: Shape) -> Masks:
@@ -165,13 +163,13 @@ def extend(mask: Masks, shape: Shape) -> Masks:
 def _first_phase(w: Waves, last: Object, allowed: Allowed) -> Object:
     """Return an allowed phase for the object, in which each frame has the more say the better its mask is known."""
     delta, constraint = allowed.mask.phase.delta, allowed.object.constraint
-    doubt = delta + jnp.finfo(delta.dtype).eps
-    f = jnp.sum(scale(w, doubt.min(axis=0, keepdims=True) / doubt), axis=0)
-    f = jnp.where(allowed.keep_phase & ~negligible(abs2(last)), last, f)
+    doubt = delta + np.finfo(delta.dtype).eps
+    f = xp.sum(scale(w, doubt.min(axis=0, keepdims=True) / doubt), axis=0)
+    f = xp.where(allowed.keep_phase & ~negligible(abs2(last)), last, f)
     if (arc := constraint.arc) is None:
         return f
     axis = complex(constraint.axis)
-    return clip_phase(f * axis.conjugate(), jnp.asarray(constant_phasor(math.pi * arc), f.dtype)) * axis
+    return clip_phase(f * axis.conjugate(), xp.asarray(constant_phasor(math.pi * arc), f.dtype)) * axis
 
 
 def _best_ray(w: Waves, weight: OnObject, light: OnMasks, allowed: Allowed) -> tuple[Object, Masks]:
@@ -180,12 +178,12 @@ def _best_ray(w: Waves, weight: OnObject, light: OnMasks, allowed: Allowed) -> t
     def along(ray: complex) -> tuple[OnObject, Object, Masks]:
         turned = w if ray == 1 else w * complex(ray).conjugate()
         correction = allowed.phase_rule.correction(turned, light)
-        length = jnp.maximum(dot(turned, correction).sum(axis=0), 0) * weight
-        return length, scale(jnp.asarray(ray, w.dtype), length), correction
+        length = xp.maximum(dot(turned, correction).sum(axis=0), 0) * weight
+        return length, scale(xp.asarray(ray, w.dtype), length), correction
 
     (length, f, correction), *others = map(along, allowed.object.constraint.rays)
     for other_length, other_f, other_correction in others:
         better = other_length > length
-        length, f = jnp.maximum(other_length, length), jnp.where(better, other_f, f)
-        correction = jnp.where(better[None], other_correction, correction)
+        length, f = xp.maximum(other_length, length), xp.where(better, other_f, f)
+        correction = xp.where(better[None], other_correction, correction)
     return f, correction

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from pumjax._core.arithmetic import abs2, unit
+from pumjax._core.arrays import xp
 from pumjax._core.shapes import Frames, Masks, Object, OnMasks, OnObject, Shape, Waves
 from pumjax.model.couplings.coupling import Coupling, Estimate
 from pumjax.model.couplings.separate import SeparateMasks
@@ -57,7 +57,7 @@ class Series(Coupling):
         return x.mask * x.object[frames]
 
     def light_on_object(self, mask: Masks) -> OnObject:
-        return abs2(self._exposed(jnp.broadcast_to(mask, self.object_shape(mask.shape[1:]))))
+        return abs2(self._exposed(xp.broadcast_to(mask, self.object_shape(mask.shape[1:]))))
 
     def light_on_mask(self, f: Object) -> OnMasks:
         return abs2(self._exposed(f)).sum(axis=0, keepdims=True)
@@ -78,12 +78,12 @@ class Series(Coupling):
         }
         if self.count == 1:
             return shared | SeparateMasks(1).flaws(mask, object.of_one(), measured, sampling.of_one(), smooth)
-        each = SeparateMasks(1).flaws(mask.as_known(), object.of_one(), measured, sampling.of_one(), smooth)
-        return shared | each | super().flaws(mask, object, measured, sampling, smooth)
+        alone = SeparateMasks(1).flaws(mask.as_known(), object.of_one(), measured, sampling.of_one(), smooth)
+        return shared | alone | super().flaws(mask, object, measured, sampling, smooth)
 
 
 def with_no_mean_phase(x: Estimate, law: ObjectLaw) -> Estimate:
     """Turn each object so that its sum is positive, unless the constraint ties its phase."""
     if law.constraint.excludes_twin:
         return x
-    return x._replace(object=law.each(lambda f: f * unit(f.sum()).conj(), x.object))
+    return x._replace(object=law.per_object(lambda f: f * unit(f.sum()).conj(), x.object))

@@ -5,10 +5,11 @@ import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from pumjax._core import checks
 from pumjax._core.arithmetic import constant_phasor, dot, unit
+from pumjax._core.shapes import Array
 
 
 class Constraint(abc.ABC):

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from pumjax._core.arithmetic import abs2, angle, clip_phase, dot, modulus, norm, phasor, ratio, scale, unit
-from pumjax._core.shapes import Flag, Masks, OnMasks, Scalar, Shape
+from pumjax._core.arrays import xp
+from pumjax._core.shapes import Array, Flag, Masks, OnMasks, Scalar, Shape
 from pumjax.model.laws.phase_law import HardBound, PhaseRule
 
 _CENTRING = 1.5  # The pull of a Gaussian law with the variance of an even one.
@@ -37,8 +37,6 @@ class MaskLaw:
     nominal: Masks
     """The design, as the instrument realises it."""
     phase: HardBound
-    cancelled_share: Scalar | None = field(default=None, kw_only=True)
-    """See `Bench.cancelled_share`."""
     designed: bool = field(default=True, kw_only=True, metadata={"static": True})
     """False if nothing is known of the masks. The nominal ones then only stand in for them."""
     free_modulus: ClassVar[bool] = False
@@ -73,8 +71,8 @@ class MaskLaw:
         """Return the likeliest allowed masks, where data with this mean square ``misfit`` ask for ``wanted``."""
         asked, light = self.correction(wanted), light * abs2(wanted)
         # A few pixels may be tied to no others. A pull that fades with the misfit keeps those near the nominal phase.
-        bound = jnp.pi * self.phase.limit
-        pull = ratio(jnp.where(bound < jnp.pi, _CENTRING * misfit, 0), bound**2)
+        bound = np.pi * self.phase.limit
+        pull = ratio(xp.where(bound < np.pi, _CENTRING * misfit, 0), bound**2)
         correction = rule.correction(scale(asked, light) + pull.astype(asked.dtype), light)
         return self._with_modulus(unit(self.nominal) * correction, wanted)
 
@@ -87,20 +85,20 @@ class MaskLaw:
 
     def to_parameters(self, mask: Masks) -> Any:
         """Return real parameters of a size near 1, for an optimizer. Any values of them give allowed masks."""
-        share = ratio(angle(mask * self.nominal.conj()), jnp.pi * self.phase.limit)
-        return jnp.arcsin(jnp.clip(share, -_INSIDE, _INSIDE))
+        share = ratio(angle(mask * self.nominal.conj()), np.pi * self.phase.limit)
+        return xp.arcsin(xp.clip(share, -_INSIDE, _INSIDE))
 
     def from_parameters(self, parameters: Any) -> Masks:
         """Undo `to_parameters`."""
-        return self.nominal * phasor(jnp.pi * self.phase.limit * jnp.sin(parameters))
+        return self.nominal * phasor(np.pi * self.phase.limit * xp.sin(parameters))
 
     def errors_of(self, mask: Masks) -> Array:
         """Return what of fitted masks stays the same when the instrument changes: their phase errors."""
-        return jnp.where(self.phase.delta > 0, angle(mask * self.nominal.conj()), 0)
+        return xp.where(self.phase.delta > 0, angle(mask * self.nominal.conj()), 0)
 
     def excess(self, errors: OnMasks) -> OnMasks:
         """Return how far phase errors pass their bound."""
-        return jnp.maximum(jnp.abs(errors) - jnp.pi * self.phase.limit, 0)
+        return xp.maximum(xp.abs(errors) - np.pi * self.phase.limit, 0)
 
     def with_errors(self, errors: Array) -> Masks:
         """Undo `errors_of`."""
@@ -133,15 +131,15 @@ class FreeModulus(MaskLaw):
         return self._with_modulus(along * clip_phase(mask * along.conj(), self.phase.edge), mask)
 
     def _with_modulus(self, direction: Masks, wanted: Masks) -> Masks:
-        return scale(direction, jnp.where(self.fitted, jnp.maximum(dot(wanted, direction), 0), modulus(self.nominal)))
+        return scale(direction, xp.where(self.fitted, xp.maximum(dot(wanted, direction), 0), modulus(self.nominal)))
 
     def to_parameters(self, mask: Masks) -> Any:
         return super().to_parameters(mask), modulus(mask) / modulus(self.nominal).max()
 
     def from_parameters(self, parameters: Any) -> Masks:
         phase, size = parameters
-        direction = unit(self.nominal) * phasor(jnp.pi * self.phase.limit * jnp.sin(phase))
-        return self._with_modulus(direction, scale(direction, jnp.abs(size) * modulus(self.nominal).max()))
+        direction = unit(self.nominal) * phasor(np.pi * self.phase.limit * xp.sin(phase))
+        return self._with_modulus(direction, scale(direction, xp.abs(size) * modulus(self.nominal).max()))
 
     def errors_of(self, mask: Masks) -> Array:
         """The instrument does not shape such a mask, so all of it stays."""

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
 from pumjax._core.arithmetic import ratio, scale
-from pumjax._core.shapes import Object, OnObject, Scalar
+from pumjax._core.arrays import xp
+from pumjax._core.control import each
+from pumjax._core.programs import program
+from pumjax._core.shapes import Array, Object, OnObject, Scalar
 from pumjax.model.laws.constraints import Constraint
 from pumjax.model.laws.smoothness import Prior, likeness
 
@@ -30,9 +32,9 @@ class ObjectLaw:
     smooth: bool = field(default=False, metadata={"static": True})
     """Whether the data are too few for a value in each pixel, so that phase and modulus must vary slowly."""
 
-    def each(self, function: Callable[..., Array], *arrays: Array) -> Array:
+    def per_object(self, function: Callable[..., Array], *arrays: Array) -> Array:
         """Apply a function of one object to the object, or to each of a series."""
-        return jax.vmap(function)(*arrays) if self.series else function(*arrays)
+        return each(function, *arrays) if self.series else function(*arrays)
 
     def of_one(self) -> "ObjectLaw":
         """Return a law that each object of a series obeys."""
@@ -46,7 +48,7 @@ class ObjectLaw:
 
     def least_likeness(self, f: Object) -> Scalar:
         """Return the `likeness` of the object, or of the roughest in a series."""
-        return jnp.min(self.each(likeness, f))
+        return xp.min(self.per_object(likeness, f))
 
     @property
     def prior_weight(self) -> Scalar | float:
@@ -57,26 +59,28 @@ class ObjectLaw:
 
     def on_support(self, values: Array) -> Array:
         """Return the values inside the support, and 0 outside it."""
-        return values if self.support is None else jnp.where(self.support, values, 0)
+        return values if self.support is None else xp.where(self.support, values, 0)
 
+    @program
     def nearest(self, z: Object) -> Object:
         """Return the nearest allowed object."""
         return self.on_support(self.constraint.project(z))
 
-    def mirrored(self, z: Object) -> Object:
+    def mirrored(self, z: Object, share: Scalar | float = 1.0) -> Object:
         """Return an allowed object for a descent, with pixels beyond the edge of their set mirrored into it.
 
-        A projected pixel would get no gradient again, and a mirrored one does.
+        A projected pixel would get no gradient again, and a mirrored one does. A ``share`` of 0 only projects.
         """
         f = self.nearest(z)
-        return self.nearest(scale(f, 2) - z) if self.constraint.axis else f
+        return self.nearest(f + scale(f - z, share)) if self.constraint.axis else f
 
+    @program
     def denoised(self, f: Object, sigma: Scalar) -> Object:
         """Return the allowed object that the prior sees behind noise of this standard deviation."""
         if (prior := self.prior) is None:
             return f
-        return self.nearest(self.each(lambda one: prior.denoise(one, sigma), f))
+        return self.nearest(self.per_object(lambda one: prior.denoise(one, sigma), f))
 
     def inverse_illumination(self, light: OnObject) -> OnObject:
         """Return ``1/light``, and 0 outside the support and where no light falls."""
-        return self.on_support(ratio(jnp.ones_like(light), light))
+        return self.on_support(ratio(xp.ones_like(light), light))

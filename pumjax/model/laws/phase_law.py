@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
 from pumjax._core.arithmetic import angle, clip_phase, inverse_root, phasor, ratio, root, unit
-from pumjax._core.shapes import Flag, Masks, OnMasks, Scalar
+from pumjax._core.arrays import xp
+from pumjax._core.shapes import Array, Flag, Masks, OnMasks, Scalar
 from pumjax.model.laws.constraints import Constraint
 
 # These stand in for delta="auto" in the search. Narrower resists large errors, and wider leaves more wrong fits.
@@ -27,7 +27,7 @@ def auto_bound(constraint: Constraint) -> float:
 
 def phase_spread(correction: Masks, light: OnMasks) -> Scalar:
     """Return the root mean square of the corrections' phases in radians, weighted by the light."""
-    return root(ratio(jnp.sum(light * angle(correction) ** 2), jnp.sum(light)))
+    return root(ratio(xp.sum(light * angle(correction) ** 2), xp.sum(light)))
 
 
 class Core(NamedTuple):
@@ -70,11 +70,11 @@ class Pull(NamedTuple):
     def correction(self, wanted: Masks, light: OnMasks) -> Masks:
         """See `Clip.correction`."""
         asked = angle(wanted)
-        beyond = asked - jnp.clip(asked, -self.free, self.free)
+        beyond = asked - xp.clip(asked, -self.free, self.free)
         doubt = ratio(self.variance, self.variance + 2 * light * self.spread**2)
         most = self.strongest * root(self.variance) * inverse_root(light)
-        pulled = phasor(asked - jnp.clip(doubt * beyond, -most, most))
-        return jnp.where(self.unbounded, pulled, self.hard.correction(wanted, light))
+        pulled = phasor(asked - xp.clip(doubt * beyond, -most, most))
+        return xp.where(self.unbounded, pulled, self.hard.correction(wanted, light))
 
 
 PhaseRule = Clip | Pull
@@ -102,20 +102,20 @@ class HardBound:
     @property
     def even_variance(self) -> OnMasks:
         """That of errors that fill the bound evenly, in square radians."""
-        return (jnp.pi * self.delta) ** 2 / 3
+        return (np.pi * self.delta) ** 2 / 3
 
     @property
     def edge(self) -> Masks:
         """``exp(iπ·limit)``."""
-        return phasor(jnp.pi * self.limit)
+        return phasor(np.pi * self.limit)
 
     def search_rule(self, opening: Scalar, variance: Scalar, strongest: Scalar) -> PhaseRule:
         """Return the rule under the share ``opening`` of the bound. See `Pull` for the other two."""
-        return Clip(phasor(jnp.pi * self.delta * opening))
+        return Clip(phasor(np.pi * self.delta * opening))
 
     def final_rule(self, core: Core, variance: Scalar, strongest: Scalar) -> PhaseRule:
         """Return the rule of a final fit, which knows the noise and the errors' core."""
-        return Clip(phasor(jnp.pi * self.delta))
+        return Clip(phasor(np.pi * self.delta))
 
     def learn(self, core: Core, correction: Masks, light: OnMasks) -> Core:
         """Improve an estimate of the errors' core from a fit."""
@@ -140,24 +140,24 @@ class SoftBound(HardBound):
 
     @property
     def limit(self) -> OnMasks:
-        return jnp.where(self.auto, 1, self.delta)
+        return xp.where(self.auto, 1, self.delta)
 
     def search_rule(self, opening: Scalar, variance: Scalar, strongest: Scalar) -> PhaseRule:
-        bound = jnp.pi * self.delta * opening
-        return Pull(Clip(phasor(bound)), self.auto, bound, jnp.zeros_like(variance), variance, strongest)
+        bound = np.pi * self.delta * opening
+        return Pull(Clip(phasor(bound)), self.auto, bound, xp.zeros_like(variance), variance, strongest)
 
     def final_rule(self, core: Core, variance: Scalar, strongest: Scalar) -> PhaseRule:
-        free = jnp.full_like(self.delta, jnp.where(core.even, math.sqrt(3) * core.spread, 0))
-        hard = Clip(phasor(jnp.pi * self.delta))
-        return Pull(hard, self.auto, free, jnp.where(core.even, 0, core.spread), variance, strongest)
+        free = xp.zeros_like(self.delta) + xp.where(core.even, math.sqrt(3) * core.spread, 0)
+        hard = Clip(phasor(np.pi * self.delta))
+        return Pull(hard, self.auto, free, xp.where(core.even, 0, core.spread), variance, strongest)
 
     def learn(self, core: Core, correction: Masks, light: OnMasks) -> Core:
         """Repeated with the fit, the spread falls to zero if noise explains the corrections: the mask is then exact."""
         phase = angle(correction)
-        weight = jnp.where(self.auto & (jnp.abs(phase) <= _CORE_WIDTHS * core.spread), light, 0)
+        weight = xp.where(self.auto & (xp.abs(phase) <= _CORE_WIDTHS * core.spread), light, 0)
         spread = phase_spread(correction, weight)
-        return Core(spread, jnp.sum(weight * phase**4) < _EVEN_KURTOSIS * spread**4 * jnp.sum(weight))
+        return Core(spread, xp.sum(weight * phase**4) < _EVEN_KURTOSIS * spread**4 * xp.sum(weight))
 
     def mean_correction(self, correction: Masks, light: OnMasks) -> ArrayLike:
-        total = jnp.sum(correction * light.astype(correction.dtype), tuple(range(1, correction.ndim)), keepdims=True)
-        return jnp.where(self.auto, unit(total), 1)
+        total = xp.sum(correction * light.astype(correction.dtype), tuple(range(1, correction.ndim)), keepdims=True)
+        return xp.where(self.auto, unit(total), 1)

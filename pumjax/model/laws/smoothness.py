@@ -11,12 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from pumjax._core import checks
-from pumjax._core.arithmetic import abs2, dot, einsum, inverse_root, ratio, root, scale
-from pumjax._core.checks import AnyArray
-from pumjax._core.shapes import Object, OnObject, Scalar
+from pumjax._core.arithmetic import abs2, as_complex, dot, einsum, inverse_root, ratio, root, scale
+from pumjax._core.arrays import AnyArray, xp
+from pumjax._core.shapes import Array, Object, OnObject, Scalar
 
 _BLOCK = {2: 4, 3: 3}  # The side of the sliding blocks, by the number of axes. Larger ones gained nothing.
 _DIM = 0.25  # A pixel with less than this share of its neighbours' light is dim.
@@ -120,17 +120,17 @@ def guiding_factor(square: OnObject, smoothing: Scalar, shrinkage: Scalar, thres
 
 def fill_dim(f: Object, light: OnObject, variance: Scalar) -> Object:
     """Where a moved mask passes almost no light, lean on the neighbours. ``variance`` is an exit wave's noise."""
-    around = local_mean(light) + jnp.finfo(light.dtype).eps
-    mean = lax.complex(local_mean(light * f.real) / around, local_mean(light * f.imag) / around)
+    around = local_mean(light) + np.finfo(light.dtype).eps
+    mean = as_complex(local_mean(light * f.real) / around, local_mean(light * f.imag) / around)
     trust = light * local_mean(light * abs2(f - mean)) / around
-    return jnp.where(light < _DIM * around, mean + scale(f - mean, ratio(trust, trust + variance)), f)
+    return xp.where(light < _DIM * around, mean + scale(f - mean, ratio(trust, trust + variance)), f)
 
 
 def local_mean(x: Array) -> Array:
     """Average over a binomial window of five pixels on each axis. The edge's values go on beyond it."""
     for axis in range(x.ndim):
-        first, last = (lax.index_in_dim(x, index, axis) for index in (0, -1))
-        a, b, c, d, e = windows(jnp.concatenate([first, first, x, last, last], axis), axis, 5)
+        first, last = (x[(slice(None),) * axis + (end,)] for end in (slice(1), slice(-1, None)))
+        a, b, c, d, e = windows(xp.concatenate([first, first, x, last, last], axis), axis, 5)
         x = (a + e + 4 * (b + d) + 6 * c) / 16
     return x
 
@@ -144,8 +144,8 @@ def likeness(x: AnyArray) -> AnyArray:
 def windows(x: Array, axis: int, count: int) -> list[Array]:
     """Return the views of an axis that start at each of its first ``count`` entries."""
     length = x.shape[axis] - count + 1
-    return [lax.slice_in_dim(x, start, start + length, axis=axis % x.ndim) for start in range(count)]
+    return [x[(slice(None),) * (axis % x.ndim) + (slice(start, start + length),)] for start in range(count)]
 
 
 def _total(arrays: list[Array]) -> Array:
-    return functools.reduce(jnp.add, arrays)
+    return functools.reduce(xp.add, arrays)

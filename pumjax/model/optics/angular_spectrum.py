@@ -10,21 +10,23 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from pumjax._core.arithmetic import abs2, root, scale, turns
-from pumjax._core.shapes import Field, Shape, Waves
+from pumjax._core.arithmetic import abs2, einsum, root, rsqrt, scale, turns
+from pumjax._core.arrays import concrete, stop_gradient, xp
+from pumjax._core.control import one_by_one
+from pumjax._core.programs import program
+from pumjax._core.shapes import Array, Field, Shape, Waves
 from pumjax.model.optics import physical
 from pumjax.model.optics.fft import backpropagate, pad, propagate, roll
-from pumjax.model.optics.separable import FourierSum, Matrices, Separable, contract, separable
+from pumjax.model.optics.separable import FourierSum, Separable, matrices, separable
 
 # Diffraction blurs a ray over a Fresnel zone, so the fade starts and ends this many zones beyond the last useful
 # ray. Wider margins are more exact, and need more frequencies.
 _FADE_START, _FADE_END = 1.5, 4.5
 _MARGIN = _FADE_START + _FADE_END
 _LEAST_FREQUENCIES = 512  # An impulse response is computed only once, so even a small one gets this many.
+_MOST_ON_HOST = 2**21  # Frequencies in all. NumPy would take longer over more than XLA takes to compile.
 
 
 class Geometry(NamedTuple):
@@ -102,18 +104,18 @@ class FreeSpace:
     def gathered(self, weights: Array) -> Array:
         """Return for each pixel of the first plane the sum of weights in the second, times its light there."""
         transfer = self.convolution.transfer
-        of_light = jnp.fft.fft2(abs2(jnp.fft.ifft2(transfer)))
+        of_light = xp.fft.fft2(abs2(xp.fft.ifft2(transfer)))
         stack = weights.reshape(-1, 1, *weights.shape[-2:]).astype(transfer.dtype)
         total = dataclasses.replace(self.convolution, transfer=of_light).adjoint(stack).real
-        return jnp.maximum(total, 0).reshape(*weights.shape[:-2], *total.shape[-2:])
+        return xp.maximum(total, 0).reshape(*weights.shape[:-2], *total.shape[-2:])
 
 
 def free_space(wavelength: Array, distance: Array, pixel: Array, source: Shape, target: Shape) -> FreeSpace:
     """Return the way between two grids that share their middle. A plane wave along the axis keeps its phase."""
-    one = jnp.ones_like(pixel)
-    geometry = Geometry(jnp.asarray(wavelength), jnp.reshape(distance, 1), jnp.asarray(pixel), one, 0 * one)
+    one = xp.ones_like(pixel)
+    geometry = Geometry(xp.asarray(wavelength), xp.reshape(distance, 1), xp.asarray(pixel), one, 0 * one)
     whole = convolution(geometry, source, target, Pixels(False, None, 1))
-    carrier = turns(lax.stop_gradient(geometry.distance[0] / geometry.wavelength))
+    carrier = turns(stop_gradient(geometry.distance[0] / geometry.wavelength))
     return FreeSpace(dataclasses.replace(whole, transfer=whole.transfer * carrier.conj()))
 
 
@@ -144,11 +146,11 @@ class Spectrum(NamedTuple):
         """Return it as one matrix for each axis, which is the same where all rays are paraxial."""
         row, column = (side // 2 for side in self.transfer.shape[1:])
         on_axes = self.transfer[:, :, column], self.transfer[:, row] / self.transfer[:, row, column, None]
-        matrices = (
-            contract("jsak,jkn->jsan", synthesis.matrix() * passed[:, None, None], analysis.matrix()[:, 0])
+        both = (
+            einsum("jsak,jkn->jsan", synthesis.matrix() * passed[:, None, None], analysis.matrix()[:, 0])
             for synthesis, passed, analysis in zip(self.synthesis, on_axes, self.analysis, strict=True)
         )
-        return physical.SeparableTransform(Matrices(*matrices), self.weight)
+        return physical.SeparableTransform(matrices(*both), self.weight)
 
 
 def sampled_spectrum(
@@ -161,20 +163,20 @@ def sampled_spectrum(
     analysis, synthesis, sines, fades = [], [], [], []
     for axis, (n, m, count) in enumerate(zip(object_shape, pattern_shape, counts, strict=True)):
         pixel, ratio = geometry.pixel[axis], geometry.ratio[axis]
-        wavelength, extent = geometry.wavelength / pixel, lax.stop_gradient(n + m * ratio) / 2
-        spread = lax.stop_gradient(wavelength * jnp.abs(distance) / pixel)
-        zone = jnp.sqrt(spread) + 1
-        band = _band(count, extent, spread, zone, lax.stop_gradient(wavelength), pixelated)
+        wavelength, extent = geometry.wavelength / pixel, stop_gradient(n + m * ratio) / 2
+        spread = stop_gradient(wavelength * xp.abs(distance) / pixel)
+        zone = xp.sqrt(spread) + 1
+        band = _band(count, extent, spread, zone, stop_gradient(wavelength), pixelated)
         spacing, steps = 2 * band / count, physical.centred(count, real)
         k = spacing * steps[None]
         places = physical.centred(m, real)[None] - geometry.offset[axis] + offsets[:, None]
-        envelope = physical.envelope(k, sloped=axis == slope) if pixelated else jnp.ones_like(k) + 0j
-        into = jnp.ones((1, 1, n), envelope.dtype), scale(envelope, spacing)[:, None, None]
-        analysis.append(FourierSum(-spacing[:, 0], physical.centred(n, real), jnp.asarray(steps)[None], *into))
-        out = jnp.ones((1, 1, count), envelope.dtype), (shares * jnp.sqrt(ratio) + 0j)[None, None, :, None]
+        envelope = physical.envelope(k, sloped=axis == slope) if pixelated else xp.ones_like(k) + 0j
+        into = xp.ones((1, 1, n), envelope.dtype), scale(envelope, spacing)[:, None, None]
+        analysis.append(FourierSum(-spacing[:, 0], physical.centred(n, real), xp.asarray(steps)[None], *into))
+        out = xp.ones((1, 1, count), envelope.dtype), (shares * xp.sqrt(ratio) + 0j)[None, None, :, None]
         synthesis.append(FourierSum(spacing[:, 0] * ratio, steps, places, *out))
         sines.append(wavelength * k)
-        fades.append((jnp.abs(distance) / pixel, extent + _FADE_START * zone, (_FADE_END - _FADE_START) * zone))
+        fades.append((xp.abs(distance) / pixel, extent + _FADE_START * zone, (_FADE_END - _FADE_START) * zone))
     transfer = _transfer(distance[..., None] / geometry.wavelength, sines[0][:, :, None], sines[1][:, None], fades)
     weight = 1 / _aliases(geometry, object_shape, samples)
     return Spectrum(analysis, transfer, synthesis, weight)
@@ -182,37 +184,37 @@ def sampled_spectrum(
 
 def _band(count: int, extent: Array, spread: Array, zone: Array, wavelength: Array, pixelated: bool) -> Array:
     """Return the highest frequency to keep. The ray of frequency k moves sideways by about ``spread·k``."""
-    useful = (extent + _FADE_END * zone) / jnp.maximum(spread, 1e-6)
+    useful = (extent + _FADE_END * zone) / xp.maximum(spread, 1e-6)
     if not pixelated:
-        return jnp.minimum(useful, 0.5)
+        return xp.minimum(useful, 0.5)
     # The window is count/(2·band) wide. While the steepest ray stays short, it may be narrow and the band wide.
     room = extent + _FADE_START * zone
-    steep = jnp.minimum(count / (2 * room), useful) * wavelength
-    stretched = spread * lax.rsqrt(jnp.maximum(1 - 2 * steep**2, 1e-6))
-    short = count / (room + jnp.sqrt(room**2 + 2 * count * stretched))
-    return jnp.minimum(useful, jnp.maximum(short, count / (2 * (2 * extent + _MARGIN * zone))))
+    steep = xp.minimum(count / (2 * room), useful) * wavelength
+    stretched = spread * rsqrt(xp.maximum(1 - 2 * steep**2, 1e-6))
+    short = count / (room + xp.sqrt(room**2 + 2 * count * stretched))
+    return xp.minimum(useful, xp.maximum(short, count / (2 * (2 * extent + _MARGIN * zone))))
 
 
 def _transfer(waves: Array, row_sine: Array, column_sine: Array, fades: list[tuple[Array, Array, Array]]) -> Array:
     """Return ``exp(2πi·waves·cos θ)``, faded for stray rays. ``waves`` is the distance in wavelengths."""
     square = row_sine**2 + column_sine**2
     cosine = root(1 - square)
-    kept = jnp.ones_like(square)
+    kept = xp.ones_like(square)
     for sine, (distance, start, width) in zip((row_sine, column_sine), fades, strict=True):
-        sideways = lax.stop_gradient(distance[..., None] * jnp.abs(sine) / jnp.maximum(cosine, 1e-6))
-        kept *= jnp.cos(jnp.pi / 2 * jnp.clip((sideways - start[..., None]) / width[..., None], 0, 1)) ** 2
-    kept = jnp.where(square < 1, kept, jnp.exp(-2 * jnp.pi * jnp.abs(waves) * root(square - 1)))
+        sideways = stop_gradient(distance[..., None] * xp.abs(sine) / xp.maximum(cosine, 1e-6))
+        kept *= xp.cos(np.pi / 2 * xp.clip((sideways - start[..., None]) / width[..., None], 0, 1)) ** 2
+    kept = xp.where(square < 1, kept, xp.exp(-2 * np.pi * xp.abs(waves) * root(square - 1)))
     # The carrier is kept apart: it is many turns, which would swamp the rest in float32, and no detector sees it.
-    carrier = turns(lax.stop_gradient(waves))
-    return scale(carrier * turns(-waves * jnp.minimum(square, 1) / (1 + cosine)), kept)
+    carrier = turns(stop_gradient(waves))
+    return scale(carrier * turns(-waves * xp.minimum(square, 1) / (1 + cosine)), kept)
 
 
 def _aliases(geometry: Geometry, object_shape: Shape, samples: int) -> Array:
     """Count the frequencies that a coarse detector's samples confuse. It bounds ``‖A‖²``."""
-    wavelength, distance, pixel, ratio, _ = lax.stop_gradient(geometry)
-    spread = (wavelength / pixel**2)[None] * jnp.abs(distance)[:, None]
-    band = ratio[None] / samples * jnp.minimum(np.array([object_shape], spread.dtype) / spread, 1)
-    return jnp.prod(jnp.maximum(jnp.ceil(band - 1e-3), 1), axis=1).reshape(-1, 1, 1, 1)
+    wavelength, distance, pixel, ratio, _ = stop_gradient(geometry)
+    spread = (wavelength / pixel**2)[None] * xp.abs(distance)[:, None]
+    band = ratio[None] / samples * xp.minimum(np.array([object_shape], spread.dtype) / spread, 1)
+    return xp.prod(xp.maximum(xp.ceil(band - 1e-3), 1), axis=1).reshape(-1, 1, 1, 1)
 
 
 def convolution(geometry: Geometry, object_shape: Shape, pattern_shape: Shape, pixels: Pixels) -> Convolution:
@@ -222,11 +224,18 @@ def convolution(geometry: Geometry, object_shape: Shape, pattern_shape: Shape, p
     offsets = tuple(n + m - 1 for n, m in zip(object_shape, pattern_shape, strict=True))
     counts = tuple(max(frequency_count((side + 1) / 2, pixels.pixelated), _LEAST_FREQUENCIES) for side in offsets)
     padded = tuple(next_fast_len(side, real=True) for side in offsets)
+    response = program(_response, 5) if math.prod(counts) > _MOST_ON_HOST else _response
 
     def transfer(distance: Array) -> Array:
-        one = sampled_spectrum(geometry._replace(distance=distance[None]), (1, 1), offsets, counts, pixels).transform()
-        kernel = pad(one.forward(jnp.ones((1, 1, 1), one.transfer.dtype))[0], padded)
-        return roll(jnp.fft.fft2(jnp.roll(kernel, [1 - n for n in object_shape], (1, 2))), 2)
+        return response(object_shape, offsets, counts, padded, pixels, geometry._replace(distance=distance[None]))
 
-    weight = jnp.ones((1, 1, 1, 1), geometry.distance.dtype)
-    return Convolution(lax.map(transfer, geometry.distance), weight, object_shape, pattern_shape)
+    weight = np.ones((1, 1, 1, 1), geometry.distance.dtype)
+    transfers = one_by_one(transfer, geometry.distance, not concrete(geometry))
+    return Convolution(transfers, weight, object_shape, pattern_shape)
+
+
+def _response(source: Shape, offsets: Shape, counts: Shape, padded: Shape, pixels: Pixels, geometry: Geometry) -> Array:
+    """Return the rolled transform of one pixel's field at one distance."""
+    one = sampled_spectrum(geometry, (1, 1), offsets, counts, pixels).transform()
+    field = pad(one.forward(xp.ones_like(one.transfer[:, :1, :1]))[0], padded)
+    return roll(xp.fft.fft2(xp.roll(field, [1 - n for n in source], (1, 2))), 2)

@@ -6,14 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from pumjax._core import checks
-from pumjax._core.arithmetic import scale, turns
-from pumjax._core.checks import AnyArray
-from pumjax._core.shapes import Shape
+from pumjax._core.arithmetic import rsqrt, scale, turns
+from pumjax._core.arrays import AnyArray, concrete, stop_gradient, xp
+from pumjax._core.shapes import Array, Shape
 from pumjax._core.units import write_length
 from pumjax.model.optics import physical
 from pumjax.model.optics.interface import Sampling
@@ -64,7 +62,6 @@ class FarField(physical.PhysicalOptics):
     @property
     def period(self) -> AnyArray:
         """The detector pixels that one period spans: ``wavelength·distance/(pixel·detector_pixel)``."""
-        xp = checks.namespace(self)
         return self.wavelength / xp.asarray(self.pixel) * (self.distance / xp.asarray(self.detector_pixel))
 
     @property
@@ -92,20 +89,20 @@ class FarField(physical.PhysicalOptics):
         )
         sums = [self._sum(*axis) for axis in axes]
         rows, columns = map(self._weights, sums, self.period)
-        return physical.SeparableTransform(separable(*sums), jnp.outer(rows, columns)[None, None])
+        return physical.SeparableTransform(separable(*sums), xp.outer(rows, columns)[None, None])
 
     def _sum(self, n: int, m: int, period: Array, curvature: Array, offset: Array, sloped: bool) -> FourierSum:
         """Return the transform along one axis."""
-        period, real = jnp.asarray(period), period.dtype
+        period, real = xp.asarray(period), period.dtype
         offsets, shares = physical.pixel_samples(_PIXEL_SAMPLES if self.pixelated else 1, real)
         place = physical.centred(n, real)
-        targets = jnp.asarray(np.arange(m, dtype=real)[None] - (m // 2 + offset) + offsets[:, None])
+        targets = xp.asarray(np.arange(m, dtype=real)[None] - (m // 2 + offset) + offsets[:, None])
         # Without a lens each mask pixel has its envelope elsewhere. Those of a few are interpolated for all.
         nodes, blend = _interpolation(place, _ENVELOPES if self.pixelated and not self.lens else 1)
         frequency = targets[None] / period - curvature * nodes[:, None, None]
-        envelope = physical.envelope(frequency, sloped) if self.pixelated else jnp.ones_like(frequency) + 0j
+        envelope = physical.envelope(frequency, sloped) if self.pixelated else xp.ones_like(frequency) + 0j
         before = scale(turns(curvature * place**2 / 2)[None], blend)
-        after = scale(envelope, shares[None, :, None] * lax.rsqrt(period))
+        after = scale(envelope, shares[None, :, None] * rsqrt(period))
         return FourierSum(-1 / period[None], place, targets, before[None], after[None])
 
     def _weights(self, along: FourierSum, period: Array) -> Array:
@@ -114,22 +111,22 @@ class FarField(physical.PhysicalOptics):
         Pixels that lie whole periods apart see the same frequency, and share its weight. The brighter order gets
         more of it, since an object's detail within a mask pixel disturbs the dimmer one more.
         """
-        period, m = lax.stop_gradient(period), along.targets.shape[1]
+        period, m = stop_gradient(period), along.targets.shape[1]
         orders, real = -(-m // len(along.sources)), period.dtype
         twins = np.arange(m, dtype=real)[None] + np.arange(-orders, orders + 1, dtype=real)[:, None] * period
-        on_detector = jnp.clip(jnp.minimum(twins + 1, m - twins), 0, 1)
-        light = jnp.sinc((twins - m // 2) / period) ** 2 if self.pixelated else jnp.ones_like(twins)
-        weights = light[orders] * light.max(axis=0) / jnp.sum(on_detector * light**2, axis=0)
-        return weights / jnp.maximum(along.largest_gain(weights), 1)
+        on_detector = xp.clip(xp.minimum(twins + 1, m - twins), 0, 1)
+        light = xp.sinc((twins - m // 2) / period) ** 2 if self.pixelated else xp.ones_like(twins)
+        weights = light[orders] * light.max(axis=0) / xp.sum(on_detector * light**2, axis=0)
+        return weights / xp.maximum(along.largest_gain(weights), 1)
 
     def sampling(self, object_shape: Shape, pattern_shape: Shape) -> Sampling:
-        xp, period = checks.namespace(self), self.period
+        period = self.period
         n, m = (np.array(shape, period.dtype) for shape in (object_shape, pattern_shape))
         independent = xp.prod(xp.minimum(period / m, 1) * xp.minimum(2 * n / period, 1))
         return Sampling(n / period, independent, curved=not self.lens)
 
     def check_shapes(self, name: str, object_shape: Shape, pattern_shape: Shape) -> None:
-        if not checks.concrete(self):
+        if not concrete(self):
             return
         if (self.period < 0.999 * np.array(object_shape)).any():
             raise ValueError(self._undersampled(object_shape))
@@ -150,7 +147,7 @@ class FarField(physical.PhysicalOptics):
         )
 
     def natural_shape(self, object_shape: Shape) -> Shape:
-        if not checks.concrete(self):
+        if not concrete(self):
             raise ValueError("The optics are traced, so they cannot set the detector's size. Give pattern_shape.")
         return tuple(round(float(period)) for period in self.period)
 

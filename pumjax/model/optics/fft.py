@@ -9,13 +9,12 @@ import math
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from pumjax._core.arithmetic import abs2, scale
-from pumjax._core.shapes import Field, Readings, Shape, Waves
+from pumjax._core.arrays import xp
+from pumjax._core.shapes import Array, Field, Readings, Shape, Waves
 from pumjax.model.optics.far_field import FarField
 from pumjax.model.optics.interface import Optics, Propagator, Sampling
 
@@ -23,7 +22,7 @@ from pumjax.model.optics.interface import Optics, Propagator, Sampling
 def pad(x: Array, shape: Shape, fill: ArrayLike = 0) -> Array:
     """Extend the last axes to ``shape``, with ``x`` in the first corner."""
     extra = [(0, m - n) for n, m in zip(x.shape[-len(shape) :], shape, strict=True)]
-    return jnp.pad(x, [(0, 0)] * (x.ndim - len(shape)) + extra, constant_values=jnp.asarray(fill, x.dtype))
+    return xp.pad(x, [(0, 0)] * (x.ndim - len(shape)) + extra, constant_values=xp.asarray(fill, x.dtype))
 
 
 def crop(x: Array, shape: Shape) -> Array:
@@ -33,27 +32,27 @@ def crop(x: Array, shape: Shape) -> Array:
 
 def roll(field: Array, ndim: int) -> Array:
     """Move the first of the ``ndim`` spatial axes last."""
-    return jnp.moveaxis(field, -ndim, -1)
+    return xp.moveaxis(field, -ndim, -1)
 
 
 def unroll(field: Array, ndim: int) -> Array:
     """Undo `roll`."""
-    return jnp.moveaxis(field, -1, -ndim)
+    return xp.moveaxis(field, -1, -ndim)
 
 
 def propagate(wave: Array, shape: Shape) -> Array:
     """Return the rolled, unitary FFT of ``wave`` zero-padded to ``shape``."""
-    field = jnp.fft.fft(scale(wave, math.prod(shape) ** -0.5), n=shape[-1])
+    field = xp.fft.fft(scale(wave, math.prod(shape) ** -0.5), n=shape[-1])
     for side in reversed(shape[:-1]):
-        field = jnp.fft.fft(unroll(field, len(shape)), n=side)
+        field = xp.fft.fft(unroll(field, len(shape)), n=side)
     return field
 
 
 def backpropagate(field: Array, shape: Shape) -> Array:
     """Return the wave of ``shape`` behind a rolled far field: the adjoint of `propagate`."""
-    wave, ndim = jnp.fft.ifft(field), len(shape)
+    wave, ndim = xp.fft.ifft(field), len(shape)
     for side in shape[:-1]:
-        wave = jnp.fft.ifft(roll(wave[..., :side], ndim))
+        wave = xp.fft.ifft(roll(wave[..., :side], ndim))
     return scale(wave[..., : shape[-1]], math.prod(field.shape[-ndim:]) ** 0.5)
 
 
@@ -100,7 +99,7 @@ class FFT(Optics):
         return PaddedTransform(object_shape, pattern_shape)
 
     def misaligned(self, stretch: Array, offset: Array, pattern_shape: Shape) -> Optics:
-        one = jnp.ones_like(offset)
+        one = xp.ones_like(offset)
         whole_period = FarField(one[0], one[0], one, 1 / np.array(pattern_shape, one.dtype))
         return whole_period.misaligned(stretch, offset, pattern_shape)
 

@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-from jax import Array
 
 from pumjax._core.arithmetic import root, scale, unit
-from pumjax._core.shapes import Field, Frames, Readings, Waves
+from pumjax._core.shapes import Array, Field, Frames, Readings, Waves
 from pumjax.model.optics.interface import Propagator
 
 

@@ -4,10 +4,9 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from pumjax._core.checks import AnyArray
-from pumjax._core.shapes import Field, Frames, Readings, Shape, Waves
+from pumjax._core.arrays import AnyArray
+from pumjax._core.shapes import Array, Field, Frames, Readings, Shape, Waves
 
 
 class Propagator(abc.ABC):

@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pumjax._core import checks
-from pumjax._core.checks import AnyArray
+from pumjax._core.arrays import AnyArray, concrete, take, xp
 from pumjax._core.shapes import Shape
 from pumjax._core.units import write_length
 from pumjax.model.optics import angular_spectrum, physical
@@ -79,7 +78,7 @@ class NearField(physical.PhysicalOptics):
         checks.choice("pixelated", self.pixelated, (True, False))
         physical.check_plane(stack, given["wavelength"], given["pixel"])
         optics = dataclasses.replace(self, **given, **self._checked_light(given["wavelength"], dtype))
-        if not checks.concrete(ratio := optics._ratio):
+        if not concrete(ratio := optics._ratio):
             return optics
         if (ratio == 1).all():
             return dataclasses.replace(optics, detector_pixel=None, max_ratio=1.0)
@@ -88,7 +87,7 @@ class NearField(physical.PhysicalOptics):
 
     def path_difference(self, object_shape: Shape, pattern_shape: Shape) -> AnyArray:
         """A ray that moves sideways by x pixels is longer by ``x²/(2·spread)`` wavelengths."""
-        xp, spread = checks.namespace(self), self._spread.max(axis=0).clip(1e-9)
+        spread = self._spread.max(axis=0).clip(1e-9)
         n, m = (np.array(shape, spread.dtype) for shape in (object_shape, pattern_shape))
         sideways = xp.minimum(spread * (1.0 if self.pixelated else 0.5), (n + m * self._ratio) / 2)
         return (sideways**2 / (2 * spread)).sum()
@@ -99,10 +98,10 @@ class NearField(physical.PhysicalOptics):
 
     def transform(self, object_shape: Shape, pattern_shape: Shape, slope: int | None) -> Propagator:
         # A ratio beyond the tables' size would lose rays unseen. NaN ends the solve as non-finite instead.
-        ratio = jnp.where(self._ratio <= 1.001 * self.max_ratio, self._ratio, jnp.nan)
+        ratio = xp.where(self._ratio <= 1.001 * self.max_ratio, self._ratio, np.nan)
         offset = np.zeros(2, ratio.dtype) if self._offset is None else self._offset
         geometry = angular_spectrum.Geometry(
-            *map(jnp.asarray, (self.wavelength, self.distance, self.pixel, ratio, offset))
+            *map(xp.asarray, (self.wavelength, self.distance, self.pixel, ratio, offset))
         )
         samples = max(2, math.ceil(_SAMPLES_PER_MASK_PIXEL * self.max_ratio)) if self.pixelated else 1
         pixels = angular_spectrum.Pixels(self.pixelated, slope, samples)
@@ -117,7 +116,7 @@ class NearField(physical.PhysicalOptics):
         return spectrum.separated() if separable else spectrum.transform()
 
     def sampling(self, object_shape: Shape, pattern_shape: Shape) -> Sampling:
-        xp, ratio, spread = checks.namespace(self), self._ratio[None], self._spread
+        ratio, spread = self._ratio[None], self._spread
         n, m = (np.array([shape], spread.dtype) for shape in (object_shape, pattern_shape))
         bandwidth = ratio * n / xp.maximum(spread, n)
         lit = xp.minimum((n + spread) / (m * ratio), 1)
@@ -137,15 +136,15 @@ class NearField(physical.PhysicalOptics):
         """Any shapes will do."""
 
     def natural_shape(self, object_shape: Shape) -> Shape:
-        if not checks.concrete(self._ratio):
+        if not concrete(self._ratio):
             raise ValueError("The pitches are traced, so they cannot set the detector's size. Give pattern_shape.")
         return tuple(round(2 * n / float(ratio)) for n, ratio in zip(object_shape, self._ratio, strict=True))
 
     def of_frames(self, frames: AnyArray) -> "NearField":
-        return self if self.patterns == 1 else dataclasses.replace(self, distance=checks.take(self.distance, frames))
+        return self if self.patterns == 1 else dataclasses.replace(self, distance=take(self.distance, frames))
 
     def for_many_patterns(self) -> "NearField":
-        if not checks.concrete(self):
+        if not concrete(self):
             return self
         sines = self.wavelength / self.pixel * (1.0 if self.pixelated else 0.5)
         coupling = np.pi / 2 * np.abs(self.distance).max() / self.wavelength * np.prod(sines.astype(float) ** 2)
@@ -153,7 +152,7 @@ class NearField(physical.PhysicalOptics):
 
     def lit_shape(self, pattern_shape: Shape) -> Shape:
         """Return the object whose light can reach the detector: its field of view, and a margin."""
-        if not checks.concrete(self):
+        if not concrete(self):
             raise ValueError("The optics are traced, so they cannot set the object's size. Give a mask of ones.")
         view = np.ceil(np.array(pattern_shape) * self._ratio - 1e-3)
         margin = np.minimum(np.ceil(self.from_first_plane()._spread.max(axis=0) / 2), view // _VIEW_PER_MARGIN)

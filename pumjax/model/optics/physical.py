@@ -6,14 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from pumjax._core import checks
-from pumjax._core.arithmetic import abs2, root, scale, unit
-from pumjax._core.checks import AnyArray
-from pumjax._core.shapes import Field, Frames, Readings, Scalar, Shape, Waves
+from pumjax._core.arithmetic import abs2, as_complex, root, scale, unit
+from pumjax._core.arrays import AnyArray, concrete, xp
+from pumjax._core.shapes import Array, Field, Frames, Readings, Scalar, Shape, Waves
 from pumjax._core.units import write_length
 from pumjax.model.optics import spectrum
 from pumjax.model.optics.interface import Optics, Propagator
@@ -37,19 +35,19 @@ def lengths(name: str, value: Any, shape: Shape, dtype: np.dtype) -> AnyArray:
     if name in _RANGES:
         low, high, unit_name = _RANGES[name]
         hint = "Lengths are in metres."
-        if checks.concrete(values) and values.dtype.kind != "c" and high < (most := float(values.max())) < np.inf:
+        if concrete(values) and values.dtype.kind != "c" and high < (most := float(values.max())) < np.inf:
             hint += f" For {most:g} {unit_name} write {most:g}e-{9 if unit_name == 'nm' else 6}."
         checks.between(name, values, low, high, hint)
     else:
         checks.between(name, values, -_MAX_DISTANCE, _MAX_DISTANCE, "Lengths are in metres.")
-    return checks.namespace(values).broadcast_to(values.astype(dtype), shape)
+    return xp.broadcast_to(values.astype(dtype), shape)
 
 
 def check_plane(stack: Shape, wavelength: AnyArray, pixel: AnyArray) -> None:
     """Refuse volumes, and a mask so fine that light could not leave it."""
     if len(stack) != 3:
         raise ValueError("optics describe a flat mask and detector, but ndim is 3. Leave optics out for a volume.")
-    if checks.concrete(wavelength, pixel) and wavelength > _MAX_WAVELENGTH_IN_PIXELS * pixel.min():
+    if concrete(wavelength, pixel) and wavelength > _MAX_WAVELENGTH_IN_PIXELS * pixel.min():
         raise ValueError(
             f"wavelength is {write_length(wavelength)}, which is {wavelength / pixel.min():.3g} times the pixel of "
             f"{write_length(pixel.min())}. Check the units: lengths are in metres."
@@ -77,12 +75,12 @@ def pixel_samples(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
 
 def envelope(frequency: Array, sloped: bool) -> Array:
     """Return the transform of a pixel of width 1 that is flat, or that has a unit slope and no mean."""
-    flat = jnp.sinc(frequency)
+    flat = xp.sinc(frequency)
     if not sloped:
-        return lax.complex(flat, jnp.zeros_like(flat))
-    small = jnp.abs(frequency) < 0.02
-    exact = (jnp.cos(jnp.pi * frequency) - flat) / (2 * jnp.pi * jnp.where(small, 1, frequency))
-    return lax.complex(jnp.zeros_like(flat), jnp.where(small, -jnp.pi / 6 * frequency, exact))
+        return as_complex(flat, xp.zeros_like(flat))
+    small = xp.abs(frequency) < 0.02
+    exact = (xp.cos(np.pi * frequency) - flat) / (2 * np.pi * xp.where(small, 1, frequency))
+    return as_complex(xp.zeros_like(flat), xp.where(small, -np.pi / 6 * frequency, exact))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,14 +140,14 @@ class PhysicalOptics(_Light):
         )
 
     def with_lines_for(self, object_shape: Shape, pattern_shape: Shape) -> Optics:
-        if self.bandwidth is None or not checks.concrete(self):
+        if self.bandwidth is None or not concrete(self):
             return self
         needed = self._lines_needed(object_shape, pattern_shape)
         return dataclasses.replace(self, line_count=min(needed, spectrum.MOST_LINES))
 
     def lines(self) -> spectrum.Lines:
         """Return the wavelengths that stand for the spectrum."""
-        return spectrum.lines_of(jnp.asarray(self.bandwidth), self.wavelength, self.line_count)
+        return spectrum.lines_of(xp.asarray(self.bandwidth), self.wavelength, self.line_count)
 
     def at_line(self, factor: Scalar) -> "PhysicalOptics":
         """Return the optics for one wavelength, which is ``factor`` times their own."""
@@ -181,7 +179,7 @@ class AreaDetector(Propagator):
         return self.adjoint(scale(change, self.weight))
 
     def power(self, field: Field) -> Readings:
-        return jnp.sum(abs2(field), axis=1)
+        return xp.sum(abs2(field), axis=1)
 
     def per_sample(self, values: Readings) -> Array:
         return values[:, None]
@@ -190,10 +188,10 @@ class AreaDetector(Propagator):
         return field[:, 0] if field.shape[1] == 1 else scale(unit(field.sum(axis=1)), root(self.power(field)))
 
     def arrange(self, patterns: Array) -> Array:
-        return jnp.fft.fftshift(patterns, (-2, -1))
+        return xp.fft.fftshift(patterns, (-2, -1))
 
     def restore(self, values: Array) -> Array:
-        return jnp.fft.ifftshift(values, (-2, -1))
+        return xp.fft.ifftshift(values, (-2, -1))
 
 
 @jax.tree_util.register_dataclass

@@ -3,13 +3,14 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 
-from pumjax._core.arithmetic import einsum, norm, scale, turns
+from pumjax._core.arithmetic import as_complex, einsum, norm, scale, turns
+from pumjax._core.arrays import stop_gradient, xp
+from pumjax._core.control import repeat
 from pumjax._core.matrices import eigh
+from pumjax._core.shapes import Array
 
 _MATRIX_SIZE = 128  # Of `FourierSum.size`. Up to here a matrix is the faster on a CPU.
 _POWER_STEPS = 200  # They find a gain that stands out from the others by 2%.
@@ -40,7 +41,7 @@ class FourierSum(NamedTuple):
     def matrix(self) -> Complex[Array, "frame sample target source"]:
         """Return the sum as a matrix."""
         waves = turns(self.rate[:, None, None, None] * self.targets[None, ..., None] * self.sources[None, None, None])
-        return waves * jnp.sum(self.after[..., None] * self.before[:, :, None, None], axis=1)
+        return waves * xp.sum(self.after[..., None] * self.before[:, :, None, None], axis=1)
 
     def chirp(self) -> "Chirp":
         """Return the sum as a convolution, by ``2uv = u² + v² − (u − v)²`` (Bluestein, 1970)."""
@@ -53,21 +54,21 @@ class FourierSum(NamedTuple):
         length = next_fast_len(len(self.sources) + count - 1, real=True)
         lags = np.roll(np.arange(count - length, count), count).astype(self.sources.dtype)
         kernel = of_squares(self.targets[:, :1] - self.sources[0] + lags[None]).conj()
-        before = self.before * of_squares(jnp.asarray(self.sources)[None])
-        return Chirp(before, jnp.fft.fft(kernel), self.after * of_squares(self.targets)[:, None])
+        before = self.before * of_squares(xp.asarray(self.sources)[None])
+        return Chirp(before, xp.fft.fft(kernel), self.after * of_squares(self.targets)[:, None])
 
     def largest_gain(self, weights: Float[Array, " target"]) -> Float[Array, ""]:
         """Return the largest eigenvalue of ``A†WA``, for a sum A that all frames share."""
-        weighted = lax.stop_gradient(self._replace(after=scale(self.after, jnp.sqrt(weights)[None, None, None])))
+        weighted = stop_gradient(self._replace(after=scale(self.after, xp.sqrt(weights)[None, None, None])))
         if self.size <= _MATRIX_SIZE:
             matrix = weighted.matrix().reshape(-1, len(self.sources))
             return eigh(einsum("ka,kb->ab", matrix.conj(), matrix))[0][-1]
         chirp, start = weighted.chirp(), np.random.default_rng(0).normal(size=(1, 1, len(self.sources)))
 
-        def amplified(_: int, x: Array) -> Array:
+        def amplified(x: Array) -> Array:
             return chirp.adjoint(chirp.forward(scale(x, 1 / norm(x))))
 
-        return norm(lax.fori_loop(0, _POWER_STEPS, amplified, jnp.asarray(start, chirp.kernel.dtype)))
+        return norm(repeat(_POWER_STEPS, amplified, start.astype(chirp.kernel.dtype) + 0 * chirp.kernel[:, :1, :1]))
 
 
 class Chirp(NamedTuple):
@@ -79,15 +80,15 @@ class Chirp(NamedTuple):
 
     def forward(self, x: Complex[Array, "frame line source"]) -> Complex[Array, "frame sample line target"]:
         """Return the sums."""
-        spectrum = jnp.fft.fft(x[:, None] * self.before[:, :, None], self.kernel.shape[-1])
-        sums = jnp.fft.ifft(spectrum[:, :, None] * self.kernel[:, None, :, None])[..., : self.after.shape[-1]]
-        return jnp.sum(sums * self.after[..., None, :], axis=1)
+        spectrum = xp.fft.fft(x[:, None] * self.before[:, :, None], self.kernel.shape[-1])
+        sums = xp.fft.ifft(spectrum[:, :, None] * self.kernel[:, None, :, None])[..., : self.after.shape[-1]]
+        return xp.sum(sums * self.after[..., None, :], axis=1)
 
     def adjoint(self, y: Complex[Array, "frame sample line target"]) -> Complex[Array, "frame line source"]:
         """Return the adjoint of `forward`."""
-        spectrum = jnp.fft.fft(y[:, None] * self.after[..., None, :].conj(), self.kernel.shape[-1])
-        sums = jnp.fft.ifft(jnp.sum(spectrum * self.kernel[:, None, :, None].conj(), axis=2))
-        return jnp.sum(sums[..., : self.before.shape[-1]] * self.before[:, :, None].conj(), axis=1)
+        spectrum = xp.fft.fft(y[:, None] * self.after[..., None, :].conj(), self.kernel.shape[-1])
+        sums = xp.fft.ifft(xp.sum(spectrum * self.kernel[:, None, :, None].conj(), axis=2))
+        return xp.sum(sums[..., : self.before.shape[-1]] * self.before[:, :, None].conj(), axis=1)
 
 
 class Chirps(NamedTuple):
@@ -113,18 +114,33 @@ class Chirps(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    """A matrix for each axis. `Chirps` describes the methods."""
+    """A complex matrix for each axis, as a real one of twice the size, which a CPU runs about three times faster.
 
-    rows: Complex[Array, "frame sample target source"]
-    columns: Complex[Array, "frame sample target source"]
+    `Chirps` describes the methods.
+    """
+
+    rows: Float[Array, "frame sample target 2 2 source"]
+    columns: Float[Array, "frame sample target 2 2 source"]
 
     def forward(self, x: Planes) -> Samples:
-        x = contract("jtbl,jsal->jstab", self.columns, contract("jsak,jkl->jsal", self.rows, x))
-        return x.reshape(len(x), -1, *x.shape[-2:])
+        half = einsum("jsaPQk,jQkl->jsaPl", self.rows, xp.stack([x.real, x.imag], 1))
+        y = einsum("jsaQl,jtbPQl->jstabP", half, self.columns)
+        return as_complex(y[..., 0], y[..., 1]).reshape(len(y), -1, *y.shape[3:5])
 
     def adjoint(self, y: Samples) -> Planes:
         y = y.reshape(len(y), self.rows.shape[1], self.columns.shape[1], *y.shape[-2:])
-        return contract("jsak,jsal->jkl", self.rows.conj(), contract("jtbl,jstab->jsal", self.columns.conj(), y))
+        half = einsum("jstabP,jtbPQl->jsaQl", xp.stack([y.real, y.imag], -1), self.columns)
+        x = einsum("jsaPQk,jsaPl->jQkl", self.rows, half)
+        return as_complex(x[:, 0], x[:, 1])
+
+
+def matrices(rows: Array, columns: Array) -> Matrices:
+    """Return two complex matrices of the shape (frame, sample, target, source) as a transform."""
+
+    def as_real(z: Array) -> Array:
+        return xp.stack([xp.stack([z.real, -z.imag], -2), xp.stack([z.imag, z.real], -2)], -3)
+
+    return Matrices(as_real(rows), as_real(columns))
 
 
 Separable = Matrices | Chirps
@@ -133,12 +149,5 @@ Separable = Matrices | Chirps
 def separable(rows: FourierSum, columns: FourierSum) -> Separable:
     """Return the faster form of two sums. The other has the same map, but may order a pixel's samples otherwise."""
     if math.sqrt(rows.size * columns.size) <= _MATRIX_SIZE:
-        return Matrices(rows.matrix(), columns.matrix())
+        return matrices(rows.matrix(), columns.matrix())
     return Chirps(rows.chirp(), columns.chirp())
-
-
-def contract(spec: str, matrix: Array, x: Array) -> Array:
-    """Return a complex ``einsum`` from one real one, which a CPU runs about three times faster."""
-    first, second, result = spec.replace("->", ",").split(",")
-    block = jnp.array([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
-    return lax.complex(*einsum(f"PQ{first},Q{second}->P{result}", block, jnp.stack([x.real, x.imag])))

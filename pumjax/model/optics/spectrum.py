@@ -7,15 +7,14 @@ polynomial of degree 2L − 1 in the wavelength.
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from pumjax._core import checks
 from pumjax._core.arithmetic import einsum, norm, ratio, root
-from pumjax._core.checks import AnyArray
+from pumjax._core.arrays import AnyArray, concrete, xp
 from pumjax._core.matrices import eigh
-from pumjax._core.shapes import Scalar
+from pumjax._core.shapes import Array, Scalar
 from pumjax._core.units import write_length
 
 MOST_LINES = 15  # Each costs as much as a coherent model. A spectrum that needs more leaves little speckle to fit.
@@ -43,7 +42,7 @@ def checked_bandwidth(bandwidth: Any, wavelength: AnyArray, dtype: np.dtype) -> 
         raise ValueError(
             f"bandwidth has shape {values.shape}. Give one width, or a table with rows of wavelength and weight."
         )
-    if not checks.concrete(values, wavelength):
+    if not concrete(values, wavelength):
         return values.astype(dtype)
     if not values.ndim:
         if values > _MOST_WIDTH * wavelength:
@@ -79,8 +78,8 @@ def widened(bandwidth: Array, factor: Scalar) -> Array:
     """Return the spectrum with its width multiplied."""
     if not bandwidth.ndim:
         return bandwidth * factor
-    mean = jnp.average(bandwidth[:, 0], weights=bandwidth[:, 1])
-    return bandwidth.at[:, 0].set(mean + factor * (bandwidth[:, 0] - mean))
+    mean = xp.average(bandwidth[:, 0], weights=bandwidth[:, 1])
+    return xp.stack([mean + factor * (bandwidth[:, 0] - mean), bandwidth[:, 1]], 1)
 
 
 def _swing(bandwidth: AnyArray, wavelength: AnyArray, path_difference: AnyArray) -> AnyArray:
@@ -111,7 +110,7 @@ def lines_of(bandwidth: Array, wavelength: Scalar, count: int) -> Lines:
     """Return so many lines for a checked bandwidth."""
     if not bandwidth.ndim:
         nodes, weights = (x.astype(bandwidth.dtype) for x in np.polynomial.hermite_e.hermegauss(count))
-        return Lines(1 + relative_sigma(bandwidth, wavelength) * nodes, jnp.asarray(weights / weights.sum()))
+        return Lines(1 + relative_sigma(bandwidth, wavelength) * nodes, xp.asarray(weights / weights.sum()))
     offsets, shares = bandwidth[:, 0] / wavelength - 1, bandwidth[:, 1] / bandwidth[:, 1].sum()
     if len(offsets) > count:
         offsets, shares = _gauss_rule(offsets, shares, count)
@@ -124,7 +123,7 @@ def _gauss_rule(places: Array, shares: Array, count: int) -> tuple[Array, Array]
     for _ in range(count - 1):
         following = places * basis[-1]
         for _ in range(2):  # Once leaves too much rounding.
-            following -= einsum("ak,al,l->k", basis, basis, following)
-        basis = jnp.concatenate([basis, ratio(following, norm(following))[None]])
+            following = following - einsum("ak,al,l->k", basis, basis, following)
+        basis = xp.concatenate([basis, ratio(following, norm(following))[None]])
     nodes, vectors = eigh(einsum("ak,k,bk->ab", basis, places, basis))
     return nodes, vectors[0] ** 2

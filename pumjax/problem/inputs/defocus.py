@@ -11,18 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pumjax._core import checks
 from pumjax._core.arithmetic import abs2, norm, phasor, ratio, root
-from pumjax._core.checks import AnyArray
-from pumjax._core.programs import on_host, program
+from pumjax._core.arrays import AnyArray, take, xp
+from pumjax._core.programs import program
 from pumjax._core.shapes import Masks, Readings, Scalar
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.couplings.scan import Scan
+from pumjax.model.data import data_on
 from pumjax.model.detector import Detector
 from pumjax.model.forward import Model
 from pumjax.model.optics.interface import Optics
 from pumjax.problem.inputs.stored import as_arrays, some_frames
-from pumjax.problem.parts import data_on
 
 _FRAMES = 64  # From the middle of the scan. They overlap enough, and more only cost time.
 _REACH = 2  # And no further from it than this many windows, so that the trial's object is small whatever the positions.
@@ -33,14 +32,14 @@ _DAMPING = 0.05  # See `Allowed`.
 
 def with_defocus(beam: AnyArray, y: Any, valid: AnyArray, scan: Scan, optics: Optics) -> AnyArray:
     """Return a first guess of a beam, moved out of its focus by as much as explains the frames best."""
-    shifts = np.round(scan.shifts)
+    shifts = np.asarray(scan.shifts).round()
     frames = _middle_frames(shifts, max(beam.shape[1:]))
     shifts = shifts[frames] - shifts[frames].min(axis=0)
     some = dataclasses.replace(scan, shifts=shifts, span=tuple(map(int, shifts.max(axis=0))), fractional=False)
-    y, valid = as_arrays(some_frames(y, frames)), checks.take(valid, frames)
+    y, valid = as_arrays(some_frames(y, frames)), take(valid, frames)
     top = y.max()
-    readings = y / top if valid is None else checks.namespace(y, valid).where(valid, y / top, -1)
-    return on_host(_best_trial(beam / top, readings, some, optics.of_frames(frames))) * top
+    readings = y / top if valid is None else xp.where(valid, y / top, -1)
+    return _best_trial(beam / top, readings, some, optics.of_frames(frames)) * top
 
 
 def _middle_frames(shifts: np.ndarray, window: int) -> np.ndarray:
@@ -65,6 +64,6 @@ def _best_trial(beam: Masks, readings: Readings, scan: Scan, optics: Optics) -> 
     def misfit_after_one_step(spread: Scalar) -> Scalar:
         x = Estimate(jnp.ones(scan.object_shape(shape), beam.dtype), defocused(spread))
         change = scan.object_step(data.refit(x) - scan.waves(x), x.mask, _DAMPING)
-        return norm(data.misfit_of(x._replace(object=x.object + change)))
+        return norm(data.misfit(data.reading(x._replace(object=x.object + change))))
 
     return defocused(spreads[jnp.argmin(lax.map(misfit_after_one_step, spreads))])

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from pumjax._core import checks
-from pumjax._core.checks import AnyArray
+from pumjax._core.arrays import AnyArray, concrete, take, xp
 from pumjax._core.large_stacks import is_mapped
 from pumjax._core.shapes import Shape
 from pumjax.model.couplings.light_path import light_path
@@ -60,7 +60,7 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     optics = optics.with_lines_for(wave_shape, y.shape[1:])
     delta, soft = checks.delta(1.0 if unknown_mask else options.delta, mask.shape, auto_bound(options.constraint))
     if unknown_beam:  # The default of 0 would pin the beam to its first guess.
-        delta = checks.namespace(delta).where(delta.any(), delta, 1)
+        delta = xp.where(delta.any(), delta, 1)
     checks.lit(mask, None if shared or optics.gap is not None else support)
     frames = len(y)
     y, valid, empty = with_empty(y, coupling, options, real)
@@ -77,25 +77,25 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     prior = Smooth() if options.prior is None and has_twin else options.prior
     if unknown_mask and alone and optics.images:
         shown = np.arange(0 if empty is None else frames, len(y))
-        seen = checks.take(y, shown), checks.take(valid, shown)
+        seen = take(y, shown), take(valid, shown)
         mask = first_plate(*seen, optics, mask.shape[1:], options.free_modulus)
     elif unknown_mask:
         mask = stand_in(mask.shape)
-    uniform = checks.concrete(mask) and not (unknown_beam or unknown_mask) and bool(checks.uniform(mask).all())
+    uniform = concrete(mask) and not (unknown_beam or unknown_mask) and bool(checks.uniform(mask).all())
     if shared is not None:
         optics = optics.for_many_patterns()
         if unknown_beam:
             sample = slice(None, None, max(frames // _BEAM_FRAMES, 1) if is_stored else 1)
-            mask = first_beam(y[sample], checks.take(valid, sample), optics, mask.shape[1:])
+            mask = first_beam(y[sample], take(valid, sample), optics, mask.shape[1:])
             if isinstance(shared, Scan) and not optics.images:
                 mask = with_defocus(mask, y, valid, shared, optics)
         # Under a caller's transformation, and with a table for each pattern, the patterns stay on one device.
-        if checks.concrete(y, mask, optics, shared) and optics.patterns == 1:
+        if concrete(y, mask, optics, shared) and optics.patterns == 1:
             shared = dataclasses.replace(shared, mesh=mesh_for(frames))
     free_modulus = options.free_modulus or unknown_beam
     if options.modes > 1:
         mask = with_further_modes(mask, options.modes) if given_modes is None else given_modes
-        free_modulus = free_modulus or given_modes is None or not checks.concrete(delta) or bool(delta.any())
+        free_modulus = free_modulus or given_modes is None or not concrete(delta) or bool(delta.any())
         delta, soft, stacked = np.full((1, 1, 1), float(free_modulus)), None, True
     return {
         "magnitudes": y,
@@ -132,7 +132,7 @@ def _support(options: Options, shape: Shape, optics: Optics) -> AnyArray | None:
             )
         shape = (*shape[:-2], *sides)
     support = checks.flags("support", options.support, shape, shape[options.series :])
-    return checks.namespace(support).broadcast_to(support, shape)
+    return xp.broadcast_to(support, shape)
 
 
 def _too_few_data(pixels: int, object_shape: Shape, unknown_mask_pixels: int, options: Options) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pumjax._core import checks
 from pumjax._core.arithmetic import root
-from pumjax._core.checks import AnyArray
+from pumjax._core.arrays import AnyArray, concrete, xp
 from pumjax.model.couplings.coupling import Coupling
 from pumjax.model.couplings.empty import EmptyFrames
 from pumjax.model.noise import counts_of
@@ -40,8 +40,7 @@ def with_empty(
     exposure = checks.array("empty_exposure", 1.0 if options.empty_exposure is None else options.empty_exposure)
     checks.between("empty_exposure", exposure, 1e-6, 1e6, "It is their exposure over that of the other frames.")
     checks.shaped("empty_exposure", exposure, ())
-    valid, xp = options.valid, checks.namespace(y, empty, options.valid)
-    frames = xp.concatenate([y, empty])
+    valid, frames = options.valid, xp.concatenate([y, empty])
     if valid is not None and (valid := checks.flags("valid", valid, pattern, y.shape, frames.shape)).shape == y.shape:
         valid = xp.concatenate([valid, xp.broadcast_to(valid.any(axis=0), empty.shape)])
     measured = True if valid is None else xp.broadcast_to(valid, frames.shape)[len(y) :]
@@ -51,8 +50,8 @@ def with_empty(
 
 def checked_patterns(name: str, y: AnyArray, options: Options, real: np.dtype) -> tuple[AnyArray, AnyArray, Any]:
     """Return the magnitudes and the measured pixels with their origin at the corner, and the noise."""
-    xp, valid = checks.namespace(y, options.valid), options.valid
-    y = y if xp is np else y.astype(real)  # A camera's 16 bits stay so until the last step, which saves memory.
+    valid, known = options.valid, concrete(y, options.valid)
+    y = y if known else y.astype(real)  # A camera's 16 bits stay so until the last step, which saves memory.
     if valid is not None:
         valid = xp.broadcast_to(checks.flags("valid", valid, y.shape[1:], y.shape), y.shape)
         y = xp.where(valid, y, 0)
@@ -60,9 +59,9 @@ def checked_patterns(name: str, y: AnyArray, options: Options, real: np.dtype) -
     if options.origin == "center":
         axes = tuple(range(1, y.ndim))
         y, valid = xp.fft.ifftshift(y, axes), None if valid is None else xp.fft.ifftshift(valid, axes)
-    if xp is np:
+    if known:
         checks.representable(name, float(y.max()) ** (1 if options.noise is None else 0.5), real)
     if options.noise is None:
         return y.astype(real), valid, None
     counts = counts_of(y, *options.noise, real)
-    return np.sqrt(y, out=np.zeros(y.shape, real), where=y > 0, dtype=float) if xp is np else root(y), valid, counts
+    return np.sqrt(y, out=np.zeros(y.shape, real), where=y > 0, dtype=float) if known else root(y), valid, counts

@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from pumjax._core import checks
 from pumjax._core.arithmetic import inverse_root, scale
-from pumjax._core.checks import AnyArray
-from pumjax._core.programs import static_program
+from pumjax._core.arrays import AnyArray, concrete, xp
 from pumjax._core.shapes import Shape
 from pumjax.model.laws.mask_law import UnknownMask
 from pumjax.model.optics.interface import Optics
@@ -35,7 +33,7 @@ def given_mask(mask: Any, data: Shape, options: Options, optics: Optics) -> Any:
             "One object cannot be told from an UnknownMask. Add a frame with no object (empty=), give several "
             "objects (series=True), or move the mask (mask_shifts=)."
         )
-    if isinstance(options.delta, str) or (checks.concrete(options.delta) and not np.isin(options.delta, (0, 1)).all()):
+    if isinstance(options.delta, str) or (concrete(options.delta) and not np.isin(options.delta, (0, 1)).all()):
         raise ValueError("delta bounds the error of a design, but an UnknownMask has none. Leave delta out.")
     if options.ndim != 2:
         raise ValueError("An UnknownMask is flat, but ndim is 3. Give the volume's design.")
@@ -84,9 +82,8 @@ def first_beam(y: AnyArray, valid: AnyArray, optics: Optics, shape: Shape) -> An
     top = y.max()
     total = ((y / top) ** 2).sum(axis=0)
     count = (np.full(total.shape, len(y)) if valid is None else valid.sum(axis=0)).astype(y.dtype)
-    mean = checks.namespace(y, valid).where(count > 0, total / (count + (count == 0)), total.sum() / count.sum())
-    beam = _taken_back(optics, mean**0.5, shape)
-    return (np.asarray(beam) if checks.concrete(beam) else beam) * top
+    mean = xp.where(count > 0, total / (count + (count == 0)), total.sum() / count.sum())
+    return _taken_back(optics, mean**0.5, shape) * top
 
 
 def first_plate(y: AnyArray, valid: AnyArray, optics: Optics, shape: Shape, free_modulus: bool) -> AnyArray:
@@ -96,17 +93,17 @@ def first_plate(y: AnyArray, valid: AnyArray, optics: Optics, shape: Shape, free
     return beam / ((size**2).mean() ** 0.5 if free_modulus else size)
 
 
-@static_program(2)
 def _taken_back(optics: Optics, magnitudes: AnyArray, shape: Shape) -> AnyArray:
     propagator = optics.propagator(shape, magnitudes.shape)
     if optics.images:  # Correct a flat beam, so that its margin is as bright as the pattern's rim.
-        rim = jnp.concatenate([magnitudes[len(magnitudes) // 2], magnitudes[:, magnitudes.shape[1] // 2]])
-        flat = jnp.full((optics.patterns, *shape), rim.mean() + 0j)
+        rim = xp.concatenate([magnitudes[len(magnitudes) // 2], magnitudes[:, magnitudes.shape[1] // 2]])
+        flat = xp.full((optics.patterns, *shape), rim.mean() + 0j)
         field = propagator.forward(flat)
         factor = propagator.arrange(magnitudes[None]) * inverse_root(propagator.power(field)) - 1
         return (flat + propagator.pull_back(scale(field, propagator.per_sample(factor))))[:1]
     # The field of a point in the middle has the phases that put the beam there.
-    point = jnp.zeros((1, *shape), jnp.result_type(magnitudes.dtype, 1j)).at[0, shape[0] // 2, shape[1] // 2].set(1)
+    point = np.zeros((1, *shape), np.result_type(magnitudes.dtype, 1j))
+    point[0, shape[0] // 2, shape[1] // 2] = 1
     field = propagator.forward(point)
     factor = propagator.arrange(magnitudes[None]) * inverse_root(propagator.power(field))
     return propagator.pull_back(scale(field, propagator.per_sample(factor)))

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from pumjax._core import checks
-from pumjax._core.checks import AnyArray
+from pumjax._core.arrays import AnyArray, concrete, xp
 from pumjax.problem.inputs.options import Options
 
 _FIRST_SHARE = 0.05  # Of the first mode's light, in each further one. A mode with none would never gain any.
@@ -24,7 +24,7 @@ def check_modes(options: Options, mask: AnyArray) -> None:
         )
     if mask.ndim == 3 and len(mask) != options.modes:
         raise ValueError(f"mask holds {len(mask)} modes, but modes is {options.modes}. Give one beam, or all modes.")
-    bound = np.asarray(options.delta if checks.concrete(options.delta) else 0)
+    bound = np.asarray(options.delta if concrete(options.delta) else 0)
     if bound.dtype.kind == "f" and ((bound > 0) & (bound < 1)).any():
         warnings.warn("Modes can mix, so no bound holds for their phases. delta counts as 1.", stacklevel=5)
 
@@ -34,7 +34,7 @@ def with_further_modes(beam: AnyArray, count: int) -> AnyArray:
 
     A source of some size lights the bench from several directions. So its modes are about the beam times 1, y, x, y²…
     """
-    xp, light = checks.namespace(beam), abs(beam[0] / abs(beam).max()) ** 2
+    light = abs(beam[0] / abs(beam).max()) ** 2
 
     def mean(values: AnyArray) -> AnyArray:
         return (light * values).sum() / light.sum()

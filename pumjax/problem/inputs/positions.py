@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pumjax._core import checks
+from pumjax._core.arrays import concrete
 from pumjax.model.couplings.scan import Scan
 
 _WHOLE = 1e-4  # A span this near a whole number of pixels is that number.
@@ -24,7 +25,7 @@ def scan_of(mask_shifts: Any, object_shifts: Any, dtype: np.dtype, patterns: int
     moves_mask = mask_shifts is not None
     name = "mask_shifts" if moves_mask else "object_shifts"
     shifts = checks.array(name, mask_shifts if moves_mask else object_shifts)
-    if not checks.concrete(shifts):
+    if not concrete(shifts):
         raise ValueError(f"{name} set the object's size, so they cannot be traced. Vary Instrument(positions=...).")
     checks.shaped(name, shifts, (len(np.atleast_1d(shifts)) if patterns is None else patterns, 2))
     checks.between(name, shifts, -np.inf, np.inf, "Give finite positions.")

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from pumjax._core import checks
-from pumjax._core.arithmetic import Tree, root
-from pumjax._core.checks import AnyArray
+from pumjax._core.arithmetic import root
+from pumjax._core.arrays import AnyArray, Tree, concrete, take, xp
 from pumjax._core.large_stacks import batches_of, is_large, is_mapped
 from pumjax._core.shapes import Shape
 from pumjax.model.noise import Counts, counts_of
@@ -48,15 +48,14 @@ class StoredFrames(np.lib.mixins.NDArrayOperatorsMixin):
 
     def of_frames(self, frames: Any) -> "StoredFrames":
         """Read some of the frames."""
-        return dataclasses.replace(self, values=checks.take(self.values, frames), valid=checks.take(self.valid, frames))
+        return dataclasses.replace(self, values=take(self.values, frames), valid=take(self.valid, frames))
 
     def magnitudes(self) -> AnyArray:
         """Return the array that this stands for."""
-        xp = checks.namespace(self)
         y = xp.asarray(self.values).astype(self.dtype)
         y = xp.fft.ifftshift(y, (1, 2)) if self.centred else y
         y = y if self.valid is None else xp.where(self.valid, y, 0)
-        return (np.sqrt if xp is np else root)(xp.maximum(self.sign * y, 0)) if self.squared else y
+        return root(xp.maximum(self.sign * y, 0)) if self.squared else y
 
     def __getitem__(self, index: Any) -> AnyArray:
         first, *rest = index if isinstance(index, tuple) else (index,)
@@ -89,8 +88,8 @@ def as_arrays(tree: Tree) -> Tree:
 
 
 def some_frames(stack: Any, frames: Any) -> Any:
-    """Like `checks.take`, but stored frames keep their type."""
-    return stack.of_frames(frames) if isinstance(stack, StoredFrames) else checks.take(stack, frames)
+    """Like `take`, but stored frames keep their type."""
+    return stack.of_frames(frames) if isinstance(stack, StoredFrames) else take(stack, frames)
 
 
 def should_store(y: AnyArray, mapped: bool, options: Options, real: np.dtype) -> bool:
@@ -98,7 +97,7 @@ def should_store(y: AnyArray, mapped: bool, options: Options, real: np.dtype) ->
     is_unscaled = options.empty is None and not options.constraint.fixes_modulus
     is_large_scan = options.object_shifts is not None and is_large(y.shape)
     takes_less = mapped or y.itemsize < real.itemsize
-    return is_large_scan and is_unscaled and takes_less and checks.concrete(y, options.valid, options.noise)
+    return is_large_scan and is_unscaled and takes_less and concrete(y, options.valid, options.noise)
 
 
 def stored(
@@ -124,4 +123,4 @@ def stored(
     gain, read_noise = options.noise
     read_noise = np.sqrt(negative_power / max(negatives, 1)) if read_noise is None else read_noise
     counts = counts_of(np.zeros(()), gain, read_noise, real)
-    return frames, valid, counts and counts._replace(below_zero=dataclasses.replace(frames, sign=-1))  # type: ignore[arg-type]
+    return frames, valid, counts and counts._replace(below_zero=dataclasses.replace(frames, sign=-1))

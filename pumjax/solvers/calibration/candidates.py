@@ -1,24 +1,22 @@
 """The moves of a calibration, and how their outcomes are compared."""
 
+import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from pumjax._core.arithmetic import norm, ratio, select
-from pumjax._core.programs import on_host, program
-from pumjax._core.shapes import Pixels, Readings, Scalar
-from pumjax.model.couplings.coupling import Estimate
+from pumjax._core.arithmetic import norm, ratio
+from pumjax._core.arrays import on_host, select, xp
+from pumjax._core.shapes import Flag, Readings, Scalar
+from pumjax.model.defects import Numbers
 from pumjax.problem.task import Task
-from pumjax.solvers.calibration import inference
 from pumjax.solvers.calibration.explaining import explain_errors
+from pumjax.solvers.calibration.inference import Inference, infer
 from pumjax.solvers.calibration.tuning import TUNING
-from pumjax.solvers.fitting import Limits, run_from
-from pumjax.solvers.linear import model as objective
 from pumjax.solvers.linear.descent import Descent, best_point, round_from
-from pumjax.solvers.linear.model import Numbers, Point
-from pumjax.solvers.linear.scales import found_spread, scales_at
-from pumjax.solvers.loop import Watch
+from pumjax.solvers.linear.model import Point, point_of, realise
+from pumjax.solvers.linear.scales import found_spread
+from pumjax.solvers.loop import Limits, Watch, run_to_end
 from pumjax.solvers.search.schedule import FixedSchedule
 
 
@@ -45,14 +43,14 @@ class Scores(NamedTuple):
         return self.free_residual * self.penalty
 
 
-class Candidate(NamedTuple):
+class Trial(NamedTuple):
     """A point with its scores."""
 
     point: Point
     scores: Scores
 
 
-def better(first: Candidate, second: Candidate) -> Candidate:
+def better(first: Trial, second: Trial) -> Trial:
     """Return the one that costs less. NaN loses if it is second."""
     return select(second.scores.cost < first.scores.cost, second, first)
 
@@ -64,53 +62,46 @@ class Calibration(NamedTuple):
     """On the given instrument, without the withheld pixels."""
     whole: Task
     """The same with all pixels."""
-    withheld: Pixels
     given: Numbers
-    fitted: Numbers
-    """1 for each number that may move."""
+    fitted: dict[str, Flag]
+    """Whether each number may move."""
+    searches: bool
+    """Whether wrong basins lie between a first fit and the answer."""
 
-    def scored(self, point: Point) -> Candidate:
+    def scored(self, point: Point) -> Trial:
         """Return a point with its scores."""
-        actual, x = objective.realise(self.whole, point)
-        return Candidate(
-            point, on_host(_scores(actual, self.withheld, x, program(objective.weighted_misfit)(actual, x)))
-        )
+        task, x = realise(self.task, point)
+        reading = task.reading(x)
+        whole = task.data._replace(target=self.all_pixels(task))
+        misfit, y, fitted = task.noise.weighted(whole).misfit(reading), xp.maximum(whole.target, 0), task.data.measured
+        residual, free = (ratio(norm(misfit * pixels), norm(y * pixels)) for pixels in (fitted, ~fitted))
+        plain, penalty = norm(task.data.misfit(reading)) / task.norm, task.real.type(1)
+        if task.mask.phase.learns and not task.mask.free_modulus:
+            share = xp.sum(task.mask.phase.unbounded, dtype=y.dtype) * x.mask[0].size / y.size
+            marked = ratio(task.coupling.imprint(task.bench.design, x.object), TUNING.error_per_residual * residual)
+            penalty = found_spread(task, x) ** share * xp.hypot(1, marked)
+        return Trial(point, Scores(residual, free, penalty, plain))
+
+    def all_pixels(self, task: Task) -> Readings:
+        """Return the magnitudes of all measured pixels, in the order of the task on other numbers."""
+        return task.model.propagator.arrange(self.whole.readings)
 
     def searched(self, point: Point) -> Point:
         """Search for object and masks with the numbers held still. That may end anywhere."""
-        (actual, x), method = objective.realise(self.task, point), FixedSchedule(TUNING.search)
-        run = run_from(method, actual, method.init(actual, x, np.True_), Limits(method.budget))
-        return objective.point_of(actual, run.state.last.estimate, point.numbers)
+        (task, x), method = realise(self.task, point), FixedSchedule(TUNING.search)
+        (run,) = run_to_end(method, task, [method.init(task, x, np.True_)], Limits(method.budget), Watch())
+        return point_of(task, on_host(run.state.last), point.numbers)
 
-    def descended(
-        self, point: Point, active: Numbers, steps: int | None = None, watch: Watch | None = None
-    ) -> Candidate:
-        """Descend on the object, the masks and the active numbers, by default for one round."""
+    def descended(self, point: Point, active: dict[str, Flag], watch: Watch | None = None) -> Trial:
+        """Descend for one round on the object, the masks and the active numbers."""
         state = round_from(self.task, point, active)
-        if self.task.mask.phase.learns and not self.task.mask.free_modulus:
-            state = round_from(self.task, explain_errors(self.task, point, state.number_steps), active)
-        run = run_from(Descent(), self.task, state, Limits(steps or state.scales.round_steps), watch=watch)
+        if self.task.mask.phase.learns and not self.task.mask.free_modulus and state.columns is not None:
+            state = round_from(self.task, explain_errors(self.task, point, state.columns), active)
+        (run,) = run_to_end(Descent(), self.task, [state], Limits(state.chart.scales.round_steps), watch or Watch())
         return self.scored(best_point(self.task, run.state))
 
-    def inferred(self, point: Point, active: Numbers) -> inference.Inference:
+    def inferred(self, point: Point, active: dict[str, Flag]) -> Inference:
         """Return those of the active numbers that the data support."""
-        actual, x = objective.realise(self.task, point)
-        scales = scales_at(actual, x, program(objective.weighted_misfit)(actual, x))
-        whole, slopes = objective.realise(self.whole, point)[0], objective.derivatives(self.whole, point, 1)
-        return on_host(inference.infer(whole, self.withheld, point, scales, slopes, self.given, active))
-
-
-@program
-def _scores(task: Task, withheld: Pixels, x: Estimate, misfit: Readings) -> Scores:
-    withheld, y = task.model.propagator.arrange(withheld), jnp.maximum(task.data.target, 0)
-
-    def relative(misfit: Readings, pixels: Pixels) -> Scalar:
-        return ratio(norm(jnp.where(pixels, misfit, 0)), norm(jnp.where(pixels, y, 0)))
-
-    residual, free = relative(misfit, ~withheld), relative(misfit, withheld)
-    plain = relative(task.data.misfit_of(x), ~withheld) if task.noise.has_floor else residual
-    if not task.mask.phase.learns or task.mask.free_modulus:
-        return Scores(residual, free, jnp.ones_like(residual), plain)
-    share = jnp.sum(task.mask.phase.unbounded, dtype=y.dtype) * x.mask[0].size / y.size
-    marked = ratio(task.coupling.imprint(task.bench.design, x.object), TUNING.error_per_residual * residual)
-    return Scores(residual, free, found_spread(task, x) ** share * jnp.hypot(1, marked), plain)
+        task, x = realise(self.task, point)
+        whole = dataclasses.replace(task, data=task.data._replace(target=self.all_pixels(task)), norm=self.whole.norm)
+        return infer(whole, task.data.measured, x, point.numbers, self.given, active)

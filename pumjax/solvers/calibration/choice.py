@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pumjax._core import checks
+from pumjax._core.arrays import concrete
 from pumjax.model.defects import KINDS, ON_THE_MASK, Crosstalk, DefectKind, Distance, Situation, Step
 from pumjax.model.instrument import Instrument
 from pumjax.problem.record import Problem
@@ -27,11 +28,11 @@ def choose(problem: Problem, fit: Sequence[str] | str | None) -> Choice:
     design = problem.bench.design
     if not problem.designed:
         uniform: Any = False
-    elif checks.concrete(design):
+    elif concrete(design):
         uniform = checks.uniform(np.asarray(design)).all()
     else:
         uniform = problem.uniform_masks or checks.uniform(design).all()
-    if checks.concrete(uniform):
+    if concrete(uniform):
         names, held_fixed = _names(problem, fit, bool(uniform))
         choice = Choice(dict.fromkeys(names, np.True_), held_fixed)
     else:

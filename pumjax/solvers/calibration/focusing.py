@@ -18,13 +18,13 @@ from pumjax.solvers.linear.model import Point, realise
 @program
 def in_focus(task: Task, point: Point) -> tuple[Point, Scalar]:
     """Return the point at the likeliest gap, and the depth of focus as a factor on the stated gap."""
-    parts, x = realise(task, point)
-    law, waves = task.object, parts.data.refit(x)
+    actual, x = realise(task, point)
+    law, waves = task.object, actual.data.refit(x)
     # The errors of a mask that only one frame sees have followed the object, so they would favour the present gap.
-    mask = x.mask if task.coupling.mask_count < task.coupling.frame_count else parts.mask.nominal
+    mask = x.mask if task.coupling.mask_count < task.coupling.frame_count else actual.mask.nominal
 
     def object_at(factor: Scalar) -> Object:
-        coupling = parts.bench.with_numbers({"gap": factor}).true_coupling()
+        coupling = actual.bench.with_numbers({"gap": factor}).true_coupling()
         blank = coupling.waves(Estimate(0 * x.object, mask))  # Not zero in empty frames.
         f = coupling.object_step(waves - blank, mask, TUNING.focus_damping)
         made = coupling.waves(Estimate(f, mask)) - blank
@@ -44,4 +44,4 @@ def in_focus(task: Task, point: Point) -> tuple[Point, Scalar]:
     factor, _ = lax.fori_loop(0, 2, narrowed, (first, jnp.full_like(first, TUNING.focus_reach)))
     optics = task.bench.optics
     depth = ratio(optics.pixel.min() / optics.wavelength * optics.pixel.min(), optics.gap)  # type: ignore[attr-defined]
-    return Point(law.nearest(object_at(factor)), parts.mask.errors_of(mask), point.numbers | {"gap": factor}), depth
+    return Point(law.nearest(object_at(factor)), actual.mask.errors_of(mask), point.numbers | {"gap": factor}), depth

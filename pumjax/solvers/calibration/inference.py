@@ -1,28 +1,26 @@
-"""How well the data fix each number, and which numbers they support. All from the misfit's linear model."""
+"""How well the data fix each number, and which numbers they support. All from the linear model."""
 
-import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from pumjax._core.arithmetic import einsum, ratio, root
+from pumjax._core.arithmetic import einsum, mean_where, ratio, root, rsqrt
+from pumjax._core.arrays import AnyArray, concrete, take, xp
+from pumjax._core.control import each, one_by_one, repeat_while, when
 from pumjax._core.matrices import inverse
-from pumjax._core.programs import program, when
-from pumjax._core.shapes import Pixels
+from pumjax._core.shapes import Array, Count, Flag, Pixels, Scalar
 from pumjax.model.couplings.coupling import Estimate
-from pumjax.model.defects import Step
-from pumjax.model.instrument import Instrument
+from pumjax.model.defects import Numbers, Step
 from pumjax.problem.task import Task
 from pumjax.solvers.calibration.tuning import TUNING
-from pumjax.solvers.linear import model as objective
 from pumjax.solvers.linear.least_squares import least_squares
-from pumjax.solvers.linear.model import Derivatives, Numbers, Point
-from pumjax.solvers.linear.scales import Scales
+from pumjax.solvers.linear.model import Terms, chart_of, linear_at, point_of
+from pumjax.solvers.linear.numbers import as_table, columns_at, from_table, row_kinds
+from pumjax.solvers.linear.scales import scales_at
+
+_RIDGE = 1e-6  # Keeps the covariance finite in single precision, where two numbers do the same.
 
 
 class Inference(NamedTuple):
@@ -31,133 +29,124 @@ class Inference(NamedTuple):
     numbers: Numbers
     """Their best values. The others are back at their given ones."""
     uncertainty: Numbers
-    active: Numbers
-    """1 for each of them, and 0 for the others."""
+    active: dict[str, Flag]
+    """True for each of them."""
 
 
-@program
 def infer(
-    task: Task, withheld: Pixels, point: Point, scales: Scales, slopes: Derivatives, given: Numbers, active: Numbers
+    task: Task, fitted: Pixels, x: Estimate, numbers: Numbers, given: Numbers, active: dict[str, Flag]
 ) -> Inference:
     """Let object and masks follow each number, then drop the numbers that gain too little, weakest first.
 
-    The task must be on the point's numbers, and like the ``slopes`` must include the ``withheld`` pixels.
+    The task must be on the numbers, and have the withheld pixels beside the ``fitted`` ones.
     """
-    instrument, frames = task.bench.instrument, len(task.readings)
-    shared, each = objective.shared_and_per_frame(instrument, point.numbers)
-    withheld = task.model.propagator.arrange(withheld)
-    fitted, many = task.data.measured & ~withheld, frames >= TUNING.many_frames
-    in_fit = jnp.concatenate([fitted.ravel(), jnp.ones(point.errors.size, bool)])
-    in_test = jnp.concatenate([withheld.ravel(), jnp.zeros(point.errors.size, bool)])
-
-    origin, unravel = ravel_pytree(objective.no_change(point, scales))
-
-    def terms(change: Array) -> Array:
-        """Return the misfit and the errors under their law, after a change of object and masks."""
-        f, errors, _ = objective.moved(task, point, scales, unravel(change))
-        misfit = objective.weighted_misfit(task, Estimate(f, task.mask.with_errors(errors)))
-        return jnp.concatenate([misfit.ravel(), scales.mask.penalties(task.mask, errors)[0].ravel()])
-
-    residual, forward = jax.linearize(terms, origin)
-    limit = TUNING.many_frames_refit_steps if many else TUNING.refit_steps
-
-    def unabsorbed(slope: Array) -> Array:
-        """Return what the best change of object and masks leaves of a number's effect."""
-        column = jnp.pad(slope.ravel(), (0, point.errors.size))
-        only_fitted = functools.partial(jnp.multiply, in_fit)
-        return least_squares(forward, origin, column, limit, TUNING.refit_tolerance, fitted=only_fitted).left
-
-    count = jnp.sum(fitted, dtype=residual.dtype)
-    variance = scales.noise**2 / task.determinacy.surplus
+    data, frames = task.noise.weighted(task.data), len(fitted)
+    square_noise = mean_where(data.misfit(task.reading(x)) ** 2, fitted)
+    count, many = xp.sum(fitted, dtype=task.real), frames >= TUNING.many_frames
+    variance = square_noise / task.determinacy.surplus
     # Least squares is also biased, by about the residual's square, and more pixels do not average that out.
-    bias = TUNING.bias**2 * count * scales.noise**2 / (task.norm**2 / count)
-    worth = TUNING.many_frames_worth * count * scales.noise**2 if many else jnp.inf
+    bias = TUNING.bias**2 * count * square_noise / (task.norm**2 / count)
+    worth = TUNING.many_frames_worth * count * square_noise if many else np.inf
     in_one, variance = variance * (1 + bias / frames), variance * (1 + bias)
-    curvature = objective.curvatures(instrument, point.numbers, slopes, frames)
-    found = _each_pattern(each, given, active, curvature, in_one, worth / in_one)
-    if not shared:
+
+    kinds, slopes = row_kinds(task, numbers), columns_at(task, x, numbers, active).slopes
+    curvature = from_table(task, numbers, einsum("rjp,rjp->rj", slopes, slopes))
+    own = {kind.name: numbers[kind.name] for kind in kinds if kind.per_frame}
+    found = _each_frame(own, given, active, curvature, in_one, worth / in_one)
+    if not (shared := {name: numbers[name] for name in numbers if name not in own}):
         return found
-    on = ravel_pytree({name: active[name] for name in shared})[0] > 0
-    blank = jnp.zeros_like(residual)
-    columns = lax.map(lambda one: when(one[0], lambda: unabsorbed(one[1]), blank), (on, slopes[: len(on)]))
-    columns, residual = columns / root(variance), residual / root(variance)
-    found_shared = _shared(instrument, shared, given, on, columns, residual, (in_fit, in_test), worth / variance)
-    return Inference(*(a | b for a, b in zip(found, found_shared, strict=True)))
 
+    scales = scales_at(task, x, root(square_noise))
+    scales = scales._replace(mask=scales.mask._replace(wall=0 * scales.mask.wall))
+    linear = linear_at(chart_of(task, data, point_of(task, x, {})[:2], scales))
+    nothing, limit = (
+        jax.tree.map(xp.zeros_like, linear.terms),
+        TUNING.many_frames_refit_steps if many else TUNING.refit_steps,
+    )
+    rows = np.array([row for row, kind in enumerate(kinds) if not kind.per_frame], np.int32)
+    moves = xp.stack([active[kind.name] for kind in kinds])
 
-def _each_pattern(
-    each: Numbers, given: Numbers, active: Numbers, curvature: Numbers, variance: Array, worth: ArrayLike
-) -> Inference:
-    """Keep or drop each kind as a whole. The object follows one pattern among J by a J-th."""
-    found = Inference({}, {}, {})
-    for name, value in each.items():
-        sigma = root(ratio(variance * jnp.ones_like(value), curvature[name]) * len(value) / max(len(value) - 1, 1))
-        score = jnp.sum(ratio(value - given[name], sigma) ** 2)
-        kept = active[name] * (score > jnp.minimum((np.sqrt(value.size) + TUNING.significance) ** 2, worth)).astype(
-            value.dtype
+    def unabsorbed(row: Count) -> Terms:
+        """Return what the best change of object and masks leaves of a number's effect."""
+        effect = nothing._replace(readings=take(slopes, row).reshape(fitted.shape))
+        return when(
+            take(moves, row),
+            lambda: least_squares(linear, effect, limit, TUNING.refit_tolerance, fitted=fitted).left,
+            nothing,
         )
-        found.numbers[name], found.active[name] = jnp.where(kept > 0, value, given[name]), kept
+
+    columns = one_by_one(unabsorbed, rows, not concrete(slopes))
+
+    def quadratic(columns: Array, residual: Array) -> Float[Array, "row row+1"]:
+        """Return the products of the columns with each other, and then with the residual."""
+        columns = columns.reshape(len(rows), -1)
+        return einsum("at,bt->ab", columns, xp.concatenate([columns, residual.reshape(1, -1)])) / variance
+
+    in_fit, in_test = (quadratic(columns.readings * used[None], linear.terms.readings) for used in (fitted, ~fitted))
+    in_fit += sum(jax.tree.leaves(jax.tree.map(quadratic, columns[1:], linear.terms[1:])))
+    of_shared = _shared(task, shared, given, moves[rows], in_fit, in_test, worth / variance)
+    return Inference(*(a | b for a, b in zip(found, of_shared, strict=True)))
+
+
+def _each_frame(
+    own: Numbers, given: Numbers, active: dict[str, Flag], curvature: Numbers, variance: Scalar, worth: AnyArray
+) -> Inference:
+    """Keep or drop each kind as a whole. The object follows one frame among J by a J-th."""
+    found = Inference({}, {}, {})
+    for name, value in own.items():
+        sigma = root(ratio(variance * xp.ones_like(value), curvature[name]) * len(value) / max(len(value) - 1, 1))
+        score = xp.sum(ratio(value - given[name], sigma) ** 2)
+        kept = active[name] & (score > xp.minimum((value.size**0.5 + TUNING.significance) ** 2, worth))
+        found.numbers[name], found.active[name] = xp.where(kept, value, given[name]), kept
         found.uncertainty[name] = kept * sigma
     return found
 
 
 def _shared(
-    instrument: Instrument,
-    shared: Numbers,
-    given: Numbers,
-    on: Array,
-    columns: Array,
-    residual: Array,
-    parts: tuple[Array, Array],
-    worth: ArrayLike,
+    task: Task, shared: Numbers, given: Numbers, on: Array, in_fit: Array, in_test: Array, worth: AnyArray
 ) -> Inference:
-    """``parts`` marks the fitted and the withheld terms. A gain of ``worth`` in chi-square is always enough."""
-    now, unravel = ravel_pytree(shared)
-    given_flat = ravel_pytree({name: given[name] for name in shared})[0]
-    names = [name for name in sorted(shared) for _ in range(shared[name].size)]
-    groups, typical = sorted(shared), np.array([instrument.kind(name).typical for name in names], now.dtype)
-    members = np.array([[name == group for name in names] for group in groups])
+    """The quadratics are of the fitted and the withheld terms. A gain of ``worth`` in chi-square is always enough."""
+    kinds, groups = row_kinds(task, shared), sorted(shared)
+    now, as_given = (as_table(task, {name: numbers[name] for name in shared})[:, 0] for numbers in (shared, given))
+    members = np.array([[kind.name == group for kind in kinds] for group in groups])
+    typical, unit_matrix = np.array([kind.typical for kind in kinds], task.real), np.eye(len(kinds), dtype=task.real)
 
     # In units of a typical defect, and from the given values. The weak prior then adds 1 to the curvature.
-    columns = columns * typical[:, None]
-
-    def quadratic(used: Array) -> tuple[Array, Array]:
-        weighted = jnp.where(used[None], columns, 0)
-        return einsum("at,bt->ab", weighted, columns), einsum("at,t->a", weighted, residual)
-
-    (hessian, slope), tested = map(quadratic, parts)
-    offset = (now - given_flat) / typical
-    hessian, slope = hessian + jnp.eye(len(now), dtype=now.dtype), slope + offset
-    size = lax.rsqrt(jnp.diag(hessian))
+    offset = (now - as_given) / typical
+    (hessian, slope), tested = ((q[:, :-1] * np.outer(typical, typical), q[:, -1] * typical) for q in (in_fit, in_test))
+    hessian, slope = hessian + unit_matrix, slope + offset
+    size = rsqrt(xp.diag(hessian))
+    balanced = hessian * xp.outer(size, size) + _RIDGE * unit_matrix
 
     def best(on: Array) -> tuple[Array, Array, Array, Array]:
         """Return the step that is best with the others back where given, its covariance, and the two losses."""
-        forced = jnp.where(on, 0, -offset)
-        balanced = jnp.where(on[:, None] & on[None], hessian * jnp.outer(size, size), jnp.eye(len(on), dtype=now.dtype))
-        covariance = inverse(balanced + 1e-6 * jnp.eye(len(on), dtype=now.dtype)) * jnp.outer(size * on, size * on)
+        forced = xp.where(on, 0, -offset)
+        covariance = inverse(xp.where(on[:, None] & on[None], balanced, unit_matrix)) * xp.outer(size * on, size * on)
         step = forced - _times(covariance, slope + _times(hessian, forced))
-        loss, test_loss = (jnp.sum(step * (2 * b + _times(a, step))) for a, b in ((hessian, slope), tested))
+        loss, test_loss = (xp.sum(step * (2 * b + _times(a, step))) for a, b in ((hessian, slope), tested))
         return step, covariance, loss, test_loss
 
     # Withheld pixels always see the detector. An uncertain mask can hide the rest from them, so that stays unless
     # they fit clearly worse with it.
-    least_test_gain = np.array(
-        [0 if instrument.kind(group).step is Step.DETECTOR else -TUNING.refuted for group in groups], now.dtype
-    )
+    on_detector = np.array([task.bench.instrument.kind(group).step is Step.DETECTOR for group in groups])
+    least_test_gain = np.where(on_detector, 0, -TUNING.refuted)
 
-    def drop_weakest(_: int, on: Array) -> Array:
-        losses = best(on)[2:]
-        without = jax.vmap(lambda group: best(on & ~group)[2:])(members)
-        gain, test_gain = (worse - loss for worse, loss in zip(without, losses, strict=True))
-        needed = jnp.minimum(TUNING.significance**2 + 2 * (members.sum(1) - 1), worth)
-        score = jnp.where(test_gain < least_test_gain, 0, gain) - needed
-        score = jnp.where((members & on[None]).any(axis=1), score, jnp.inf)
-        return jnp.where(score.min() < 0, on & ~jnp.asarray(members)[score.argmin()], on)
+    def drop_weakest(state: tuple[Array, Flag]) -> tuple[Array, Flag]:
+        on = state[0]
+        without = each(lambda others: best(others)[2:], on[None] & ~members)
+        gain, test_gain = (worse - loss for worse, loss in zip(without, best(on)[2:], strict=True))
+        needed = xp.minimum(TUNING.significance**2 + 2 * (members.sum(1) - 1), worth)
+        score = xp.where(test_gain < least_test_gain, 0, gain) - needed
+        score = xp.where((members & on[None]).any(axis=1), score, np.inf)
+        return on & ~(take(members, score.argmin()) & (score.min() < 0)), score.min() < 0
 
-    on = lax.fori_loop(0, len(groups), drop_weakest, on)
+    on = repeat_while(lambda state: state[1], drop_weakest, (on, np.True_))[0]
     step, covariance, _, _ = best(on)
-    values = jnp.where(on, now + step * typical, given_flat)
-    return Inference(unravel(values), unravel(root(jnp.diag(covariance)) * typical), unravel(on.astype(now.dtype)))
+    values = xp.where(
+        on, xp.maximum(now + step * typical, np.array([kind.least_in_fit for kind in kinds], task.real)), as_given
+    )
+    values, sigmas = (from_table(task, shared, x[:, None]) for x in (values, root(xp.diag(covariance)) * typical))
+    return Inference(values, sigmas, {group: (on & own).any() for group, own in zip(groups, members, strict=True)})
 
 
 def _times(matrix: Array, vector: Array) -> Array:

@@ -2,25 +2,24 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from pumjax._core.arithmetic import select
-from pumjax._core.programs import on_host, program, repeat_while, when
+from pumjax._core.arrays import select
+from pumjax._core.control import repeat_while, when
 from pumjax._core.shapes import Count, Flag
-from pumjax.solvers.calibration.candidates import Calibration, Candidate, better
+from pumjax.model.defects import Numbers
+from pumjax.solvers.calibration.candidates import Calibration, Trial, better
 from pumjax.solvers.calibration.choice import may_have_drifted
 from pumjax.solvers.calibration.inference import Inference
 from pumjax.solvers.calibration.tuning import TUNING
-from pumjax.solvers.linear.model import Numbers, Point
+from pumjax.solvers.linear.model import Point
 from pumjax.solvers.loop import Watch
 
 
 class Rounds(NamedTuple):
     """How far the rounds have come."""
 
-    best: Candidate
+    best: Trial
     count: Count
     misses: Count
     """Rounds in a row that gained little."""
@@ -28,18 +27,23 @@ class Rounds(NamedTuple):
     """Whether a descent from a sound first fit predicted the withheld pixels no better."""
 
 
-def take_rounds(work: Calibration, first: Candidate, sound: Flag, count: int | None, watch: Watch) -> Rounds:
+def take_rounds(work: Calibration, first: Trial, sound: Flag, count: int | None, watch: Watch) -> Rounds:
     """Take so many rounds, or by default go on while they gain. ``sound`` says that the first fit left only noise."""
-    beam, instrument = not work.task.needs_search, work.task.bench.instrument
+    beam, instrument = not work.searches, work.task.bench.instrument
     most, gain = (TUNING.most_beam_rounds, TUNING.beam_round_gain) if beam else (TUNING.most_rounds, TUNING.round_gain)
-    usual = {name: kind.usual for name in work.given if (kind := instrument.kind(name)).usual is not None}
+    usual = {
+        name: np.asarray(kind.usual, work.task.real)
+        for name in work.given
+        if (kind := instrument.kind(name)).usual is not None
+    }
     automatic = np.bool_(count is None)
-    lost = automatic & (first.scores.residual > TUNING.lost_residual) & _masks_known(work) & (len(usual) > 1)
+    lost = automatic & (first.scores.residual > TUNING.lost_residual) & work.task.mask.known & (len(usual) > 1)
     probes = automatic & sound & ~lost
     extra = probes.astype(np.int32) + 2 * lost.astype(np.int32)  # These rounds come first, and cannot miss.
 
     def from_usual_values() -> Point:
-        return first.point._replace(numbers=first.point.numbers | _usual_numbers(work, usual))
+        numbers = {name: instrument.kind(name).to_fit(usual) for name in usual}
+        return first.point._replace(numbers=first.point.numbers | numbers)
 
     def one_round(rounds: Rounds) -> Rounds:
         probing = probes & (rounds.count == 0)
@@ -63,42 +67,26 @@ def take_rounds(work: Calibration, first: Candidate, sound: Flag, count: int | N
     return repeat_while(going, one_round, Rounds(first, np.int32(0), np.int32(0), np.False_))
 
 
-def keep_supported(work: Calibration, best: Candidate) -> tuple[Candidate, Inference]:
+def keep_supported(work: Calibration, best: Trial) -> tuple[Trial, Inference]:
     """Drop the numbers that the data do not support, and fit the others once more."""
     found = work.inferred(best.point, work.fitted)
-    moved = {name: (flags > 0).any() for name, flags in found.active.items()}
-    suspects = may_have_drifted(work.task.bench.instrument, moved, _masks_known(work))
+    suspects = may_have_drifted(work.task.bench.instrument, found.active, work.task.mask.known)
 
-    def with_suspects_reset() -> tuple[Candidate, Inference]:
+    def with_suspects_reset() -> tuple[Trial, Inference]:
         numbers = {name: select(flag, work.given[name], found.numbers[name]) for name, flag in suspects.items()}
         again = better(best, work.descended(work.searched(best.point._replace(numbers=numbers)), work.fitted))
         return again, work.inferred(again.point, work.fitted)
 
-    if work.task.needs_search:
+    if work.searches:
         best, found = when(sum(suspects.values()) > 0, with_suspects_reset, (best, found))
     best = work.descended(_with_numbers(work, best, found.numbers), found.active)
     return best, work.inferred(best.point, found.active)
 
 
-def _with_numbers(work: Calibration, best: Candidate, numbers: Numbers) -> Point:
+def _with_numbers(work: Calibration, best: Trial, numbers: Numbers) -> Point:
     """Return a start for a descent on other numbers. If those fit far worse, the object must be searched for again."""
     point = best.point._replace(numbers=numbers)
-    if not work.task.needs_search:
+    if not work.searches:
         return point
     far = work.scored(point).scores.residual > TUNING.descent_reach * best.scores.residual
     return when(far, lambda: work.searched(point), point)
-
-
-def none_of(numbers: Numbers) -> Numbers:
-    """Return a zero for each number."""
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), numbers)
-
-
-def _masks_known(work: Calibration) -> Flag:
-    return on_host(work.task.mask).known
-
-
-@program
-def _usual_numbers(work: Calibration, usual: dict[str, float]) -> Numbers:
-    values = {name: jnp.asarray(value, work.task.norm.dtype) for name, value in usual.items()}
-    return {name: work.task.bench.instrument.kind(name).to_fit(values) for name in values}

@@ -10,12 +10,8 @@ class Tuning:
     """Residuals are relative, and counts are in steps."""
 
     # The rounds.
-    first_steps: int = 400
-    """Of the solve without calibration. It only has to tell a sound bench, and give a start."""
-    first_steps_without_design: int = 3000
-    """The mask must then be found first, which may take several attempts."""
-    first_beam_steps: int = 5
-    """Of an unknown beam's descent before any number may move: a flat object says nothing of them."""
+    small_pixels: int = 2**19
+    """Up to so many in all frames, the first search carries every number too, and so shares the rounds' programs."""
     search: tuple[Stage, ...] = (Stage(120, 0.99), Stage(20, 0.9), Stage(10, 0.6))
     """Shorter leaves wrong fits in place."""
     most_rounds: int = 10

@@ -1,73 +1,62 @@
 """Linear least squares by conjugate gradients, with no matrix."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import ArrayLike
+import numpy as np
 
-from pumjax._core.arithmetic import ratio
+from pumjax._core.arithmetic import inner, ratio
+from pumjax._core.arrays import xp
+from pumjax._core.control import repeat_while
+from pumjax._core.shapes import Count, Flag, Pixels, Scalar, Vector
+from pumjax.solvers.linear.model import Linear, Terms
 
 
 class Solution(NamedTuple):
-    """Unknowns and terms are pytrees of real arrays."""
+    """Where the conjugate gradients stand."""
 
-    unknowns: Any
-    left: Any
+    unknowns: Vector
+    left: Terms
     """The target, less what the unknowns explain."""
-    steps: Array
-
-
-class _State(NamedTuple):
-    solution: Solution
-    direction: Any
-    power: Array
+    steps: Count
+    direction: Vector
+    power: Scalar
     """The squared gradient."""
-    most_power: Array
-
-
-def inner(a: Any, b: Any) -> Array:
-    """Return the scalar product of two pytrees."""
-    first, *others = (jnp.sum(x * y) for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
-    return sum(others, first)
+    most_power: Scalar
 
 
 def least_squares(
-    forward: Callable[[Any], Any],
-    origin: Any,
-    target: Any,
-    most_steps: ArrayLike,
+    linear: Linear,
+    target: Terms,
+    most_steps: Count,
     tolerance: float,
     *,
-    fitted: Callable[[Any], Any] = lambda terms: terms,
-    pull: Any = None,
+    fitted: Pixels | None = None,
+    force: Vector | None = None,
 ) -> Solution:
-    """Minimise ``½‖fitted(target − forward(x))‖² − pull·x``, until the gradient has fallen by the factor ``tolerance``.
+    """Minimise ``½‖target − J·x‖² − force·x``, until the gradient has fallen by the factor ``tolerance``.
 
-    ``forward`` is linear, ``origin`` is a zero of the unknowns' shape, and ``fitted`` may set some terms to zero.
-    JAX's ``cg`` would put ``forward`` and its transpose into the program three times each.
+    Of the readings only the ``fitted`` count, and by default all.
     """
-    transposed = jax.linear_transpose(forward, origin)
 
-    def step(state: _State) -> _State:
-        unknowns, left, steps = state.solution
-        (slope,) = transposed(fitted(left))
-        slope = slope if pull is None else _added(slope, 1, pull)
+    def counted(terms: Terms) -> Terms:
+        return terms if fitted is None else terms._replace(readings=terms.readings * fitted)
+
+    def step(state: Solution) -> Solution:
+        slope = linear.pull(counted(state.left))
+        slope = slope if force is None else slope + force
         power = inner(slope, slope)
-        direction = _added(slope, ratio(power, state.power), state.direction)
-        effect = forward(direction)
-        length = ratio(power, inner(fitted(effect), effect))
-        solution = Solution(_added(unknowns, length, direction), _added(left, -length, effect), steps + 1)
-        return _State(solution, direction, power, jnp.maximum(power, state.most_power))
+        direction = slope + ratio(power, state.power) * state.direction
+        effect = linear.push(direction)
+        length = ratio(power, inner(counted(effect), effect))
+        left = jax.tree.map(lambda a, b: a - length * b, state.left, effect)
+        unknowns = state.unknowns + length * direction
+        return Solution(unknowns, left, state.steps + 1, direction, power, xp.maximum(power, state.most_power))
 
-    def going(state: _State) -> Array:
-        return (state.solution.steps < most_steps) & (state.power >= tolerance**2 * state.most_power)
+    def going(state: Solution) -> Flag:
+        return (state.steps < most_steps) & (state.power >= tolerance**2 * state.most_power)
 
-    zero = jnp.zeros((), jax.tree.leaves(origin)[0].dtype)
-    return lax.while_loop(going, step, _State(Solution(origin, target, jnp.int32(0)), origin, zero, zero)).solution
-
-
-def _added(x: Any, factor: ArrayLike, change: Any) -> Any:
-    return jax.tree.map(lambda a, b: a + factor * b, x, change)
+    origin = np.zeros(
+        len(linear.origin) + (0 if linear.columns is None else linear.columns.steps.size), linear.origin.dtype
+    )
+    return repeat_while(going, step, Solution(origin, target, np.int32(0), origin, origin[0], origin[0]))

@@ -1,31 +1,31 @@
-"""The misfit as a smooth function of the object, the masks' errors and the instrument's numbers."""
+"""The one linearised model. The descents, calibration, the error estimate, its map and the bound all rest on it.
 
-from typing import Any, NamedTuple, TypeVar
+The unknowns are one real vector: changes of the object, of the masks' errors, and of the instrument's numbers. The
+model maps it to `Terms`, whose squares a fit minimises. Three kernels give those terms, J·v and Jᵀ·y, and all else is
+arithmetic on the host.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+import numpy as np
 
-from pumjax._core.programs import program, static_program
-from pumjax._core.shapes import ALL, Frames, Object, Readings, Scalar
+from pumjax._core.arrays import in_precision, on_host, xp
+from pumjax._core.programs import kernel, program, to_devices
+from pumjax._core.shapes import Array, Object, Readings, Vector
 from pumjax.model.couplings.coupling import Estimate
-from pumjax.model.instrument import Instrument
-from pumjax.problem.parts import Parts
+from pumjax.model.data import Data
+from pumjax.model.defects import Numbers
+from pumjax.model.laws.mask_law import MaskLaw
+from pumjax.model.laws.object_law import ObjectLaw
+from pumjax.problem.task import Task
+from pumjax.solvers.linear.numbers import Columns, on_numbers
 from pumjax.solvers.linear.scales import Scales
-
-Numbers = dict[str, Array]
-"""Some of the instrument's numbers, in the terms of a fit. See `DefectKind.to_fit`."""
-Derivatives = Float[Array, "direction frame *detector"]
-"""The misfit's, along each of the `shared_and_per_frame` numbers."""
-SomeParts = TypeVar("SomeParts", bound=Parts)
-
-_LEAST_LOSS = 0.2  # A typical defect leaves about this share of the misfit's power.
 
 
 class Point(NamedTuple):
-    """All unknowns."""
+    """A value for all unknowns."""
 
     object: Object
     errors: Array
@@ -33,93 +33,113 @@ class Point(NamedTuple):
     numbers: Numbers
 
 
-@program
-def point_of(parts: Parts, x: Estimate, numbers: Numbers) -> Point:
-    """Return the point of an estimate. The parts must be on these numbers."""
-    return Point(x.object, parts.mask.errors_of(x.mask), numbers)
+class Terms(NamedTuple):
+    """What a fit makes small."""
+
+    readings: Readings
+    """The misfit, weighted as its noise asks."""
+    object: Array | None
+    mask: Array
+    """These two say what is known beforehand."""
+
+
+class Chart(NamedTuple):
+    """Coordinates around a point, in which the loss has a curvature near 1."""
+
+    data: Data
+    object: ObjectLaw
+    mask: MaskLaw
+    centre: tuple[Object, Array]
+    """An object, and the masks' errors."""
+    scales: Scales
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates of the object and the masks."""
+        return 2 * self.centre[0].size + self.scales.mask.size
+
+    def moved(self, vector: Vector) -> tuple[Object, Array]:
+        """Return the object and the masks' errors that have these coordinates."""
+        (f, errors), count = self.centre, 2 * self.centre[0].size
+        f = self.scales.object.moved(self.object, f, vector[:count].reshape(2, *f.shape))
+        return f, self.scales.mask.moved(errors, vector[count:])
+
+
+class Linear(NamedTuple):
+    """The model at one vector, and its Jacobian there."""
+
+    terms: Terms
+    reached: tuple[Object, Array]
+    """See `Chart.moved`."""
+    tangent: Callable[[Vector], Terms]
+    """A pytree, whose arrays stay on the device."""
+    origin: Vector
+    """Zeros, for the object and the masks."""
+    columns: Columns | None
+
+    def push(self, vector: Vector) -> Terms:
+        """Return ``J·vector``."""
+        terms = _push(self.tangent, vector[: len(self.origin)])
+        return terms if self.columns is None else _added(terms, self.columns.push(vector[len(self.origin) :]))
+
+    def pull(self, terms: Terms) -> Vector:
+        """Return ``Jᵀ·terms``."""
+        vector = _pull(self.tangent, self.origin, terms)
+        return vector if self.columns is None else xp.concatenate([vector, self.columns.pull(terms.readings)])
+
+
+def chart_of(task: Task, data: Data, centre: tuple[Object, Array], scales: Scales) -> Chart:
+    """Return the chart of a task's weighted data, on the device."""
+    return to_devices(Chart(data, task.object, task.mask, centre, in_precision(scales, task.real)), task.coupling.mesh)
+
+
+def zero_vector(chart: Chart, columns: Columns | None) -> Vector:
+    """Return the coordinates of the centre."""
+    return np.zeros(chart.size + (0 if columns is None else columns.steps.size), chart.data.target.dtype)
+
+
+def linear_at(chart: Chart, columns: Columns | None = None, vector: Vector | None = None) -> Linear:
+    """Evaluate the model at a vector, by default at the centre. It is taken to be linear in the numbers."""
+    origin = zero_vector(chart, None)
+    terms, tangent, reached = _linearise(chart, origin if vector is None else vector[: chart.size])
+    terms, reached = on_host((terms, reached))
+    if columns is not None and vector is not None:
+        change, columns = columns.change(vector[chart.size :])
+        terms = _added(terms, columns.effect(change))
+    return Linear(terms, reached, tangent, origin, columns)
+
+
+def realise(task: Task, point: Point) -> tuple[Task, Estimate]:
+    """Return the task on a point's numbers, and its estimate there."""
+    task = on_numbers(task, point.numbers)
+    return task, Estimate(point.object, task.mask.with_errors(point.errors))
+
+
+def point_of(task: Task, x: Estimate, numbers: Numbers) -> Point:
+    """Return the point of an estimate. The task's masks must be those of these numbers."""
+    return Point(x.object, task.mask.errors_of(x.mask), numbers)
+
+
+def _added(terms: Terms, effect: Array) -> Terms:
+    return terms._replace(readings=terms.readings + effect.reshape(terms.readings.shape))
+
+
+@kernel
+def _linearise(chart: Chart, vector: Vector) -> tuple[Terms, Callable[[Vector], Terms], tuple[Object, Array]]:
+    def terms(vector: Vector) -> tuple[Terms, tuple[Object, Array]]:
+        (f, errors), data, scales = chart.moved(vector), chart.data, chart.scales
+        misfit = data.misfit(data.read(data.field(Estimate(f, chart.mask.with_errors(errors)))))
+        known = scales.object.terms(chart.object, f, chart.centre[0]), scales.mask.terms(chart.mask, errors)
+        return Terms(misfit, *known), (f, errors)
+
+    return jax.linearize(terms, vector, has_aux=True)
 
 
 @program
-def realise(parts: SomeParts, point: Point) -> tuple[SomeParts, Estimate]:
-    """Return the parts on a point's numbers, and its estimate there."""
-    instrument = parts.bench.instrument
-    parts = parts.with_numbers({name: instrument.kind(name).from_fit(point.numbers) for name in point.numbers})
-    return parts, Estimate(point.object, parts.mask.with_errors(point.errors))
-
-
-def weighted_misfit(parts: Parts, x: Estimate, frames: Frames = ALL) -> Readings:
-    """Return the misfit, weighted as its noise asks."""
-    return parts.noise.weighted(parts.data).misfit_of(x, frames)
-
-
-def no_change(point: Point, scales: Scales) -> tuple[Array, Any]:
-    """Return a change of zero for the object and the masks."""
-    return scales.object.no_change(point.object), scales.mask.no_change()
-
-
-def moved(parts: Parts, point: Point, scales: Scales, change: tuple[Array, Any]) -> Point:
-    """Return a point after a change of the object and the masks, in their `Scales`."""
-    f = scales.object.moved(parts.object, point.object, change[0])
-    return point._replace(object=f, errors=scales.mask.moved(point.errors, change[1]))
-
-
-def with_changes(instrument: Instrument, point: Point, changes: Numbers) -> Point:
-    """Return a point with changes added to its numbers. What all frames would change alike belongs to the object."""
-    shared, each = shared_and_per_frame(instrument, changes)
-    changes = shared | {name: change - change.mean(axis=0, keepdims=True) for name, change in each.items()}
-    return point._replace(numbers=point.numbers | {name: point.numbers[name] + changes[name] for name in changes})
-
-
-def loss(parts: Parts, point: Point, scales: Scales) -> tuple[Scalar, Scalar]:
-    """Return half the sum of the squared misfit and penalties, and the squared misfit alone."""
-    parts, x = realise(parts, point)
-    misfit = parts.noise.weighted(parts.data).square_misfit(x)
-    on_mask = sum(jnp.sum(one**2) for one in scales.mask.penalties(parts.mask, point.errors))
-    return (misfit + on_mask + scales.object.penalty(point.object)) / 2, misfit
-
-
-def shared_and_per_frame(instrument: Instrument, numbers: Numbers) -> tuple[Numbers, Numbers]:
-    """Return the numbers that all frames share, and those that each has for itself."""
-    each = {name: value for name, value in numbers.items() if instrument.kind(name).per_frame}
-    return {name: value for name, value in numbers.items() if name not in each}, each
-
-
-def _directions(instrument: Instrument, numbers: Numbers) -> tuple[Array, Any]:
-    """One for each shared number, and one for each kind that the frames have: those do not interact."""
-    shared, each = shared_and_per_frame(instrument, numbers)
-    return ravel_pytree((shared, {name: value[0] for name, value in each.items()}))
-
-
-@static_program(2)
-def derivatives(parts: Parts, point: Point, stride: int) -> Derivatives:
-    """Return the misfit's derivatives in every ``stride``-th frame, with object and masks held still."""
-    frames = ALL if stride == 1 else slice(None, None, stride)
-    _, linear = jax.linearize(
-        lambda numbers: weighted_misfit(*realise(parts, point._replace(numbers=numbers)), frames), point.numbers
-    )
-    flat, unravel = _directions(parts.bench.instrument, point.numbers)
-
-    def along(direction: Array) -> Readings:
-        shared, each = unravel(direction)
-        return linear(shared | {name: jnp.broadcast_to(x, point.numbers[name].shape) for name, x in each.items()})
-
-    return lax.map(along, jnp.eye(len(flat), dtype=flat.dtype))
-
-
-def curvatures(instrument: Instrument, numbers: Numbers, slopes: Derivatives, count: int) -> Numbers:
-    """Return the loss's curvature along each number, from the `derivatives` in all or some of ``count`` frames."""
-    unravel = _directions(instrument, numbers)[1]
-    shared, each = jax.vmap(unravel, 1)(jnp.sum(slopes**2, axis=tuple(range(2, slopes.ndim))))
-    if slopes.shape[1] < count:
-        each = {name: jnp.full_like(numbers[name], value.mean()) for name, value in each.items()}
-    return {name: count * value.mean(axis=0) for name, value in shared.items()} | each
+def _push(tangent: Callable[[Vector], Terms], vector: Vector) -> Terms:
+    return tangent(vector)
 
 
 @program
-def number_steps(parts: Parts, numbers: Numbers, slopes: Derivatives, noise: Scalar, active: Numbers) -> Numbers:
-    """Return the change of each active number that changes the loss by about 1, but never a wild one."""
-    instrument, least = parts.bench.instrument, _LEAST_LOSS * noise**2 * parts.readings.size
-    return {
-        name: active[name] * lax.rsqrt(curvature + least / instrument.kind(name).typical ** 2)
-        for name, curvature in curvatures(instrument, numbers, slopes, len(parts.readings)).items()
-    }
+def _pull(tangent: Callable[[Vector], Terms], like: Vector, terms: Terms) -> Vector:
+    return jax.linear_transpose(tangent, like)(terms)[0]

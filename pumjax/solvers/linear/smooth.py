@@ -11,12 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.scipy.fft import idctn
 from jaxtyping import Float
 
 from pumjax._core.arithmetic import abs2, angle, negligible, norm, phasor, ratio, root, scale, unit
-from pumjax._core.shapes import Object, Scalar
+from pumjax._core.programs import program
+from pumjax._core.shapes import Array, Object, Scalar
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.laws.object_law import ObjectLaw
 from pumjax.model.laws.smoothness import windows
@@ -52,11 +53,8 @@ class SmoothSteps(NamedTuple):
     follows: Spectrum
     """The change of the modulus that hides a unit change of the phase best."""
     weight: Float[Array, " 2"]
-    """On the `_roughness`."""
+    """On the squares of the `_bends`."""
     smoothing: Smoothing
-
-    def no_change(self, f: Object) -> Float[Array, "2 *object"]:
-        return jnp.zeros((2, *f.shape), self.weight.dtype)
 
     def moved(self, law: ObjectLaw, f: Object, change: Float[Array, "2 *object"]) -> Object:
         def one(f: Object, of_phase: Spectrum, of_modulus: Spectrum) -> Object:
@@ -65,24 +63,25 @@ class SmoothSteps(NamedTuple):
             phase, size = idctn(cosines, axes=(1, 2), norm="ortho")
             return scale(f * phasor(phase), jnp.exp(size))
 
-        return law.mirrored(law.each(one, f, *change))
+        return law.mirrored(law.per_object(one, f, *change))
 
-    def penalty(self, f: Object) -> Scalar:
-        return jnp.sum(self.weight * _roughness(f))
+    def terms(self, law: ObjectLaw, f: Object, centre: Object) -> Array:
+        return jnp.sqrt(self.weight)[:, None] * _bends(f)
 
 
-def _roughness(f: Object) -> Float[Array, " 2"]:
-    """Return the sums of the squared second differences of phase and log modulus, wherever the object is not zero."""
-    square, total = abs2(f), jnp.zeros(2, f.real.dtype)
+def _bends(f: Object) -> Float[Array, "2 place"]:
+    """Return the second differences of phase and log modulus, wherever the object is not zero."""
+    square, bends = abs2(f), []
     dark = negligible(square)
     direction, size = unit(f), jnp.log(jnp.where(dark, 1, square)) / 2
     for axis in (f.ndim - 2, f.ndim - 1):
         (a, b, c), (p, q, r), (u, v, w) = (windows(x, axis, 3) for x in (direction, size, dark))
         differences = angle(a * c * (b * b).conj()), p - 2 * q + r
-        total += jnp.stack([jnp.sum(one**2, where=~(u | v | w)) for one in differences])
-    return total
+        bends.append(jnp.stack([jnp.where(u | v | w, 0, one).ravel() for one in differences]))
+    return jnp.concatenate(bends, axis=1)
 
 
+@program
 def smooth_steps(task: Task, x: Estimate, noise: Scalar) -> SmoothSteps:
     """Return the steps around an estimate whose misfit has this root mean square."""
     shape, real = x.object.shape[-2:], noise.dtype
@@ -91,7 +90,7 @@ def smooth_steps(task: Task, x: Estimate, noise: Scalar) -> SmoothSteps:
     # An uncertain mask follows the mean of the frames, and so takes up one frame's share of the data.
     left = jnp.where(task.mask.known, 1, 1 - 1 / max(task.coupling.frame_count, 2))
     seen = Curvature(*(left * one for one in _seen(task, x, jnp.hypot(rows[:, None], columns[None]))))
-    roughness, measured = _roughness(x.object), jnp.sum(task.data.measured, dtype=real)
+    roughness, measured = jnp.sum(_bends(x.object) ** 2, axis=1), jnp.sum(task.data.measured, dtype=real)
 
     def with_penalty(weight: Float[Array, " 2"]) -> Curvature:
         return Curvature(seen.phase + weight[0] * bending, seen.modulus + weight[1] * bending, seen.mixed)
@@ -131,7 +130,7 @@ def _seen(task: Task, x: Estimate, frequency: Spectrum) -> Curvature:
     real, data, law = frequency.dtype, task.noise.weighted(task.data), task.object
     tried = 1 / np.array(TUNING.tried_periods, real)
     diagonal = jnp.add.outer(*(jnp.arange(side, dtype=real) for side in frequency.shape)) / math.sqrt(2)
-    _, linear = jax.linearize(lambda f: data.misfit_of(x._replace(object=f)), x.object)
+    _, linear = jax.linearize(lambda f: data.misfit(data.reading(x._replace(object=f))), x.object)
 
     def effects(cycles: Scalar) -> tuple[Scalar, Scalar]:
         ripple = jnp.broadcast_to(jnp.cos(2 * np.pi * cycles * diagonal), x.object.shape)

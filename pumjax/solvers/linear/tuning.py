@@ -36,9 +36,12 @@ class Tuning:
     """Below this many cycles per pixel, that phase shows least,"""
     smooth_gain: float = 3
     """and moves up to this many times faster."""
-    many_frames: int = 32
-    """From this many on, a sample of the frames sizes the steps of the instrument's numbers."""
-    sampled_frames: int = 10
+
+    # The instrument's numbers.
+    linear_steps: int = 20
+    """The misfit counts as linear in them for at most this many steps,"""
+    linear_share: float = 0.3
+    """and until what that leaves out, about the square of their relative effect, is this share of the residual."""
 
     # A smooth object.
     gain_if_smooth: float = 0.9999
@@ -63,12 +66,6 @@ class Tuning:
     """A round may end the fit only if its penalty has kept this share of the last round's weight."""
     unsettled_patience: int = 3
     """Until then a round ends after this many steps without a gain, since a lighter penalty will gain more."""
-
-    # The gradient baseline.
-    baseline_gain: float = 0.99
-    """A loss below this share of the last real gain is another."""
-    baseline_precision: int = 16
-    """A residual below this many machine epsilons is exact."""
 
 
 TUNING = Tuning()

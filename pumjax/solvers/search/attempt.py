@@ -3,14 +3,13 @@
 import enum
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from pumjax._core.arithmetic import select
-from pumjax._core.shapes import Count, Flag, Scalar
+from pumjax._core.arrays import select, take, xp
+from pumjax._core.shapes import Array, Count, Flag, Scalar
 from pumjax.problem.task import Task
+from pumjax.solvers.method import Plateau
 from pumjax.solvers.search.raar import StepWeights, projection_weights, raar_weights
 from pumjax.solvers.search.tuning import TUNING, Continuation
 
@@ -30,23 +29,22 @@ class Phase(enum.IntEnum):
     FINAL = 6
 
 
-class Search(NamedTuple):
+class Attempt(NamedTuple):
     """Where an attempt stands."""
 
     phase: Count
     age: Count
     """Steps in this phase."""
-    reference: Scalar
-    """The residual at the last real gain in this phase."""
-    stalled: Count
-    """Steps since then."""
+    plateau: Plateau
+    """Of the residual in this phase."""
     cycle: Count
     """How often this attempt has settled."""
     settled: Scalar
     """The lowest residual that it settled at."""
     misses: Count
     """Cycles in a row that did not lower that."""
-    attempt: Count
+    number: Count
+    """Of the attempts before it."""
     previous: Scalar
     """The residual ten steps ago."""
     probed: Scalar
@@ -62,48 +60,50 @@ class Search(NamedTuple):
     @property
     def first_cycle(self) -> Flag:
         """Whether this is the first cycle of the first attempt."""
-        return self.cycle + self.attempt == 0
+        return self.cycle + self.number == 0
 
 
-def new_attempt(phase: ArrayLike, attempt: ArrayLike, dtype: jnp.dtype) -> Search:
+def new_attempt(phase: Count, number: Count, real: np.dtype) -> Attempt:
     """Return an attempt that begins in this phase."""
-    zero, far = jnp.int32(0), jnp.asarray(jnp.inf, dtype)
-    return Search(jnp.int32(phase), zero, far, zero, zero, far, zero, jnp.int32(attempt), far, far, jnp.int32(-1))
+    zero, far = np.int32(0), real.type(np.inf)
+    return Attempt(phase, zero, Plateau.fresh(real), zero, far, zero, number, far, far, np.int32(-1))
 
 
-def is_direct(task: Task, search: Search) -> Flag:
+def is_direct(task: Task, attempt: Attempt) -> Flag:
     """Tell whether this is the first descent with known masks, where plain projections need half of RAAR's steps."""
-    return task.mask.known & (search.phase == Phase.SETTLE) & search.first_cycle
+    return task.mask.known & (attempt.phase == Phase.SETTLE) & attempt.first_cycle
 
 
-def step_settings(task: Task, search: Search, final_beta: Scalar) -> tuple[StepWeights, Scalar, Float[Array, " 3"]]:
+def step_settings(
+    task: Task, attempt: Attempt, first_beta: float, final_beta: Scalar
+) -> tuple[StepWeights, Scalar, Float[Array, " 3"]]:
     """Return the next chunk's weights, the share of the bound that is in force, and the `Guidance`."""
-    real, probing = task.norm.dtype, search.probe >= 0
-    phase = jnp.where(probing, Phase.COOL.value, search.phase)
+    real, probing = task.real, attempt.probe >= 0
+    phase = xp.where(probing, Phase.COOL.value, attempt.phase)
 
-    cycles = jnp.minimum(search.cycle, TUNING.damped_cycles).astype(real)
-    cooling = jnp.minimum(jnp.where(probing, search.probe, search.age) // 10, len(TUNING.cooling_betas) - 1)
+    cycles = xp.minimum(attempt.cycle, TUNING.damped_cycles).astype(real)
+    cooling = xp.minimum(xp.where(probing, attempt.probe, attempt.age) // 10, len(TUNING.cooling_betas) - 1)
     betas = {
         Phase.SEARCH: 1 - TUNING.search_damping * TUNING.damping_per_cycle**cycles,
-        Phase.SETTLE: jnp.where(search.first_cycle & task.has_unknown_beam, TUNING.beam_beta, TUNING.settle_beta),
-        Phase.COOL: jnp.array(TUNING.cooling_betas, real)[cooling],
+        Phase.SETTLE: xp.where(attempt.first_cycle, first_beta, TUNING.settle_beta),
+        Phase.COOL: take(np.array(TUNING.cooling_betas, real), cooling),
         Phase.FINAL: final_beta,
     }
-    beta = jnp.asarray(1 - TUNING.search_damping, real)
+    beta = 1 - TUNING.search_damping
     for beginning, value in betas.items():
-        beta = jnp.where(phase >= beginning, value, beta)
+        beta = xp.where(phase >= beginning, value, beta)
 
-    widening = jnp.maximum(1 - search.age.astype(real) / TUNING.widen_steps, 0)
-    narrowness = jnp.where(phase == Phase.NARROW, 1, jnp.where(phase == Phase.WIDEN, widening, 0))
+    widening = xp.maximum(1 - attempt.age.astype(real) / TUNING.widen_steps, 0)
+    narrowness = xp.where(phase == Phase.NARROW, 1, xp.where(phase == Phase.WIDEN, widening, 0))
     guidance = TUNING.search_guidance if task.mask.designed else TUNING.search_guidance_without_design
     neutral, guided, plain, searching = (
         np.array([one.opening, one.gain, *one.guidance], real)
         for one in (Continuation(1, 1), *_continuations(task), Continuation(1, 1, guidance))
     )
-    guiding = (phase == Phase.SEARCH) & (search.attempt % 4 != 2)  # The third attempt suits rough objects.
-    narrow = jnp.where(search.attempt % 2 == 1, guided, plain)
-    values = jnp.where(guiding, searching, neutral + (narrow - neutral) * narrowness)
-    direct = is_direct(task, search) & ~probing
+    guiding = (phase == Phase.SEARCH) & (attempt.number % 4 != 2)  # The third attempt suits rough objects.
+    narrow = xp.where(attempt.number % 2 == 1, guided, plain)
+    values = xp.where(guiding, searching, neutral + (narrow - neutral) * narrowness)
+    direct = is_direct(task, attempt) & ~probing
     return (
         select(direct, projection_weights(TUNING.over_relaxation), raar_weights(beta, values[1])),
         values[0],
@@ -120,53 +120,51 @@ def _continuations(task: Task) -> tuple[Continuation, Continuation]:
     return TUNING.guided_narrow_if_real if constraint.rays else TUNING.guided_narrow, plain
 
 
-def after_chunk(search: Search, residual: Scalar, elapsed: int, out_of_time: Flag) -> Search:
+def after_chunk(attempt: Attempt, residual: Scalar, elapsed: int, out_of_time: Flag) -> Attempt:
     """Take in the residual after ``elapsed`` more steps. ``out_of_time`` leaves only the steps to cool."""
-    probing = search._replace(probe=search.probe + elapsed)
-    return select(search.probe >= 0, probing, _follow(search, residual, elapsed, out_of_time))
+    probing = attempt._replace(probe=attempt.probe + elapsed)
+    return select(attempt.probe < 0, _follow(attempt, residual, elapsed, out_of_time), probing)
 
 
-def _follow(search: Search, residual: Scalar, elapsed: int, out_of_time: Flag) -> Search:
-    phase, age, settling = search.phase, search.age + elapsed, search.phase == Phase.SETTLE
-    gained = residual < search.reference * TUNING.real_gain
-    stalled = jnp.where(gained, 0, search.stalled + elapsed)
-    locked = residual < TUNING.locked_residual
-    patience = jnp.where(locked, TUNING.settle_patience, TUNING.search_patience)
-    searched = (phase == Phase.SEARCH) & (stalled >= patience * (1 + search.cycle + 2 * search.attempt))
-    settled = settling & (stalled >= TUNING.settle_patience * (1 + search.cycle))
+def _follow(attempt: Attempt, residual: Scalar, elapsed: int, out_of_time: Flag) -> Attempt:
+    phase, age, settling = attempt.phase, attempt.age + elapsed, attempt.phase == Phase.SETTLE
+    plateau = attempt.plateau.after(residual, TUNING.real_gain, elapsed)
+    stalled, locked = plateau.steps, residual < TUNING.locked_residual
+    patience = xp.where(locked, TUNING.settle_patience, TUNING.search_patience)
+    searched = (phase == Phase.SEARCH) & (stalled >= patience * (1 + attempt.cycle + 2 * attempt.number))
+    settled = settling & (stalled >= TUNING.settle_patience * (1 + attempt.cycle))
     ends = (
-        ((phase == Phase.NARROW) & (age >= TUNING.narrow_steps * search.attempt))
+        ((phase == Phase.NARROW) & (age >= TUNING.narrow_steps * attempt.number))
         | ((phase == Phase.WIDEN) & (age >= TUNING.widen_steps))
         | ((phase == Phase.COOL) & (age >= TUNING.cooling_steps))
         | searched
         | settled
     )
 
-    lower_cycle = residual < TUNING.cycle_gain * search.settled
-    misses = jnp.where(settled, jnp.where(lower_cycle, 0, search.misses + 1), search.misses)
-    again = settled & (misses < jnp.where(locked, 2, 1)) & (residual < TUNING.cycle_residual)
-    following = jnp.where(again, Phase.SEARCH.value, phase + ends.astype(jnp.int32))
-    following = jnp.where(out_of_time, jnp.maximum(following, Phase.COOL.value), following)
+    lower_cycle = residual < TUNING.cycle_gain * attempt.settled
+    misses = xp.where(settled, xp.where(lower_cycle, 0, attempt.misses + 1), attempt.misses)
+    again = settled & (misses < xp.where(locked, 2, 1)) & (residual < TUNING.cycle_residual)
+    following = xp.where(again, Phase.SEARCH.value, phase + ends.astype(np.int32))
+    following = xp.where(out_of_time, xp.maximum(following, Phase.COOL.value), following)
     moved = following != phase
 
-    flat = (stalled >= TUNING.probe_patience) & (residual > TUNING.probe_flatness * search.previous)
+    flat = (stalled >= TUNING.probe_patience) & (residual > TUNING.probe_flatness * attempt.previous)
     probe = (
-        jnp.where(residual < TUNING.probe_gain * search.probed, flat, searched & (search.cycle > 0))
+        xp.where(residual < TUNING.probe_gain * attempt.probed, flat, searched & (attempt.cycle > 0))
         & (phase >= Phase.SEARCH)
         & (following < Phase.COOL)
         & (residual > TUNING.least_probed_residual)
         & (residual < TUNING.most_probed_residual)
     )
-    return Search(
+    return Attempt(
         phase=following,
-        age=jnp.where(moved, 0, age),
-        reference=jnp.where(moved, jnp.inf, jnp.where(gained, residual, search.reference)),
-        stalled=jnp.where(moved, 0, stalled),
-        cycle=search.cycle + again.astype(jnp.int32),
-        settled=jnp.where(settled, jnp.minimum(residual, search.settled), search.settled),
+        age=xp.where(moved, 0, age),
+        plateau=select(moved, Plateau.fresh(residual.dtype), plateau),
+        cycle=attempt.cycle + again.astype(np.int32),
+        settled=xp.where(settled, xp.minimum(residual, attempt.settled), attempt.settled),
         misses=misses,
-        attempt=search.attempt,
+        number=attempt.number,
         previous=residual,
-        probed=jnp.where(probe, residual, search.probed),
-        probe=jnp.where(probe, 0, -1).astype(jnp.int32),
+        probed=xp.where(probe, residual, attempt.probed),
+        probe=xp.where(probe, 0, -1).astype(np.int32),
     )

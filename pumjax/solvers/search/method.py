@@ -1,30 +1,27 @@
-"""`Joint`: the search, its restarts and the final fit, as one method."""
+"""`Search`: attempts at a search, restarts and the final fit, as one method."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import functools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from pumjax._core import checks
-from pumjax._core.arithmetic import root, select
-from pumjax._core.programs import on_host, program, when
+from pumjax._core.arithmetic import root
+from pumjax._core.arrays import first_of, on_host, select, stop_gradient, xp
+from pumjax._core.control import when
 from pumjax._core.shapes import Count, Flag, Scalar
-from pumjax.model.couplings.coupling import Allowed, Estimate
+from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.laws.object_law import USUAL_PRIOR_WEIGHT
 from pumjax.problem.task import Task
 from pumjax.solvers.fit import Answer, Status
-from pumjax.solvers.method import Clock, Method, ending
-from pumjax.solvers.search import attempt as search
+from pumjax.solvers.method import Clock, Method, Steps, is_exact
+from pumjax.solvers.search import attempt as attempts
 from pumjax.solvers.search import final_fit, raar, restarts
-from pumjax.solvers.search.attempt import Phase, Search
+from pumjax.solvers.search.attempt import Attempt, Phase, new_attempt, step_settings
 from pumjax.solvers.search.final_fit import FinalFit
-from pumjax.solvers.search.raar import Candidate, Iterate, Settings
+from pumjax.solvers.search.raar import Candidate, Iterate, Settings, lift, rephased, search_rule
 from pumjax.solvers.search.restarts import Assessment, Memory
-from pumjax.solvers.search.schedule import FixedSchedule, Stage
 from pumjax.solvers.search.tuning import TUNING
 
 
@@ -35,140 +32,143 @@ class _State(NamedTuple):
     last: Candidate
     best: Candidate
     """The best that a chunk of the search ended on."""
-    search: Search
+    attempt: Attempt
     memory: Memory
     assessment: Assessment
     """The last one."""
     final: FinalFit
-    must_assess: Flag
-    must_return_to_best: Flag
+    unit_variance: Scalar
+    """See `Task.unit_variance`."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True)
-class Joint(Method):
-    """The default method. It fits object and masks together, at one FFT pair for each pattern and step.
+class _Turn(NamedTuple):
+    """A state whose iterate may yet have to be lifted from an estimate. Under ``jit`` all turns share that one lift."""
 
-    Args:
-        schedule: Stages to run as given. By default the method sets its own from the residual.
-        attempts: How many times it may start. The first attempt is direct, and later ones use continuation.
-    """
+    state: _State
+    origin: Estimate
+    lifts: Flag = np.False_
 
-    schedule: Sequence[Stage] | None = None
-    attempts: int = field(default=4, metadata={"static": True})
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Search(Method):
+    """It sets each chunk's step from the residual."""
+
+    attempts: int = 4
+    gentle: bool = False
+    """Whether to begin with a gentle descent, and keep its fit if that is plausible."""
 
     @property
     def budget(self) -> int:
-        checks.count("attempts", self.attempts)
-        return TUNING.steps_per_attempt * self.attempts if self.schedule is None else self.variant(False).budget
+        return TUNING.steps_per_attempt * self.attempts
 
-    def variant(self, reversible: bool) -> Method:
-        if self.schedule is None:
-            return self
-        if not self.schedule or not all(isinstance(stage, Stage) for stage in self.schedule):
-            raise ValueError(f"schedule is {self.schedule!r}. Give a list such as [Stage(200, beta=0.99)].")
-        for stage in self.schedule:
-            stage.check()
-        return FixedSchedule(tuple(self.schedule))
-
-    @program
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
-        x, first = raar.first_iterate(task, start)
-        easy = (task.mask.known & ~task.needs_prior) | warm | task.has_unknown_beam
-        attempt = search.new_attempt(jnp.where(easy, Phase.SETTLE.value, Phase.SEARCH.value), 0, task.norm.dtype)
-        far, no = jnp.full_like(task.norm, jnp.inf), jnp.bool_(False)
-        memory = Memory(start.object, start.object, far, far, far)
-        return _State(
-            x, x, first, first, attempt, memory, Assessment(ending(), no, no), final_fit.waiting(task), no, no
+        final, far = final_fit.waiting(task), task.real.type(np.inf)
+        x = lift(task.on_device, final.weighting, start)
+        first = Candidate(start, when(warm, lambda: task.residual(task.reading(start)), far))
+        easy = (task.mask.known & ~task.needs_prior) | warm | self.gentle
+        attempt = new_attempt(first_of((easy, Phase.SETTLE), otherwise=Phase.SEARCH), np.int32(0), task.real)
+        memory, nothing = (
+            Memory(start.object, start.object, far, far, far),
+            Assessment(first_of(), np.False_, np.False_),
         )
+        return _State(x, x, first, first, attempt, memory, nothing, final, task.unit_variance())
 
-    def settings(self, task: Task, state: _State, clock: Clock) -> Settings:
-        final, finishing = state.final, state.search.phase == Phase.FINAL
-        data, beta = final_fit.fitted_data(task, final), final_fit.beta(task, final, clock.limit)
-        weights, opening, guidance = search.step_settings(task, state.search, beta)
-        misfit, variance = raar.mean_square_misfit(data, state.x), task.unit_variance()
-        rules = final_fit.phase_rule(task, final, beta), raar.search_rule(task, weights, opening, misfit)
-        allowed = Allowed(task.object, task.mask, select(finishing, *rules), misfit, task.needs_prior)
-        settings = Settings(data, weights, allowed, guidance * jnp.stack([variance, variance, root(variance)]))
+    def advance(self, task: Task, state: _State, clock: Clock) -> tuple[_State, Steps]:
+        x, last, steps = raar.advance(task, state.x, state.last.estimate, self._settings(task, state, clock), clock)
+        state, clock = state._replace(x=x, last=on_host(last)), clock._replace(done=clock.done + steps.count)
+        reviewed = functools.partial(self._review, task, state, clock)
+        state, status = when(steps.status == Status.UNFINISHED, reviewed, (state, steps.status))
+        return state, steps._replace(status=status)
+
+    def _settings(self, task: Task, state: _State, clock: Clock) -> Settings:
+        final, finishing, variance = state.final, state.attempt.phase == Phase.FINAL, state.unit_variance
+        beta, misfit = final_fit.beta(task, final, clock.limit), on_host(state.x.misfit)
+        first_beta = TUNING.beam_beta if self.gentle else TUNING.settle_beta
+        weights, opening, guidance = step_settings(task, state.attempt, first_beta, beta)
+        rule = select(finishing, final_fit.phase_rule(task, final, beta), search_rule(task, weights, opening, misfit))
+        settings = Settings(final.weighting, weights, rule, guidance * xp.stack([variance, variance, root(variance)]))
         if task.object.prior is None:
             return settings
-        noise = jnp.where(finishing, final.noise, root(misfit))
+        noise = xp.where(finishing, final.noise, root(misfit))
         return settings._replace(denoising=_prior_weight(task, final, finishing) * noise * root(variance))
 
-    def step(self, task: Task, state: _State, settings: Settings) -> tuple[_State, Scalar, Count]:
-        x, last = raar.step(task, state.x, state.last.estimate, settings)
-        return state._replace(x=x, last=last), last.residual, raar.status_of(last)
-
-    def review(self, task: Task, state: _State, clock: Clock) -> tuple[_State, Count]:
-        residual, finishing = lax.stop_gradient(state.last.residual), state.search.phase == Phase.FINAL
-        attempt = search.after_chunk(state.search, residual, self.chunk, restarts.out_of_time(task, clock))
-        final, finished = when(
-            finishing,
-            lambda: final_fit.after_chunk(task, state.final, state.last.estimate, self.chunk, clock.limit),
-            (state.final, jnp.bool_(False)),
+    def _review(self, task: Task, state: _State, clock: Clock) -> tuple[_State, Count]:
+        """Look back on a chunk. Returns the state for the next one, and a `Status`."""
+        residual, finishing, before = (
+            stop_gradient(state.last.residual),
+            state.attempt.phase == Phase.FINAL,
+            state.final,
         )
-        exact = attempt.settled < TUNING.settled_precision * jnp.finfo(residual.dtype).eps
-        kept, tuned = restarts.keeps_first_fit(task, attempt, residual), final_fit.is_tuned(task)
-        late = tuned and clock.limit - clock.done <= final_fit.reserved_steps(task, clock.limit)
+        out_of_time, tuned = restarts.out_of_time(task, clock), final_fit.is_tuned(task)
+        attempt = attempts.after_chunk(state.attempt, residual, self.chunk, out_of_time)
+        taken_in = functools.partial(final_fit.after_chunk, task, before, state.last.estimate, self.chunk, clock.limit)
+        final, finished = when(finishing, taken_in, (before, np.False_))
+        kept = restarts.keeps_first_fit(task, attempt, residual, self.gentle)
+        converged = is_exact(attempt.settled, TUNING.settled_precision) | (kept & (not tuned))
+        status = first_of(
+            (~clock.may_stop, Status.UNFINISHED), (converged, Status.CONVERGED), (finished, state.assessment.status)
+        )
+        best = select(~finishing & (residual < state.best.residual), state.last, state.best)
+        paused = select(attempt.probe == 0, state.x, state.paused)
+        state = state._replace(best=best, attempt=attempt, final=final, paused=paused)
+
         # A weak weight means a rough object, which the strong trials may have thrown out of its basin.
-        weak = state.final.trials.running & ~final.trials.running & (final.trials.best < USUAL_PRIOR_WEIGHT)
-        state = state._replace(
-            best=select(~finishing & (residual < state.best.residual), state.last, state.best),
-            search=attempt,
-            final=final,
-            must_assess=(attempt.cooled | kept | late) & ~finishing,
-            must_return_to_best=weak & ~task.needs_prior,
+        weak = before.trials.running & ~final.trials.running & (final.trials.best < USUAL_PRIOR_WEIGHT)
+        late = tuned and clock.limit - clock.done <= final_fit.reserved_steps(task, clock.limit)
+        cooled = (attempt.cooled | kept | late) & ~finishing & (status == Status.UNFINISHED)
+        forced = first_of((kept, Status.CONVERGED), (out_of_time, Status.OUT_OF_STEPS))
+        assessed = functools.partial(self._after_cooling, task, state, forced, clock.limit)
+        state, origin, lifts = when(cooled, assessed, _Turn(state, best.estimate, weak & ~task.needs_prior))
+        return state._replace(
+            x=when(lifts, lambda: lift(task.on_device, state.final.weighting, origin), state.x)
+        ), status
+
+    def _after_cooling(self, task: Task, state: _State, forced: Count, limit: Count) -> _Turn:
+        """Assess a cooled fit. Then resume the search, begin another attempt, or go on to the final fit.
+
+        If the search must end whatever the assessment says, ``forced`` is its `Status`.
+        """
+        last, best, attempt, reading = state.last, state.best, state.attempt, task.reading(state.best.estimate)
+        found = restarts.assess(task, attempt, state.memory, best, reading, last, attempt.number + 1 >= self.attempts)
+        status = first_of(
+            (forced == Status.CONVERGED, forced), (found.status != Status.UNFINISHED, found.status), (True, forced)
         )
-        return state, ending((exact | (kept & (not tuned)), Status.CONVERGED), (finished, state.assessment.status))
+        memory, attempt = state.memory._replace(assessed_residual=best.residual), attempt._replace(probe=np.int32(-1))
+        state = state._replace(assessment=found._replace(status=status), memory=memory, attempt=attempt)
 
-    def stage_is_over(self, state: _State) -> Flag:
-        return state.must_assess | state.must_return_to_best | (state.search.probe == 0)
+        def restarted() -> _Turn:
+            new = restarts.restart(task, last, best, attempt.number + 1, memory)
+            x = when(new.rephases, lambda: rephased(task.on_device, state.final.weighting, state.x), state.x)
+            # A shared mask is fitted from the last one, so a new attempt must forget that.
+            mask = xp.where(new.from_origin | new.rephases, new.origin.mask, last.estimate.mask)
+            forgotten = last._replace(estimate=last.estimate._replace(mask=mask))
+            return _Turn(state._replace(x=x, last=forgotten, attempt=new.attempt, memory=new.memory), *new[:2])
 
-    def between_stages(self, task: Task, state: _State, clock: Clock) -> _State:
-        probe, must_return, must_assess = on_host((state.search.probe, state.must_return_to_best, state.must_assess))
-        state = state._replace(paused=select(probe == 0, state.x, state.paused))
-        if task.object.prior is not None:
-            state = when(must_return, lambda: state._replace(x=_lifted(task, state.final, state.best.estimate)), state)
-        return when(must_assess, lambda: self._after_cooling(task, state, clock), state)
+        def finishing() -> _Turn:
+            final, begun = (
+                final_fit.begin(task, state.final, reading, limit),
+                attempt._replace(phase=np.int32(Phase.FINAL)),
+            )
+            origin = final_fit.without_drift(task, best.estimate)
+            return _Turn(state._replace(last=best, attempt=begun, final=final), origin, np.True_)
 
-    def _after_cooling(self, task: Task, state: _State, clock: Clock) -> _State:
-        """Assess a cooled fit. Then resume the search, begin another attempt, or go on to the final fit."""
-        last, best, memory, attempt = state.last, state.best, state.memory, on_host(state.search.attempt)
-        change = when(attempt > 0, lambda: restarts.object_change(task, memory, last), task.norm.dtype.type(np.inf))
-        found = restarts.assess(task, state.search, memory, best, last.residual, change, np.int32(self.attempts), clock)
-        state = state._replace(assessment=found, memory=memory._replace(assessed_residual=best.residual))
-
-        def resumed() -> _State:
-            remembered = state.memory._replace(probed_residual=last.residual)
-            return state._replace(x=state.paused, search=state.search._replace(probe=np.int32(-1)), memory=remembered)
-
-        def restarted() -> _State:
-            x, fit, attempt, remembered = restarts.restart(task, state.x, last, best, state.search, state.memory)
-            return state._replace(x=x, last=fit, search=attempt, memory=remembered)
-
-        def finishing() -> _State:
-            x, final = final_fit.begin(task, state.final, best.estimate, clock.limit)
-            attempt = state.search._replace(phase=np.int32(Phase.FINAL), probe=np.int32(-1))
-            return state._replace(x=x, last=best, search=attempt, final=final)
-
-        status, over, _ = on_host(found)
-        going_on = status == np.int32(Status.UNFINISHED)
-        return when(~going_on, finishing, when(going_on & over, restarted, when(going_on & ~over, resumed, state)))
+        resumed = state._replace(x=state.paused, memory=memory._replace(probed_residual=last.residual))
+        going_on = status == Status.UNFINISHED
+        return when(
+            ~going_on, finishing, when(going_on & found.attempt_is_over, restarted, _Turn(resumed, best.estimate))
+        )
 
     def answer(self, task: Task, state: _State) -> Answer:
         # A tuned final fit gives up some residual on purpose. Any other may have been cut short.
-        tuned = (state.search.phase == Phase.FINAL) & ~state.final.trials.running & final_fit.is_tuned(task)
+        tuned = (state.attempt.phase == Phase.FINAL) & ~state.final.trials.running & final_fit.is_tuned(task)
         estimate = select(tuned | (state.last.residual < state.best.residual), state.last.estimate, state.best.estimate)
+        answer = Answer(estimate, state.assessment.repeated, state.final.weighting.floor)
         if task.object.prior is None:
-            return Answer(estimate, state.assessment.repeated, state.final.floor)
-        weight = _prior_weight(task, state.final, tuned)
-        return Answer(estimate, state.assessment.repeated, state.final.floor, weight, state.best.estimate)
+            return answer
+        unregularised = select(xp.isfinite(state.best.residual), state.best.estimate, estimate)
+        return answer._replace(prior_weight=_prior_weight(task, state.final, tuned), unregularised=unregularised)
 
 
 def _prior_weight(task: Task, final: FinalFit, finishing: Flag) -> Scalar:
-    return jnp.where(finishing, final.trials.in_force, jnp.where(task.needs_prior, TUNING.search_prior, 0))
-
-
-@program
-def _lifted(task: Task, final: FinalFit, estimate: Estimate) -> Iterate:
-    return raar.lift(final_fit.fitted_data(task, final), estimate)
+    return xp.where(finishing, final.trials.in_force, xp.where(task.needs_prior, TUNING.search_prior, 0))

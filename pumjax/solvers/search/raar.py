@@ -1,27 +1,29 @@
-"""One step of the joint method: relaxed averaged alternating reflections (RAAR) on the exit waves."""
+"""The kernels of the joint method: relaxed averaged alternating reflections (RAAR) on the exit waves."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Float
 
-from pumjax._core import checks
-from pumjax._core.arithmetic import abs2, root, scale
-from pumjax._core.programs import when
-from pumjax._core.shapes import Count, Field, Object, Readings, Scalar, Waves
+from pumjax._core.arithmetic import abs2, norm, ratio, root, scale
+from pumjax._core.arrays import AnyArray, first_of, in_precision, on_host, xp
+from pumjax._core.control import when
+from pumjax._core.programs import kernel
+from pumjax._core.random import uniform
+from pumjax._core.shapes import Array, Count, Field, Flag, Object, Pixels, Readings, Scalar, Waves
 from pumjax.model.couplings.coupling import Allowed, Estimate
 from pumjax.model.data import Data
-from pumjax.model.laws.phase_law import Clip, PhaseRule
+from pumjax.model.laws.object_law import ObjectLaw
+from pumjax.model.laws.phase_law import PhaseRule
 from pumjax.model.laws.smoothness import guiding_factor
-from pumjax.paper import is_padded
-from pumjax.problem.record import Problem
-from pumjax.problem.task import Task, task_of
+from pumjax.problem.task import Task
 from pumjax.solvers.fit import Status
-from pumjax.solvers.method import ending
+from pumjax.solvers.method import Clock, Method, Steps, is_exact, take_steps
 from pumjax.solvers.search.tuning import TUNING
+
+_NEAR_ZERO = 1e-9  # Of a field that a task has scaled to about 1. A step can move this, and cannot move a zero.
 
 
 class Iterate(NamedTuple):
@@ -32,6 +34,8 @@ class Iterate(NamedTuple):
     """The exit waves behind the field, where it does not hold all their light. They stand in for the rest."""
     target: Readings | None = None
     """See `Data.ideal_target`. It follows the last allowed field."""
+    misfit: Scalar = 0.0
+    """About its own mean square misfit, which is far larger than its fit's."""
 
 
 class Candidate(NamedTuple):
@@ -44,18 +48,18 @@ class Candidate(NamedTuple):
 class StepWeights(NamedTuple):
     """The step ``r = x + relaxation·(P_data x − x)``, ``x' = iterate·x + reflected·r + projected·P_A r``."""
 
-    relaxation: ArrayLike
-    iterate: ArrayLike
-    reflected: ArrayLike
-    projected: ArrayLike
+    relaxation: AnyArray
+    iterate: AnyArray
+    reflected: AnyArray
+    projected: AnyArray
 
     @property
     def beta(self) -> Scalar:
         """RAAR's relaxation, or 1 for over-relaxed projections."""
-        return 0.5 - jnp.asarray(self.reflected)
+        return 0.5 - self.reflected
 
 
-def raar_weights(beta: ArrayLike, gain: ArrayLike = 1.0) -> StepWeights:
+def raar_weights(beta: AnyArray, gain: AnyArray = 1.0) -> StepWeights:
     """Return RAAR, written with ``P_data x = (r + x)/2`` so that this projection is never stored."""
     return StepWeights(2.0, 0.5, 0.5 - beta, beta * gain)
 
@@ -65,112 +69,127 @@ def projection_weights(alpha: float) -> StepWeights:
     return StepWeights(alpha, 0.0, 1 - alpha, alpha)
 
 
+class Weighting(NamedTuple):
+    """Which of a task's data the steps fit."""
+
+    floor: Scalar | None = None
+    """See `Counts`."""
+    withheld: Scalar | None = None
+    """The share of the pixels that judge the prior's weight instead."""
+
+    def data(self, task: Task) -> Data:
+        """Return those data."""
+        data = task.noise.weighted(task.data, self.floor)
+        return data if self.withheld is None else data.only(~self.marks(data))
+
+    def marks(self, data: Data) -> Pixels:
+        """Mark the withheld pixels. A fixed pattern will do, since it owes nothing to the data."""
+        return uniform(xp.zeros_like(self.withheld, np.uint32), data.target.shape, data.target.dtype) < self.withheld
+
+
+def first_weighting(task: Task) -> Weighting:
+    """Return the weighting before anything is known of the fit."""
+    tries_weights = task.object.prior is not None and task.object.prior.weight is None
+    return Weighting(task.noise.first_floor, task.real.type(0) if tries_weights else None)
+
+
 class Settings(NamedTuple):
     """All that stays the same for a chunk of steps."""
 
-    data: Data
+    weighting: Weighting
     weights: StepWeights
-    allowed: Allowed
+    phase_rule: PhaseRule
     guidance: Float[Array, " 3"] | None = None
     """A `Guidance`, for unit variance in the exit waves."""
-    denoising: ArrayLike = 0.0
+    denoising: AnyArray = 0.0
     """The standard deviation in the object that the prior is to remove."""
-
-
-@jax.jit
-def joint_step(
-    problem: Problem, field: Complex[Array, "frame ..."], beta: ArrayLike = 0.98
-) -> tuple[Complex[Array, "frame ..."], Object, Array]:
-    """Take one step ``x' = β(x + P_A(2p − x) − p) + (1 − β)p``, where ``p = P_data x``.
-
-    The iterate ``field`` is a far field, as `far_field` returns it. Returns the next one, and the object and
-    mask whose product is ``P_A(2p − x)``.
-    """
-    task = task_of(problem.parts())
-    if not is_padded(task.bench):
-        raise ValueError(
-            "joint_step needs the plain FFT and a mask for each pattern, so that the far field is the whole iterate. "
-            "Under other optics use solve(problem, Joint(schedule=[Stage(steps, beta)]))."
-        )
-    checks.shaped("field", field, problem.magnitudes.shape)
-    propagator = task.model.propagator
-    x = Iterate(propagator.arrange(field.astype(problem.mask.dtype)))
-    allowed = Allowed(task.object, task.mask, Clip(task.mask.phase.edge), jnp.zeros_like(task.norm))
-    settings = Settings(task.data, raar_weights(jnp.asarray(beta, task.norm.dtype)), allowed)
-    x, ((f, mask), _) = step(task, x, Estimate(problem.mask[0], problem.mask), settings)
-    return propagator.restore(x.field), f, mask if problem.stacked else mask[0]
-
-
-def lift(data: Data, estimate: Estimate, descend: ArrayLike = np.False_) -> Iterate:
-    """Return the iterate that an estimate gives."""
-    field, model = data.field(estimate), data.model
-    waves = None if model.propagator.unitary else model.coupling.waves(estimate)
-    return Iterate(field, waves, data.ideal_target(field, descend))
-
-
-def move(data: Data, x: Iterate, change: Field) -> Iterate:
-    """Change an iterate on the detector, and nowhere else."""
-    waves = None if x.waves is None else x.waves + data.model.propagator.pull_back(change)
-    return Iterate(x.field + change, waves, x.target)
-
-
-def first_iterate(task: Task, start: Estimate) -> tuple[Iterate, Candidate]:
-    """Return the iterate of a start, and that start's fit."""
-    data = task.noise.weighted(task.data)
-    x = lift(data, start)
-    # A step cannot move a zero of the field, so one gets the data's magnitude here.
-    filled = jnp.where(x.field == 0, data.with_ideal_target(x.target).impose(x.field), 0)
-    return move(data, x, filled), Candidate(start, task.residual(data, x.field))
-
-
-def mean_square_misfit(data: Data, x: Iterate) -> Scalar:
-    """Return the iterate's own, which is far larger than its fit's."""
-    return data.with_ideal_target(x.target).mean_square_misfit(x.field)
 
 
 def search_rule(task: Task, weights: StepWeights, opening: Scalar, misfit: Scalar) -> PhaseRule:
     """Return the rule for the masks' phases before the final fit."""
     seeking = TUNING.search_pull if task.object.constraint.axis else TUNING.search_pull_without_axis
-    pull = jnp.where(weights.beta > 1 - 2 * TUNING.search_damping, seeking, TUNING.settle_pull)
-    return task.mask.phase.search_rule(opening, misfit, pull.astype(misfit.dtype))
+    pull = xp.where(weights.beta > 1 - 2 * TUNING.search_damping, seeking, TUNING.settle_pull)
+    return task.mask.phase.search_rule(opening, misfit, pull)
 
 
-def step(task: Task, x: Iterate, last: Estimate, settings: Settings) -> tuple[Iterate, Candidate]:
-    """Take a step. The fit's residual comes from a transform that the step needs anyway."""
-    data, weights, propagator = settings.data, settings.weights, task.model.propagator
+@kernel
+def lift(task: Task, weighting: Weighting, estimate: Estimate) -> Iterate:
+    """Return the iterate that an estimate gives."""
+    data = weighting.data(task)
+    x = _lifted(data, estimate, np.False_)
+    return with_misfit(data, x._replace(field=jnp.where(x.field == 0, _NEAR_ZERO, x.field)))
+
+
+@kernel
+def rephased(task: Task, weighting: Weighting, x: Iterate) -> Iterate:
+    """Return an iterate with new phases. Those from a third of the way across the detector are as good as random."""
+    data = weighting.data(task)
+    field = data.with_ideal_target(x.target).impose(jnp.roll(x.field, x.field.shape[-1] // 3, axis=-1))
+    waves = None if x.waves is None else x.waves + data.model.propagator.pull_back(field - x.field)
+    return Iterate(field, waves, x.target, jnp.zeros_like(x.misfit))
+
+
+def advance(
+    task: Task, x: Iterate, last: Estimate, settings: Settings, clock: Clock
+) -> tuple[Iterate, Candidate, Steps]:
+    """Take a chunk of steps. Only the `Steps` come back to the host."""
+    (x, last), steps = _chunk(task.on_device, (x, last), in_precision(settings, task.real), clock)
+    steps = on_host(steps)
+    return x, Candidate(last, steps.residuals[-1]), steps
+
+
+@kernel
+def _chunk(task: Task, state: tuple[Iterate, Estimate], settings: Settings, clock: Clock) -> tuple[Any, Steps]:
+    data = settings.weighting.data(task)
+    allowed = Allowed(task.object, task.mask, settings.phase_rule, state[0].misfit, task.needs_prior)
+
+    def one(state: tuple[Iterate, Estimate]) -> tuple[tuple[Iterate, Estimate], Scalar, Count]:
+        x, estimate, misfit = step(data, allowed, *state, settings)
+        residual = misfit / task.norm
+        return (x, estimate), residual, first_of((is_exact(residual, TUNING.step_precision), Status.CONVERGED))
+
+    return take_steps(one, state, clock, Method.chunk)
+
+
+def step(
+    data: Data, allowed: Allowed, x: Iterate, last: Estimate, settings: Settings
+) -> tuple[Iterate, Estimate, Scalar]:
+    """Return the next iterate, its allowed estimate, and the norm of that one's misfit, which costs no transform."""
+    weights, propagator, coupling, law = settings.weights, data.model.propagator, data.model.coupling, allowed.object
     change = scale(x.field, weights.relaxation * (data.with_ideal_target(x.target).factor(x.field) - 1))
     reflected = x.field + change
     waves = propagator.adjoint(reflected) if x.waves is None else x.waves + propagator.pull_back(change)
     # A search would pass a growing factor from a free mask to the object, until one left the range of numbers.
-    f, mask = task.coupling.fix_scale(task.coupling.nearest(waves, last, settings.allowed), task.mask, task.object)
-    f = _guided(task, x, f, settings)
-    estimate = Estimate(when(settings.denoising > 0, lambda: task.object.denoised(f, settings.denoising), f), mask)  # type: ignore[arg-type, operator]
-    projected = lift(data, estimate, weights.beta <= TUNING.descent_beta)
+    f, mask = coupling.fix_scale(coupling.nearest(waves, last, allowed), allowed.mask, law)
+    if settings.guidance is not None and not law.constraint.fixes_modulus:
+        f = when(settings.guidance[0] > 0, functools.partial(_guided, law, f, settings.guidance, x.misfit), f)
+    if law.prior is not None:
+        f = when(settings.denoising > 0, functools.partial(law.denoised, f, settings.denoising), f)
+    projected = _lifted(data, Estimate(f, mask), weights.beta <= TUNING.descent_beta)
 
     def mix(x: Array, reflected: Array, projected: Array) -> Array:
         return scale(x, weights.iterate) + scale(reflected, weights.reflected) + scale(projected, weights.projected)
 
     behind = None if x.waves is None or projected.waves is None else mix(x.waves, waves, projected.waves)
     following = Iterate(mix(x.field, reflected, projected.field), behind, projected.target)
-    return following, Candidate(estimate, task.residual(data, projected.field))
+    return with_misfit(data, following), Estimate(f, mask), norm(data.misfit(data.read(projected.field)))
 
 
-def status_of(candidate: Candidate) -> Count:
-    """Tell whether a step has reached the limit of precision."""
-    exact = candidate.residual < TUNING.step_precision * jnp.finfo(candidate.residual.dtype).eps
-    return ending((exact, Status.CONVERGED))
+def _lifted(data: Data, estimate: Estimate, descend: Flag) -> Iterate:
+    field, model = data.field(estimate), data.model
+    waves = None if model.propagator.unitary else model.coupling.waves(estimate)
+    return Iterate(field, waves, data.ideal_target(field, descend))
 
 
-def _guided(task: Task, x: Iterate, f: Object, settings: Settings) -> Object:
+def with_misfit(data: Data, x: Iterate) -> Iterate:
+    """Return an iterate with its misfit, from a sample of the rows."""
+    rows, ideal = (..., slice(None, None, TUNING.misfit_stride), slice(None)), data.with_ideal_target(x.target)
+    ideal = ideal._replace(target=ideal.target[rows])
+    total = jnp.sum(ideal.misfit(ideal.read(x.field[rows])) ** 2)
+    return x._replace(misfit=ratio(total, jnp.sum(data.measured[rows], dtype=total.dtype)))
+
+
+def _guided(law: ObjectLaw, f: Object, guidance: Float[Array, " 3"], misfit: Scalar) -> Object:
     """Apply the search's guidance. It follows the iterate's misfit from step to step, since a lag makes it ring."""
-    if (guidance := settings.guidance) is None or task.object.constraint.fixes_modulus:
-        return f
-
-    def guided() -> Object:
-        rows = (..., slice(None, None, TUNING.misfit_stride), slice(None))
-        data = settings.data.with_ideal_target(x.target)
-        misfit = data._replace(target=data.target[rows]).mean_square_misfit(x.field[rows])
-        strengths = misfit * guidance[0], misfit * guidance[1], root(misfit) * guidance[2]
-        return scale(f, task.object.each(lambda square: guiding_factor(square, *strengths), abs2(f)))
-
-    return when(guidance[0] > 0, guided, f)
+    strengths = misfit * guidance[0], misfit * guidance[1], root(misfit) * guidance[2]
+    return scale(f, law.per_object(lambda square: guiding_factor(square, *strengths), abs2(f)))

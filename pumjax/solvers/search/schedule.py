@@ -1,23 +1,23 @@
 """The joint step under a schedule that the caller has fixed."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from pumjax._core import checks
 from pumjax._core.arithmetic import root
-from pumjax._core.programs import program
-from pumjax._core.shapes import Count, Flag, Scalar
-from pumjax.model.couplings.coupling import Allowed, Estimate
+from pumjax._core.arrays import first_of, on_host, take, xp
+from pumjax._core.shapes import Flag
+from pumjax.model.couplings.coupling import Estimate
 from pumjax.problem.task import Task
-from pumjax.solvers.fit import Answer
-from pumjax.solvers.method import Clock, Method
+from pumjax.solvers.fit import Answer, Status
+from pumjax.solvers.method import Clock, Method, Steps
 from pumjax.solvers.search import raar
-from pumjax.solvers.search.raar import Candidate, Iterate, Settings
+from pumjax.solvers.search.raar import Iterate, Settings, first_weighting, raar_weights, search_rule
 
 
 @jax.tree_util.register_dataclass
@@ -45,7 +45,7 @@ class Stage:
 
 class _State(NamedTuple):
     x: Iterate
-    last: Candidate
+    last: Estimate
 
 
 @jax.tree_util.register_dataclass
@@ -59,28 +59,36 @@ class FixedSchedule(Method):
     def budget(self) -> int:
         return sum(stage.steps for stage in self.stages)
 
-    @property
-    def chunk(self) -> int:
-        return math.gcd(10, *(stage.steps for stage in self.stages))
+    def most_chunks(self, steps: int) -> int:
+        return super().most_chunks(steps) + sum(stage.steps % self.chunk > 0 for stage in self.stages[:-1])
 
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
-        return _State(*program(raar.first_iterate)(task, start))
+        return _State(raar.lift(task.on_device, first_weighting(task), start), start)
 
-    def settings(self, task: Task, state: _State, clock: Clock) -> Settings:
-        ends = jnp.cumsum(jnp.array([stage.steps for stage in self.stages]))
-        table = jnp.array([(stage.beta, stage.opening, stage.gain) for stage in self.stages], task.norm.dtype)
-        beta, opening, gain = table[jnp.sum(ends[:-1] <= clock.done)]
-        data, weights = task.noise.weighted(task.data), raar.raar_weights(beta, gain)
-        misfit = raar.mean_square_misfit(data, state.x)
-        rule = raar.search_rule(task, weights, opening, misfit)
-        allowed = Allowed(task.object, task.mask, rule, misfit, task.needs_prior)
-        if task.object.prior is None:
-            return Settings(data, weights, allowed)
-        return Settings(data, weights, allowed, None, task.object.prior_weight * root(misfit * task.unit_variance()))
-
-    def step(self, task: Task, state: _State, settings: Settings) -> tuple[_State, Scalar, Count]:
-        x, last = raar.step(task, state.x, state.last.estimate, settings)
-        return _State(x, last), last.residual, raar.status_of(last)
+    def advance(self, task: Task, state: _State, clock: Clock) -> tuple[_State, Steps]:
+        ends = np.cumsum([stage.steps for stage in self.stages], dtype=np.int32)
+        ends[-1] = np.iinfo(np.int32).max
+        index, misfit = xp.sum(ends <= clock.done), on_host(state.x.misfit)
+        table = xp.asarray([(stage.beta, stage.opening, stage.gain) for stage in self.stages], task.real)
+        beta, opening, gain = take(table, index)
+        weights, denoising = raar_weights(beta, gain), 0.0
+        if task.object.prior is not None:
+            denoising = task.object.prior_weight * root(misfit * task.unit_variance())
+        rule = search_rule(task, weights, opening, misfit)
+        settings = Settings(first_weighting(task), weights, rule, np.zeros(3), denoising)
+        in_stage = clock._replace(limit=xp.minimum(clock.limit, take(ends, index)))
+        x, last, steps = raar.advance(task, *state, settings, in_stage)
+        goes_on = (steps.status == Status.OUT_OF_STEPS) & (in_stage.limit < clock.limit)
+        return _State(x, last.estimate), steps._replace(status=first_of((~goes_on, steps.status)))
 
     def answer(self, task: Task, state: _State) -> Answer:
-        return Answer(state.last.estimate, prior_weight=jnp.asarray(task.object.prior_weight, task.norm.dtype))
+        return Answer(state.last, prior_weight=task.object.prior_weight)
+
+
+def fixed_schedule(stages: Sequence[Stage]) -> FixedSchedule:
+    """Check a caller's schedule."""
+    if not stages or not all(isinstance(stage, Stage) for stage in stages):
+        raise ValueError(f"schedule is {stages!r}. Give a list such as [Stage(200, beta=0.99)].")
+    for stage in stages:
+        stage.check()
+    return FixedSchedule(tuple(stages))

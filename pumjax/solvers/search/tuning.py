@@ -168,7 +168,7 @@ class Tuning:
 
     # One step.
     misfit_stride: int = 7
-    """Guidance needs only a rough misfit, so it reads one row in this many."""
+    """The iterate's own misfit need only be rough, so it comes from one row in this many."""
     descent_beta: float = 0.93
     """Up to here the iterate stays near the fit, so the misfit's gradient there can lead it."""
 
