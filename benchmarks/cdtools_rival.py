@@ -23,7 +23,7 @@ def main(path: str, recipe: str, half: str | None = None, file: str | None = Non
             predicted = model.forward(torch.arange(len(dataset)), dataset.translations).sqrt()
         return float(((predicted - measured) * dataset.mask).norm() / (measured * dataset.mask).norm())
 
-    seen, spent = [], 0.0
+    seen, spent, ready = [], 0.0, time.time()
     for epochs, rate, batch in json.loads(recipe):
         began = time.perf_counter()
         for epoch, _ in enumerate(fit.optimize(epochs, lr=rate, batch_size=batch, thread=False), 1):
@@ -33,7 +33,7 @@ def main(path: str, recipe: str, half: str | None = None, file: str | None = Non
             began = time.perf_counter()
     if file is not None:
         np.save(file, model.obj.detach().numpy())
-    print(json.dumps(seen))
+    print(json.dumps([ready, seen]))
 
 
 if __name__ == "__main__":

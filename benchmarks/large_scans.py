@@ -19,7 +19,7 @@ import scan_bench
 import tifffile
 from common import header, main, row
 from light_bench import BeamScan
-from speed import race, seconds
+from speed import race
 
 import pumjax as pj
 from pumjax.problem.memory import needed_bytes
@@ -46,19 +46,20 @@ def passes() -> None:
     for draw in range(5):
         scan = light_bench.beam_scan(np.random.default_rng([SEED, draw]))
         solve = functools.partial(pj.solve, _problem(scan))
-        first, result = seconds(solve), solve()
+        result = solve()
         bare = functools.partial(solve, judge=False)  # The rivals give no verdict either.
         tol = next(x for x in np.asarray(result.history) if light_bench.scan_error(bare(tol=x).object, scan) < GOAL)
         whole, short = race(solve, functools.partial(bare, tol=tol), repeats=3)
         error = light_bench.scan_error(result.object, scan)
-        runs.setdefault("pumjax", []).append((bare(tol=tol).iterations, short, error, result.iterations, whole))
+        runs.setdefault("pumjax", []).append(
+            (bare(tol=tol).iterations, short, _from_the_start(scan, tol), error, whole)
+        )
         for name in RIVALS if "RIVALS_PYTHON" in os.environ else ():
             runs.setdefault(name, []).append(_rival(name, scan))
-        if not draw:
-            print(f"The first call took {first:.3g} s.")
-    header("program", f"passes to {GOAL:.0%}", "s", "least error", "after passes", "s")
+    header("program", f"passes to {GOAL:.0%}", "s", "s from the start of the process", "least error", "s to that")
     for name, figures in runs.items():
-        row(name, *np.median(figures, axis=0))
+        *sooner, error, took = np.median(figures, axis=0)
+        row(name, *sooner, f"{error:.2%}", took)
     problems = _problem(scan), _problem(scan, object_shifts=scan.shifts + 0.3 * np.eye(400, 2, -1))
     whole, fractional = (
         np.diff(race(*(functools.partial(pj.solve, one, max_steps=count) for count in (1, 11))))[0] for one in problems
@@ -66,16 +67,34 @@ def passes() -> None:
     print(f"A pass with fractional shifts takes {fractional / whole:.2g} times as long as one with whole ones.")
 
 
+_USERS_SCRIPT = """
+import sys, time, numpy as np, pumjax as pj
+scan, known = np.load("scan.npz"), {"origin": "center", "delta": 1, "free_modulus": True}
+problem = pj.Problem.from_intensities(scan["frames"], scan["guess"], object_shifts=scan["shifts"], **known)
+np.asarray(pj.solve(problem, tol=float(sys.argv[1]), judge=False).object)
+print(time.time())
+"""
+
+
+def _from_the_start(scan: BeamScan, tol: float) -> float:
+    """Return the seconds that a new process takes to reach this residual."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(f"{folder}/scan.npz", **scan._asdict())
+        began, command = time.time(), [sys.executable, "-c", _USERS_SCRIPT, str(tol)]
+        return float(subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE).stdout) - began
+
+
 def _rival(name: str, scan: BeamScan) -> tuple[float, ...]:
     """A run that never reaches the goal is timed to its least error, which flatters it."""
     with tempfile.TemporaryDirectory() as folder:
         np.savez(f"{folder}/scan.npz", **scan._asdict())
         command = [Path(__file__).with_name("scan_rivals.py"), "scan.npz", name, json.dumps(RIVALS[name]), "out.npz"]
+        began = time.time()
         subprocess.run([os.environ["RIVALS_PYTHON"], *command], cwd=folder, check=True, capture_output=True)
-        spent, objects = (np.load(f"{folder}/out.npz")[key] for key in ("seconds", "objects"))
+        ready, spent, objects = (np.load(f"{folder}/out.npz")[key] for key in ("ready", "seconds", "objects"))
     errors = np.array([light_bench.scan_error(f[: len(scan.truth), : scan.truth.shape[1]], scan) for f in objects])
     reached, best = np.argmax(errors <= max(GOAL, errors.min())), errors.argmin()
-    return reached + 1, spent[reached], errors[best], best + 1, spent[best]
+    return reached + 1, spent[reached], ready - began + spent[reached], errors[best], spent[best]
 
 
 def _in_a_new_process(call: str) -> None:

@@ -1,10 +1,12 @@
 """Measurements that need a process of their own. speed.py calls this, and reads one JSON object. Linux only."""
 
 import ctypes
+import functools
 import gc
 import json
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -13,6 +15,7 @@ if sys.argv[1] == "sweep":
     jax.config.update("jax_num_cpu_devices", 2)
 
 import defects
+import light_bench
 import numpy as np
 from speed import KEY, race, scene, seconds
 
@@ -23,16 +26,47 @@ def resident(field: str) -> int:
     return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def first(function: str) -> dict[str, float]:
-    """Time the first call of solve at 128x128 or calibrate at 64x64, with its shares, and then the second."""
-    planted = {} if function == "solve" else defects.CASES["background 5%, blur 0.4, centre 0.5, distance 0.5%"][1]
-    problem = defects.plate(np.random.default_rng(0), planted, 128 if function == "solve" else 64)[0]
-    run, compiling = getattr(pj, function), []
+def _first_calls() -> dict[str, Callable[[], Callable[[], object]]]:
+    """Each makes its data, and returns the call to time."""
+    rng, picture = np.random.default_rng(0), pj.simulate.image("camera", 64)
+    planted = defects.CASES["background 5%, blur 0.4, centre 0.5, distance 0.5%"][1]
+    far = functools.partial(pj.FarField, 633e-9, 0.2, 100e-6, 9.9e-6)
+
+    def simulated(picture: np.ndarray, **bench: object) -> Callable[[], object]:
+        problem = pj.simulate.measure(KEY, picture, delta=0.2, noise=1e4, noise_kind="photons", **bench)[0]
+        return functools.partial(pj.solve, problem)
+
+    def scanned(modes: int) -> Callable[[], object]:
+        scan = light_bench.beam_scan(rng)
+        options = {"object_shifts": scan.shifts, "delta": 1, "free_modulus": True, "modes": modes}
+        return functools.partial(
+            pj.solve, pj.Problem.from_intensities(scan.frames, scan.guess, origin="center", **options)
+        )
+
+    batched, sweep = jax.jit(jax.vmap(lambda problem, key: pj.solve(problem, key=key), (None, 0))), pj.sweep
+    return {
+        "solve": lambda: functools.partial(pj.solve, defects.plate(rng, {}, 128)[0]),
+        "calibrate": lambda: functools.partial(pj.calibrate, defects.plate(rng, planted, 64)[0]),
+        "vmap": lambda: functools.partial(batched, defects.plate(rng, {}, 128)[0], jax.random.split(KEY, 2)),
+        "sweep": lambda: lambda: sweep(picture, {"delta": [0.1, 0.3], "noise": 0.01}, draws=4, progress=False),
+        "series": lambda: simulated(np.stack([np.rot90(picture, turns) for turns in range(4)]), series=True),
+        "gap": lambda: simulated(picture, optics=far(gap=20e-3)),
+        "bandwidth": lambda: simulated(picture, optics=far(bandwidth=8e-9)),
+        "near": lambda: simulated(picture, optics=pj.NearField(633e-9, 8e-3, 8e-6)),
+        "scan": lambda: scanned(1),
+        "modes": lambda: scanned(2),
+    }
+
+
+def first(kind: str) -> dict[str, float]:
+    """Time the first call of one kind, XLA's share of it, and later calls."""
+    call, compiling = _first_calls()[kind](), []
+    jax.clear_caches()
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, duration, **_: compiling.append(duration * event.endswith("backend_compile_duration"))
     )
-    once, again = (seconds(lambda: run(problem)) for _ in range(2))
-    return {"first": once, "tracing": once - again - sum(compiling), "XLA": sum(compiling), "second": again}
+    once, *later = (seconds(call) for _ in range(3))
+    return {"first": once, "XLA": sum(compiling), "later": min(later)}
 
 
 def judging(judge: str) -> dict[str, float]:
@@ -70,7 +104,7 @@ def memory(size: str, steps: str) -> dict[str, float]:
 def sweep(draws: str) -> dict[str, float]:
     picture = pj.simulate.image("camera", 64)
 
-    def run(devices: int, lanes: int | None = None) -> object:
+    def run(devices: int, lanes: int = 1) -> object:
         options = {"draws": int(draws), "key": KEY, "devices": jax.devices()[:devices], "progress": False}
         return pj.sweep(picture, {"delta": 0.3}, lanes=lanes, **options)
 
@@ -85,7 +119,7 @@ def sweep(draws: str) -> dict[str, float]:
 
 
 def draws(count: str) -> dict[str, float]:
-    pj.sweep(pj.simulate.image("camera", 64), {"delta": 0.3}, draws=int(count), max_steps=100, progress=False)
+    pj.sweep(pj.simulate.image("camera", 64), {"delta": 0.3}, draws=int(count), max_steps=100, lanes=1, progress=False)
     return {"MB": resident("VmHWM") / 1e6}
 
 

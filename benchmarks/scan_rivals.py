@@ -1,6 +1,6 @@
 """PtyLab, pty-chi or cdtools on a far-field scan. large_scans.py calls this in an environment that has them.
 
-``scan_rivals.py SCAN.npz PROGRAM SETTINGS OUT.npz`` saves the object after each pass, and the seconds spent so far.
+``scan_rivals.py SCAN.npz PROGRAM SETTINGS OUT.npz`` saves when it was ready, and each pass's object and seconds.
 """
 
 import json
@@ -69,12 +69,13 @@ def main(path: str, program: str, settings: str, output: str) -> None:
     frames, beam = scan["frames"].astype(np.float32), scan["guess"].astype(np.complex64)
     beam *= np.sqrt(frames.sum(axis=(1, 2)).mean()) / np.linalg.norm(beam)
     one_pass, found = globals()[program](frames, beam, scan["shifts"], **json.loads(settings))
+    ready = time.time()
     for _ in range(PASSES):
         began = time.perf_counter()
         one_pass()
         spent.append(time.perf_counter() - began)
         objects.append(found().copy())
-    np.savez(output, seconds=np.cumsum(spent), objects=objects)
+    np.savez(output, ready=ready, seconds=np.cumsum(spent), objects=objects)
 
 
 if __name__ == "__main__":

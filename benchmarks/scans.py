@@ -5,9 +5,11 @@ import functools
 import json
 import os
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -115,22 +117,33 @@ def _diffuser_row(name: str, scans: list[light_bench.BeamScan], stated: bool) ->
     row(name, given, len(scans) - len(runs), f"{np.median(errors):.1%}", *map(np.sum, counts))
 
 
+_USERS_SCRIPT = """
+import json, sys, time, pumjax as pj
+ready, seen = time.time(), []
+problem = pj.io.Setup(sys.argv[1], focus_distance=float(sys.argv[2])).load()[0]
+result = pj.calibrate(problem, callback=lambda _, residual: seen.append((time.time() - ready, residual)))
+print(result.summary(), file=sys.stderr)
+print(json.dumps([ready, [*seen, (time.time() - ready, float(result.residual))]]))
+"""
+
+
 def xray() -> None:
-    """calibrate, compiled, against cdtools. CDTOOLS_PYTHON names a Python that has cdtools-py"""
-    problem, runs = _scan(), []
-    for _ in range(2):
-        began, seen = time.perf_counter(), []
-        result = pj.calibrate(problem, callback=lambda _, x, t=began, s=seen: s.append((time.perf_counter() - t, x)))
-        runs.append((next((t for t, x in seen if x <= GOAL), np.nan), time.perf_counter() - began))
-    print(result.summary())
-    header("program", f"s to {GOAL}", "s in all", "compilation (s)", "residual")
-    row("pumjax", *runs[1], runs[0][1] - runs[1][1], float(result.residual))
+    """calibrate against cdtools, from the start of a process. CDTOOLS_PYTHON names a Python that has cdtools-py"""
+
+    def timed(name: str, run: Callable[[], Any]) -> None:
+        began = time.time()
+        ready, seen = run()
+        reached = next((spent for spent, residual in seen if residual <= GOAL), np.nan)
+        row(name, ready - began + reached, ready - began + seen[-1][0], seen[-1][1])
+
+    header("program", f"s to a residual of {GOAL}", "s in all", "residual")
+    command = [sys.executable, "-c", _USERS_SCRIPT, _path(), str(FOCUS)]
+    timed("pumjax", lambda: json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout))
     for name, recipe in RECIPES.items() if "CDTOOLS_PYTHON" in os.environ else ():
-        seen = _cdtools(recipe)
-        row(f"cdtools, {name}", next((t for t, x in seen if x <= GOAL), np.nan), seen[-1][0], "none", seen[-1][1])
+        timed(f"cdtools, {name}", functools.partial(_cdtools, recipe))
 
 
-def _cdtools(recipe: list[tuple[int, float, int]], *half: object) -> list[list[float]]:
+def _cdtools(recipe: list[tuple[int, float, int]], *half: object) -> list[Any]:
     script = Path(__file__).with_name("cdtools_rival.py")
     command = [os.environ["CDTOOLS_PYTHON"], script, _path(), json.dumps(recipe), *map(str, half)]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])

@@ -126,11 +126,25 @@ def _probe(*args: object) -> dict[str, float]:
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
+FIRST_CALLS = {
+    "solve": "`solve` at 128×128",
+    "calibrate": "`calibrate` at 64×64, with all defects",
+    "vmap": "`jit(vmap(solve))` of two keys at 128×128",
+    "sweep": "`sweep` of 8 runs at 64×64",
+    "series": "A series of four at 64×64",
+    "gap": "A gap",
+    "bandwidth": "A bandwidth",
+    "near": "The near field",
+    "scan": "A scan of 400 frames",
+    "modes": "The same with two modes",
+}
+
+
 def first() -> None:
-    """the first call in a new process, and the second: medians of 3 turns"""
-    header("function", "first call (s)", "of that, tracing", "XLA", "second call (s)")
-    for function in ("solve", "calibrate"):
-        row(function, *np.median([list(_probe("first", function).values()) for _ in range(3)], axis=0))
+    """the first call in a new process, and a later one: medians of 3 turns"""
+    header("call", "first (s)", "of that, XLA", "later (s)")
+    for kind, label in FIRST_CALLS.items():
+        row(label, *np.median([list(_probe("first", kind).values()) for _ in range(3)], axis=0))
 
 
 def judging() -> None:

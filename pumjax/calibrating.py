@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from pumjax._core import checks
 from pumjax._core.arrays import concrete, is_traced, on_host
+from pumjax._core.host import host_work
 from pumjax._core.programs import static_kernel
 from pumjax._core.random import seed_of
 from pumjax.evidence.judging import result_of
@@ -29,7 +30,7 @@ from pumjax.solvers.passes import Passes
 from pumjax.solving import as_start, solve, with_bench
 
 
-@np.errstate(all="ignore")  # A fit that diverges ends with a status that says so.
+@host_work()
 def calibrate(
     problem: Problem,
     *,

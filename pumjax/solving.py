@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from pumjax._core import checks
 from pumjax._core.arrays import AnyArray, is_traced, on_host
+from pumjax._core.host import host_work
 from pumjax._core.programs import static_kernel
 from pumjax._core.random import seed_of
 from pumjax.evidence.focus import as_fitted
@@ -48,7 +49,7 @@ PRESETS: dict[str, Callable[[], Method | Joint]] = {
 }
 
 
-@np.errstate(all="ignore")  # A fit that diverges ends with a status that says so.
+@host_work()
 def solve(
     problem: Problem,
     method: Method | Joint | str = "joint",

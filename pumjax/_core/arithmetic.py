@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from pumjax._core.arrays import Tree, in_jax, stop_gradient, xp
 from pumjax._core.shapes import Array
 
+_SMALL_PRODUCT = 2**10  # Entries. With fewer, NumPy takes longer to plan a product than to compute it.
 _WRAP = 1e-5  # A phase this little below zero is a rounded zero, and not a full turn.
 
 
@@ -161,10 +162,10 @@ def einsum(spec: str, *operands: ArrayLike) -> Array:
     """Return a product of arrays in full precision. By default a GPU would keep only ten bits of each factor."""
     if in_jax(*operands):
         return jnp.einsum(spec, *operands, precision=lax.Precision.HIGHEST)
-    return np.einsum(spec, *operands, optimize=len(operands) > 2 or "..." in spec)
+    return np.einsum(spec, *operands, optimize=max(map(np.size, operands)) > _SMALL_PRODUCT)
 
 
 def inner(a: Tree, b: Tree) -> Array:
-    """Return the scalar product of two real pytrees. BLAS would leave its threads spinning on XLA's cores."""
+    """Return the scalar product of two real pytrees."""
     first, *others = ((x * y).sum() for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
     return sum(others, first)

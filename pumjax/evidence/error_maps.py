@@ -11,6 +11,7 @@ from pumjax._core import checks
 from pumjax._core.arithmetic import abs2, dot, norm, ratio, root
 from pumjax._core.arrays import added_at, on_host, xp
 from pumjax._core.control import repeat
+from pumjax._core.host import host_work
 from pumjax._core.random import Seed, branch, seed_of
 from pumjax._core.shapes import Flag, OnObject, Scalar
 from pumjax.evidence.error import error_like, fisher_of, fitted_numbers
@@ -28,7 +29,7 @@ from pumjax.solvers.fit import Answer
 _HELD = 1e-6  # Of a mask's errors over π. Rounding leaves less.
 
 
-@np.errstate(all="ignore")
+@host_work()
 def error_map(problem: Problem, result: Result, *, draws: int = 100, key: PRNGKeyArray | None = None) -> Array:
     """Return the standard deviation of each pixel of ``result.object``, in its units. It is infinite where no light is.
 

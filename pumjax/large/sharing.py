@@ -9,6 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from pumjax._core.arrays import Tree
+from pumjax._core.host import host_work
 
 
 def checked_devices(devices: Sequence[Any] | None) -> list[Any]:
@@ -32,7 +33,7 @@ def summed(work: Callable[[np.ndarray], Tree], count: int, devices: list[Any]) -
         with (
             jax.default_device(device),
             jax.enable_x64(is_double),
-            np.errstate(all="ignore"),
+            host_work(),
         ):  # Each thread has its own.
             return work(share)
 

@@ -14,6 +14,7 @@ from jaxtyping import Bool
 from pumjax import theory
 from pumjax._core.arithmetic import abs2, mean_where, peak, root, scale
 from pumjax._core.arrays import concrete, on_host, take, xp
+from pumjax._core.host import host_work
 from pumjax._core.shapes import Array, Flag, Masks, Object, OnMasks, Pixels, Readings, Scalar, Shape
 from pumjax.model.couplings.coupling import TOO_FEW, Coupling, Estimate
 from pumjax.model.couplings.empty import EmptyFrames, WithEmpty
@@ -357,7 +358,7 @@ def _warn(problem: Problem) -> None:
         warnings.warn(" ".join(messages), stacklevel=4)
 
 
-@np.errstate(all="ignore")
+@host_work()
 def _for_unit_modulus(problem: Problem) -> Problem:
     """Put the data in the units of an object of modulus 1. An empty frame has one, and so has a phase object."""
     first_frames = np.arange(min(problem.frames_with_object, _SAMPLED_FRAMES))

@@ -1,5 +1,12 @@
 """Running a chunk of draws on all devices."""
 
+from pumjax.problem.record import Problem
+from pumjax.evidence.result import Result
+from pumjax.simulate.measurement import Truth
+import dataclasses
+from pumjax._core.programs import kernel
+from pumjax._core.programs import program
+
 from pumjax.solvers.plan import Joint
 from pumjax._core.programs import static_kernel
 
@@ -29,8 +36,8 @@ COLUMNS = ("error", "mask_error", "residual", "steps", "status", "verdict")
 KEY_KIND = "threefry2x32"  # The only kind that draws the same under any batching, and that can count photons.
 
 
-class Program(NamedTuple):
-    """The settings that shape the compiled program."""
+class Setting(NamedTuple):
+    """What shapes the compiled program."""
 
     constraint: Constraint
     mask: str | Callable[..., Any] | None
@@ -41,6 +48,7 @@ class Program(NamedTuple):
     starts: int
     max_steps: int | None
     lanes: int
+    """0 makes a plain call of each run, in every process."""
     pattern_shape: Shape
     mask_shifts: tuple[tuple[float, ...], ...] | None
     object_shifts: tuple[tuple[float, ...], ...] | None
@@ -73,8 +81,11 @@ class Jobs(NamedTuple):
     tol: np.ndarray
 
 
-def run_chunk(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs, each: int) -> np.ndarray:
+def run_chunk(setting: Setting, mesh: Mesh, shared: Shared, jobs: Jobs, each: int) -> np.ndarray:
     """Return the `COLUMNS` of up to ``each`` jobs for every device."""
+    if not setting.lanes:
+        with jax.default_device(mesh.local_devices[0]):
+            return np.array([_trial(setting, shared, Jobs(*job)) for job in zip(*jobs, strict=True)])
     count, size = len(jobs.draw), each * mesh.size
     padded = Jobs(*(np.resize(column, size) for column in jobs))
     padded.tol[count:] = np.inf  # Filler runs stop after one step.
@@ -84,67 +95,69 @@ def run_chunk(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs, each: in
         dealt = column.reshape(each, mesh.size).T.ravel()
         return jax.make_array_from_callback((size,), NamedSharding(mesh, PartitionSpec("runs")), dealt.__getitem__)
 
-    rows = _run(program, mesh, shared, jax.tree.map(deal, padded))
+    rows = _run(setting, mesh, shared, jax.tree.map(deal, padded))
     if mesh.is_multi_process:
         rows = multihost_utils.process_allgather(rows.block_until_ready(), tiled=True)
     return np.asarray(rows).reshape(mesh.size, each, -1).swapaxes(0, 1).reshape(size, -1)[:count]
 
 
 @static_kernel(2)
-def _run(program: Program, mesh: Mesh, shared: Shared, jobs: Jobs) -> Array:
+def _run(setting: Setting, mesh: Mesh, shared: Shared, jobs: Jobs) -> Array:
     def device(shared: Shared, jobs: Jobs) -> Array:
-        one = functools.partial(_trial, program, shared)
-        return lax.map(one, jobs, batch_size=program.lanes if program.lanes > 1 else None)
+        one = functools.partial(_trial, setting, shared)
+        return lax.map(one, jobs, batch_size=setting.lanes if setting.lanes > 1 else None)
 
     whole, split = PartitionSpec(), PartitionSpec("runs")
     return jax.shard_map(device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)(shared, jobs)
 
 
-def _trial(program: Program, shared: Shared, job: Jobs) -> Array:
-    world, search = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(shared.key, impl=KEY_KIND), job.draw))
+@kernel
+def _keys(key_data: Array, draw: Array) -> tuple[Array, ...]:
+    return tuple(jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=KEY_KIND), draw)))
+
+
+def _trial(setting: Setting, shared: Shared, job: Jobs) -> Array:
+    world, search = _keys(shared.key, job.draw)
     problem, truth = measure(
         world,
         shared.picture,
-        constraint=program.constraint,
-        mask=shared.design if program.mask is None else program.mask,
+        constraint=setting.constraint,
+        mask=shared.design if setting.mask is None else setting.mask,
         instrument=shared.instrument,
         delta=job.delta,
         gamma=job.gamma,
         noise=job.noise,
-        noise_kind=program.noise_kind,
-        pattern_shape=program.pattern_shape,
+        noise_kind=setting.noise_kind,
+        pattern_shape=setting.pattern_shape,
         optics=shared.optics,
-        errors=program.errors,
+        errors=setting.errors,
         dead=job.dead,
-        bound=job.delta if program.bound == "true" else program.bound,
+        bound=job.delta if setting.bound == "true" else setting.bound,
         prior=shared.prior,
-        mask_shifts=program.mask_shifts,
-        object_shifts=program.object_shifts,
-        series=program.series,
-        empty=program.empty,
+        mask_shifts=setting.mask_shifts,
+        object_shifts=setting.object_shifts,
+        series=setting.series,
+        empty=setting.empty,
     )
     result = solve(
         problem,
         shared.method,
         key=search,
-        starts=program.starts,
+        starts=setting.starts,
         tol=job.tol,
-        max_steps=program.max_steps,
+        max_steps=setting.max_steps,
         update_mask=job.update_mask,
     )
+    return _row(problem, dataclasses.replace(result, history=None), truth)
+
+
+@program
+def _row(problem: Problem, result: Result, truth: Truth) -> Array:
     found, true = (x[0] if problem.stacked else x for x in (result.mask, truth.mask))
     error, light = object_error(problem, result.object, truth.object), problem.light_on_masks(truth.object)[0]
     on_mask = mask_error(found, true, light)
     if result.half_turn is not None:
-        on_mask = jnp.where(
-            result.half_turn, jnp.minimum(on_mask, mask_error(half_turned(found), true, light)), on_mask
-        )
-    row = (
-        error,
-        on_mask,
-        result.residual,
-        result.iterations,
-        result.status,
-        result.verdict,
-    )
+        turned = jnp.minimum(on_mask, mask_error(half_turned(found), true, light))
+        on_mask = jnp.where(result.half_turn, turned, on_mask)
+    row = error, on_mask, result.residual, result.iterations, result.status, result.verdict
     return jnp.stack([x.astype(error.dtype) for x in row])

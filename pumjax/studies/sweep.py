@@ -26,7 +26,7 @@ from pumjax.evidence.result import Verdict
 from pumjax.solvers.fit import Status
 from pumjax.model.instrument import as_instrument
 from pumjax.model.records import describe_instrument, describe_optics
-from pumjax.studies.batch import COLUMNS, KEY_KIND, Jobs, Program, Shared, run_chunk
+from pumjax.studies.batch import COLUMNS, KEY_KIND, Jobs, Setting, Shared, run_chunk
 from pumjax.studies.grid import COMPILED, DEFAULTS, read_grid
 from pumjax.model.optics.interface import Optics
 from pumjax._core.shapes import Shape
@@ -36,6 +36,7 @@ from pumjax.simulate.noise import NOISES
 from pumjax.model.laws.constraints import Constraint, NonNegative, check_constraint
 
 _DEFAULT_CLASS = NonNegative()
+_SMALL_PIXELS = 2**20  # In all runs. Plain calls finish so many in the time that one whole solve takes to compile.
 
 
 def sweep(
@@ -79,7 +80,7 @@ def sweep(
         file: Finished runs are stored here, and the same call resumes from it.
         chunk: The runs that each device takes between updates of the file and the progress bar.
         lanes: How many of those ``vmap`` runs together. By default all, but 1 on a CPU, which gains nothing from
-            lanes and would wait for the slowest.
+            lanes and would wait for the slowest. There a small sweep goes by plain calls, which compile less.
         devices: By default all, of all processes.
 
     Returns:
@@ -121,10 +122,11 @@ def sweep(
     checks.count("the number of devices", len(devices))
     mesh = Mesh(np.array(devices), ("runs",))
     leads = jax.process_index() == 0 or not mesh.is_multi_process  # On local devices each process sweeps by itself.
-    lanes = lanes or (1 if devices[0].platform == "cpu" else chunk)
-    each = -(-chunk // lanes) * lanes
-
     shape = (*map(len, axes.values()), draws)
+    is_small = math.prod(shape) * layouts[0][0].coupling.frame_count * math.prod(detector) <= _SMALL_PIXELS
+    lanes = lanes or (chunk if devices[0].platform != "cpu" else 0 if is_small else 1)
+    each = -(-chunk // lanes) * lanes if lanes else chunk
+
     rows, done = np.zeros((math.prod(shape), len(COLUMNS))), 0
     path, settings = None, {}
     if file is not None:
@@ -173,9 +175,9 @@ def sweep(
                 )
                 jobs = Jobs(*values, draw.astype(np.int32), np.full(len(draw), float(tol)))  # type: ignore[call-arg]
                 shapes = layout.pattern_shape, plate, stage, series, empty
-                program = Program(constraint, mask, errors, bound, noise_kind, starts, max_steps, lanes, *shapes)
+                setting = Setting(constraint, mask, errors, bound, noise_kind, starts, max_steps, lanes, *shapes)
                 shared = Shared(method, prior, layout.optics, instrument, design, picture, key_data)
-                rows[done:end] = run_chunk(program, mesh, shared, jobs, each)
+                rows[done:end] = run_chunk(setting, mesh, shared, jobs, each)
                 done = end
                 if path and time.monotonic() - saved > 1:
                     checkpoint.record(path, settings, rows[:done])
