@@ -50,8 +50,7 @@ def calibrate(
         fit: The names of the `Instrument`'s numbers to fit. By default all that apply and can be told apart.
         key: Draws the start and the withheld pixels. By default ``jax.random.key(0)``.
         holdout: The share of detector pixels that judge the numbers instead of fitting them.
-        rounds: Take this many rounds of search and descent. By default it goes on while they gain. One more may
-            follow, to check the masks' numbers.
+        rounds: Take this many rounds of search and descent. By default it goes on while they gain.
         start: See `solve`.
         callback: Called on the host with the round and the residual. Returning True ends the calibration with
             the state reached. It cannot be used under a transformation.

@@ -16,9 +16,6 @@ def run_on_two_devices(script, output, processes):
         port = str(probe.getsockname()[1])
     launches = [["2"]] if processes == 1 else [["1", rank, port] for rank in "01"]
     env = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    env["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(
-        jax.config.read("jax_disable_most_optimizations")
-    )  # It sets the rounding.
     command = [sys.executable, Path(__file__).with_name(script), output]
     workers = [subprocess.Popen([*command, *args], env=env) for args in launches]
     try:

@@ -5,22 +5,7 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
-# The tests spend their time compiling, so they ask for less optimisation. XLA ends the process at a flag that it does
-# not know, and only JAX 0.10 is sure to have the last two, which halve that time again.
-_FLAGS = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-_OLDER_FLAGS = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-os.environ.setdefault("XLA_FLAGS", _FLAGS + _OLDER_FLAGS * (jax.__version_info__ < (0, 11)))
 jax.config.update("jax_numpy_rank_promotion", "raise")
-
-
-@pytest.fixture(autouse=True)
-def least_optimisation(request):
-    """With none at all, programs compile twice as fast and run three times slower. Few tests lose by that."""
-    marks = {mark.name for mark in request.node.iter_markers()}
-    least = not (marks >= {"slow", "long"} or "public_file" in request.fixturenames)
-    if least != jax.config.read("jax_disable_most_optimizations"):
-        jax.clear_caches()  # The two round differently, so no test may depend on which ran before it.
-        jax.config.update("jax_disable_most_optimizations", least)
 
 
 @pytest.fixture

@@ -14,4 +14,4 @@ def small_sweep(**options):
 
 if __name__ == "__main__":
     output = join_cluster()
-    small_sweep(file=f"{output}.npz").to_csv(f"{output}-{jax.process_index()}.csv")
+    small_sweep(lanes=1, file=f"{output}.npz").to_csv(f"{output}-{jax.process_index()}.csv")

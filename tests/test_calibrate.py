@@ -1,6 +1,7 @@
 """Calibration on small benches that are made in NumPy."""
 
 import dataclasses
+import itertools
 import json
 import signal
 
@@ -122,9 +123,15 @@ def test_the_command_line_is_interrupted_resumes_and_calibrates_once(cli, monkey
     np.save("y.npy", np.fft.fftshift(problem.magnitudes**2, (1, 2)))
     np.save("mask.npy", problem.mask)
     flags = ["y.npy", "--mask", "mask.npy", "--delta", 0.3, "--constraint", "nonnegative"]
-    search = Calibration.searched
+    search, calls = Calibration.searched, itertools.count()
+
+    def interrupted_in_the_second_round(*args):
+        if next(calls):
+            signal.raise_signal(signal.SIGINT)
+        return search(*args)
+
     with monkeypatch.context() as patch:
-        patch.setattr(Calibration, "searched", lambda *args: signal.raise_signal(signal.SIGINT) or search(*args))
+        patch.setattr(Calibration, "searched", interrupted_in_the_second_round)
         assert cli("reconstruct", *flags, "--calibrate", "--no-picture")[0] == 130
     assert pj.io.load_result("result.npz").instrument.background > 0
     status, out, _ = cli("reconstruct", *flags, "--calibrate", "--json", "-o", "bench.npz")

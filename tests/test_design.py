@@ -65,7 +65,6 @@ def test_a_bad_bench_is_refused(options, message):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_designed_mask_has_its_levels_and_superpixels_and_a_lower_bound():
     rng, valid = np.random.default_rng(3), np.fft.ifftshift(np.pad(np.ones((14, 14), bool), 9))
     objects, start = np.array([bench.smooth_object(rng, 16) for _ in range(5)]), bench.finer(phases(rng, 4, 8, 8), 2)

@@ -69,7 +69,6 @@ def test_the_speckle_gives_the_positions_of_files(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_exact_positions_need_no_calibration():
     for grain in (0, 2):
         result = pj.solve(problem_of(scan := scan_of(0, grain)))
@@ -77,7 +76,6 @@ def test_exact_positions_need_no_calibration():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_calibration_finds_the_positions_and_the_masks_smoothness():
     for grain in (0, 2):
         result = pj.calibrate(problem_of(scan := scan_of(0.4, grain)), fit=["positions", "mask_smoothness"])

@@ -81,7 +81,7 @@ def test_gradients_are_finite_where_object_and_field_are_zero(method):
     y, mask, delta, truth = inputs()
     y[:2], mask[0] = 0, 0
     slopes = jax.jit(jax.grad(loss(method, 12, truth, start=np.zeros((6, 6))), (0, 1, 2)))(y, mask, delta)
-    assert all(np.isfinite(slope).all() for slope in slopes)
+    assert all(np.isfinite(slope).all() for slope in slopes) and np.any(slopes[0]) and np.any(slopes[1])
 
 
 @pytest.mark.slow

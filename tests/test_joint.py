@@ -52,7 +52,8 @@ def test_withheld_pixels_are_not_fitted():
 def test_a_perfect_fit_of_an_ambiguous_problem_is_not_called_good():
     with pytest.warns(pj.UniquenessWarning):
         result = pj.solve(rebuilt(scene("unconstrained")[0], delta=[1, 1]))
-    assert result.verdict != pj.Verdict.GOOD
+    assert result.verdict != pj.Verdict.GOOD and result.cause == pj.Cause.AMBIGUITY
+    assert pj.solve(scene("unconstrained")[0]).verdict == pj.Verdict.GOOD
 
 
 @pytest.mark.slow

@@ -165,7 +165,7 @@ def test_sound_hdf5_files_are_not_called_damaged():
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/dev/fd")) + 100, limits[1]))  # noqa: PTH208
     try:
-        assert read("master.h5").shape == (300, 20, 24)
+        np.testing.assert_array_equal(read("master.h5"), np.repeat(X[:1], 300, axis=0))
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
     with h5py.File("a.h5", "w") as file:
@@ -174,7 +174,7 @@ def test_sound_hdf5_files_are_not_called_damaged():
         other = subprocess.run(
             [sys.executable, "-c", "import pumjax.io as io; io.read_array('a.h5')"], capture_output=True
         )
-    assert b"is in use" in other.stderr and read("a.h5").shape == X.shape
+    assert b"is in use" in other.stderr and np.array_equal(read("a.h5"), X)
 
 
 @pytest.mark.parametrize(

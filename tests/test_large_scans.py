@@ -104,7 +104,6 @@ def test_tiles_hold_every_frame_and_predict_what_the_whole_scan_does(large):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_tiles_give_the_fit_of_the_whole_scan(monkeypatch, tmp_path):
     scan = scan_of()
     whole = pj.solve(problem_of(scan))
@@ -127,16 +126,15 @@ def test_tiles_give_the_fit_of_the_whole_scan(monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_one_bad_corner_spoils_the_verdict(large):
     scan = scan_of()
     frames, corner = scan.frames.copy(), np.flatnonzero((scan.shifts < 12).all(axis=1))
     frames[corner] = frames[corner].swapaxes(1, 2)
     assert pj.solve(problem_of(scan._replace(frames=frames))).verdict != pj.Verdict.GOOD
+    assert pj.solve(problem_of(scan)).verdict == pj.Verdict.GOOD
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("in_tiles", [False, True])
 @pytest.mark.thorough
 def test_passes_correct_every_position(in_tiles, monkeypatch):
@@ -153,7 +151,6 @@ def test_passes_correct_every_position(in_tiles, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.thorough
 def test_passes_find_the_exposure_of_every_frame(large):
     scan, rng = scan_of(), np.random.default_rng(1)
@@ -165,7 +162,6 @@ def test_passes_find_the_exposure_of_every_frame(large):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.thorough
 def test_modes_go_through_the_tiles(large):
     scan = scan_of((0.8, 0.2))

@@ -13,7 +13,7 @@ LAYERS = [
     {"model", "theory"},
     {"problem", "paper", "simulate"},
     {"solvers"},
-    {"evidence", "large", "solving", "calibrating"},
+    {"evidence", "large", "speckle", "solving", "calibrating"},
     {"io", "studies", "plotting"},
     {"cli", "__init__", "__main__"},
 ]

@@ -150,6 +150,7 @@ def test_the_documented_coupling_is_simulated_solved_and_judged_under_jit_and_vm
     assert (abs(np.log2(results.error_estimate / errors)) < 1).all()
 
 
+@pytest.mark.slow
 def test_the_documented_coupling_is_calibrated_and_drawn():
     options = {"delta": 0.1, "noise": 0.01, "coupling": TurningMask(np.array([0, 0.7, 1.9]))}
     real = pj.Instrument(exposure=np.array([1, 1.5, 1 / 1.5]))

@@ -69,7 +69,6 @@ def test_sweeps_take_them_and_remember_them(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("period", some_thorough([137.3, 110.6], 1))
-@pytest.mark.long
 @pytest.mark.thorough
 def test_a_pixelated_plate_on_a_finer_bench(period):
     runs = [benches.plate(np.random.default_rng(seed), period) for seed in range(3)]
@@ -79,7 +78,6 @@ def test_a_pixelated_plate_on_a_finer_bench(period):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.thorough
 def test_an_slm_in_the_near_field_on_a_finer_bench():
     problem, truth = benches.slm(np.random.default_rng(0))

@@ -12,7 +12,6 @@ from scipy import ndimage
 
 import pumjax as pj
 
-pytestmark = pytest.mark.long
 OPTICS = pj.NearField(plate.WAVELENGTH, plate.DISTANCE, plate.PIXEL)
 LENGTHS = "--near-field", "--wavelength", "591nm", "--distance", "1.43mm", "--pixel", "6.45um"
 SOURCE = "github.com/vccimaging/PhaseIntensityMicroscope"

@@ -10,7 +10,6 @@ from scipy import fft, stats
 
 import pumjax as pj
 
-pytestmark = pytest.mark.long
 PICTURE = pj.simulate.image("camera", SHAPE)
 KEY = jax.random.key(0)
 

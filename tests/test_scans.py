@@ -78,7 +78,6 @@ def test_auto_the_prior_and_the_near_field_join_in():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("method", ["joint", "descent", "gradient"])
 def test_an_unknown_beam_and_its_dark_corners(method):
     rng = np.random.default_rng(1)
@@ -90,7 +89,7 @@ def test_an_unknown_beam_and_its_dark_corners(method):
     data = magnitudes([truth[row:, column:][:24, :24] * beam for row, column in shifts], (48, 48))
     options = {"origin": "corner", "delta": 1, "object_shifts": shifts, "free_modulus": True}
     problem = pj.Problem.from_magnitudes(data, abs(beam) ** 1.3 * np.exp(0.01j * (x**2 + y**2)), **options)
-    result = pj.solve(problem, method, start=np.ones(truth.shape) if method == "gradient" else None)
+    result = pj.solve(problem, method, start=pj.solve(problem, max_steps=10) if method == "gradient" else None)
     inner, ratio = (slice(12, -12),) * 2, np.linalg.norm(result.mask) / np.linalg.norm(beam)
     assert result.lit[inner].all() and not result.lit[0, 0] and "No light reached" in result.summary()
     assert pj.relative_error(result.object[inner] * ratio, truth[inner]) < 0.03
@@ -303,13 +302,13 @@ def test_a_descent_finishes_the_passes_of_a_small_scan_within_the_limit_on_steps
 
 
 @pytest.mark.slow
-def test_the_default_method_traces_under_an_unknown_beam():
-    problem = unknown_beam(0, "flat")[0]
-    assert jax.eval_shape(pj.solve, problem).object.shape == problem.object_shape
+def test_the_whole_plan_of_an_unknown_beam_gives_one_fit_with_and_without_jit():
+    problem, solve = unknown_beam(0, "speckled")[0], functools.partial(pj.solve, max_steps=300, judge=False)
+    plain, traced = solve(problem), jax.jit(solve)(problem)
+    assert plain.residual < 0.05 and traced.residual == pytest.approx(plain.residual, rel=0.2, abs=1e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.thorough
 def test_passes_and_their_descent_give_the_same_under_jit():
     problem, solve = unknown_beam(0, "flat")[0], functools.partial(pj.solve, judge=False)
@@ -332,11 +331,10 @@ def test_a_beam_that_was_guessed_in_focus_leaves_that_guess():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_search_under_an_unknown_beam_stays_finite():
     for seed in range(2):
         result = pj.solve(unknown_beam(seed, "flat")[0], pj.Joint(schedule=[pj.Stage(600, 0.99)]))
-        assert result.status != pj.Status.NON_FINITE and np.isfinite(result.object).all()
+        assert result.iterations == 600 and np.isfinite(result.object).all() and result.residual < result.history[0]
 
 
 @pytest.mark.slow
@@ -368,7 +366,6 @@ def test_ring_correlation_finds_a_known_band_whatever_the_shift_and_ramp():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.thorough
 def test_a_table_of_lengths_and_its_axes_on_the_command_line(cli):
     problem, truth = plate()

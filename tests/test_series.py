@@ -12,7 +12,6 @@ from numpy_bench import smooth_object
 import pumjax as pj
 from pumjax.model.couplings.coupling import Estimate
 
-pytestmark = pytest.mark.long
 SIDE, KEY = 24, jax.random.key(0)
 UNKNOWN, POSITIVE = pj.UnknownMask((SIDE, SIDE)), pj.NonNegative()
 SHIFTS = np.array([(0, 0), (1, 4), (4, 1), (3, 3), (2, 0)])
@@ -198,6 +197,7 @@ def test_a_long_series_gives_one_answer_with_and_without_jit():
 @slow
 def test_one_wrong_frame_among_many_is_not_called_good():
     frames, _, _, mask = draw(count=16)
+    assert pj.solve(series(frames, mask, constraint=POSITIVE), max_steps=400).verdict == pj.Verdict.GOOD
     frames[5] = draw(seed=1)[0][0] // 100
     result = pj.solve(series(frames, mask, constraint=POSITIVE), max_steps=400)
     assert result.verdict != pj.Verdict.GOOD and np.argmax(result.frame_residuals) == 5
@@ -206,9 +206,10 @@ def test_one_wrong_frame_among_many_is_not_called_good():
 @slow
 def test_objects_that_all_have_a_dark_edge_may_have_shifted():
     rng = np.random.default_rng(0)
-    objects = draw()[2] * (np.arange(SIDE) > 2)[None, None]
-    frames = np.fft.fftshift(magnitudes(phases(rng, SIDE, SIDE) * objects, (48, 48)) ** 2, (1, 2))
-    assert pj.solve(series(frames, constraint=POSITIVE)).verdict != pj.Verdict.GOOD
+    for dark_columns in (0, 3):
+        objects = draw()[2] * (np.arange(SIDE) >= dark_columns)[None, None]
+        frames = np.fft.fftshift(magnitudes(phases(rng, SIDE, SIDE) * objects, (48, 48)) ** 2, (1, 2))
+        assert (pj.solve(series(frames, constraint=POSITIVE)).verdict == pj.Verdict.GOOD) == (not dark_columns)
 
 
 @slow

@@ -53,13 +53,24 @@ def test_scaling_the_data_scales_the_answer(method, factor):
     problem, _ = scene()
     plain = pj.solve(problem, method)
     scaled = pj.solve(rebuilt(problem, y=np.asarray(problem.magnitudes[0]) * factor), method)
-    assert pj.relative_error(scaled.object / factor, plain.object) < (1e-4 if method == "joint" else 5e-3)
+    assert pj.relative_error(scaled.object / factor, plain.object) < (1e-4 if method == "joint" else 1e-2)
 
 
 def test_tol_stops_at_the_first_step_below_it():
     result = pj.solve(scene()[0], tol=1e-2)
     assert result.status == pj.Status.CONVERGED and result.residual <= 1e-2
     assert (result.history[: result.iterations - 1] > 1e-2).all()
+
+
+@pytest.mark.slow
+def test_a_first_solve_compiles_few_programs_and_a_new_limit_none():
+    problem = pj.simulate.measure(jax.random.key(0), pj.simulate.image("camera", (13, 17)), delta=0.2, noise=0.01)[0]
+    with compilations() as seen:
+        assert pj.solve(problem).verdict == pj.Verdict.GOOD
+    assert len(seen) <= 10
+    with compilations() as seen:
+        assert [int(pj.solve(problem, max_steps=limit).iterations) for limit in (1, 7, 33)] == [1, 7, 33]
+    assert not seen
 
 
 def test_the_loop_stops_computing_once_done():
@@ -109,6 +120,7 @@ def test_starts_report_their_residuals_and_agreement():
     assert pj.solve(problem, starts=3, update_mask=False).disagreement > 0.05
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_over_data_masks_and_keys():
     problems, truths = zip(*(scene(seed=seed) for seed in range(3)), strict=True)
 

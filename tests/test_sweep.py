@@ -1,6 +1,5 @@
 """Monte Carlo sweeps."""
 
-import functools
 from pathlib import Path
 
 import jax
@@ -19,12 +18,9 @@ from pumjax.studies import sweep as study
 HERE = Path(__file__).parent
 
 
-_once = functools.cache(small_sweep)
-
-
-@pytest.fixture
-def table(least_optimisation):
-    return _once()
+@pytest.fixture(scope="module")
+def table():
+    return small_sweep()
 
 
 def test_table_is_labelled_and_counts_successes(table):
@@ -49,6 +45,7 @@ def test_lanes_run_the_same_draws(table):
     np.testing.assert_allclose(small_sweep(grid={"delta": [0.1]}, lanes=2).error, table.error[0.1, True], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_any_kind_of_key_serves():
     first, again, other = (small_sweep(grid={"delta": [0.1]}, key=jax.random.key(n, impl="rbg")) for n in (0, 0, 1))
     assert first.equals(again) and not first.equals(other) and first.success.all()
@@ -148,7 +145,8 @@ def test_a_bad_grid_is_refused_before_any_work(grid, message, tmp_path, monkeypa
 
 @pytest.mark.parametrize("processes", [1, 2])
 @pytest.mark.slow
-def test_two_devices_give_the_one_device_table(table, tmp_path, processes):
+def test_two_devices_give_the_one_device_table(tmp_path, processes):
+    table = small_sweep(lanes=1)
     run_on_two_devices("sweep_worker.py", tmp_path / "out", processes)
     for rank in range(processes):
         assert (tmp_path / f"out-{rank}.csv").read_text() == table.to_csv()

@@ -14,7 +14,6 @@ from pumjax.problem.task import task_of
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.thorough
 def test_mixed_draws():
     rng, rows = np.random.default_rng(11), []
@@ -106,6 +105,8 @@ def test_the_twin_of_a_signed_object_is_not_good(delta, noise):
         twin = pj.project_exit_waves(problem, np.flip(truth.mask * truth.object).conj())
         result = pj.solve(problem, pj.Joint(schedule=[pj.Stage(100, 0.9), pj.Stage(100, 0.5)]), start=twin)
         assert error(result, truth) > 0.3 and result.verdict != pj.Verdict.GOOD
+    problem, _ = pj.simulate.measure(key, picture, constraint=pj.Real(), delta=0.1, noise=noise)
+    assert pj.solve(problem).verdict == pj.Verdict.GOOD
 
 
 def test_repeated_masks_count_once_and_an_amplitude_mask_is_random():

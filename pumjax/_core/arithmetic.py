@@ -4,6 +4,7 @@
 here works from squares instead, so callers keep values near 1 or use `peak` to bring them there.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -16,7 +17,9 @@ from jax.typing import ArrayLike
 from pumjax._core.arrays import Tree, in_jax, stop_gradient, xp
 from pumjax._core.shapes import Array
 
-_SMALL_PRODUCT = 2**10  # Entries. With fewer, NumPy takes longer to plan a product than to compute it.
+_FEW_USES = 4  # Of each entry of a product. With fewer, NumPy takes longer to plan it than to compute it.
+_KEPT_PLANS = 1000
+_BLAS_TERMS = 2**16  # BLAS adds them in a few long runs, which beyond this loses more digits than a descent can spare.
 _WRAP = 1e-5  # A phase this little below zero is a rounded zero, and not a full turn.
 
 
@@ -162,10 +165,23 @@ def einsum(spec: str, *operands: ArrayLike) -> Array:
     """Return a product of arrays in full precision. By default a GPU would keep only ten bits of each factor."""
     if in_jax(*operands):
         return jnp.einsum(spec, *operands, precision=lax.Precision.HIGHEST)
-    return np.einsum(spec, *operands, optimize=max(map(np.size, operands)) > _SMALL_PRODUCT)
+    return np.einsum(spec, *operands, optimize=_needs_a_plan(spec, *map(np.shape, operands)))
+
+
+@functools.lru_cache(_KEPT_PLANS)
+def _needs_a_plan(spec: str, *shapes: tuple[int, ...]) -> bool:
+    """A plain loop is quicker unless it would use each entry many times."""
+    terms = spec.partition("->")[0].split(",")
+    sides = {
+        index: side for term, shape in zip(terms, shapes, strict=True) for index, side in zip(term, shape, strict=False)
+    }
+    return "..." in spec or math.prod(sides.values()) > _FEW_USES * max(map(math.prod, shapes))
 
 
 def inner(a: Tree, b: Tree) -> Array:
     """Return the scalar product of two real pytrees."""
-    first, *others = ((x * y).sum() for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
+    first, *others = (
+        xp.vdot(x, y) if not in_jax(x, y) and x.size < _BLAS_TERMS else (x * y).sum()
+        for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    )
     return sum(others, first)

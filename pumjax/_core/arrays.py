@@ -4,6 +4,7 @@ XLA takes about as long to compile an operation on one number as on a million. S
 solve is written against `xp`. In a plain call it gets NumPy arrays and compiles nothing, and under ``jit`` it traces.
 """
 
+import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,6 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
+
+_ON_THE_HOST = (np.ndarray, np.generic, int, float)  # They are far quicker to test for than JAX's arrays.
+_SMALL_TRANSFORM = 2**17  # Entries. NumPy takes a few milliseconds over so many.
 
 Tree = TypeVar("Tree")
 AnyArray = Any  # A NumPy array on the host, and a JAX array or tracer in a program.
@@ -19,7 +24,7 @@ AnyArray = Any  # A NumPy array on the host, and a JAX array or tracer in a prog
 def in_jax(*values: object) -> bool:
     """Tell whether any of these arrays, or lists of arrays, is JAX's."""
     for value in values:
-        if type(value) is not np.ndarray and (
+        if not isinstance(value, _ON_THE_HOST) and (
             in_jax(*value) if isinstance(value, list | tuple) else isinstance(value, jax.Array)
         ):
             return True
@@ -44,13 +49,24 @@ class _Namespace:
         return call
 
 
+class _HostFFT:
+    """SciPy's transforms are several times faster than NumPy's, but their import takes longer than a small solve."""
+
+    def __getattr__(self, name: str) -> Callable[..., AnyArray]:
+        def transform(x: AnyArray, *args: Any, **options: Any) -> AnyArray:
+            module = importlib.import_module("scipy.fft") if np.size(x) > _SMALL_TRANSFORM else np.fft
+            return getattr(module, name)(x, *args, **options)
+
+        return transform
+
+
 xp: Any = _Namespace(np, jnp)
-xp.fft = _Namespace(np.fft, jnp.fft)
+xp.fft = _Namespace(_HostFFT(), jnp.fft)
 
 
 def concrete(*values: object) -> bool:
     """Tell whether no value is being traced."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    return not any(isinstance(leaf, Tracer) for leaf in jax.tree_util.tree_leaves(values))
 
 
 def is_traced(*values: object) -> bool:
@@ -66,12 +82,17 @@ def on_host(values: Tree) -> Tree:
 def in_precision(values: Tree, real: np.dtype) -> Tree:
     """Return a pytree of arrays in one precision, and with 32-bit counts. NumPy widens both at any chance."""
     kinds = {"f": real, "c": np.result_type(real, np.complex64), "i": np.int32, "b": np.bool_}
-    return jax.tree.map(lambda x: xp.asarray(x, kinds[xp.asarray(x).dtype.kind]), values)
+
+    def cast(x: AnyArray) -> AnyArray:
+        x = x if isinstance(x, jax.Array) else np.asarray(x)
+        return x.astype(kinds[x.dtype.kind], copy=False)
+
+    return jax.tree.map(cast, values)
 
 
 def stop_gradient(values: Tree) -> Tree:
     """Like ``lax.stop_gradient``, but concrete arrays stay where they are."""
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, values)
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, Tracer) else x, values)
 
 
 def take(stack: AnyArray | None, index: AnyArray) -> AnyArray:

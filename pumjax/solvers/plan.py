@@ -98,7 +98,7 @@ def plan_for(
     if not moving_diffuser and (task.model.detector.mixes_frames or not (many_frames or unknown_beam)):
         # From one frame in the near field, a search would lose the slow part of a phase, and seldom finds a diffuser.
         alone = coupling.frames_per_object == 1 and (task.object.series or coupling.shows_mask_alone)
-        has_phase = not (mask.designed and task.object.constraint.rays)
+        has_phase = not task.object.constraint.rays
         before = [Leg(Descent(), _SMOOTH_START_STEPS, smooth=True)] * (cold and alone and near_field and has_phase)
         if unknown_beam:
             return Plan([Leg(search)], [Leg(Descent(), _OPENING_DESCENT_STEPS)], None)

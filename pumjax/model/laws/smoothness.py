@@ -129,8 +129,7 @@ def fill_dim(f: Object, light: OnObject, variance: Scalar) -> Object:
 def local_mean(x: Array) -> Array:
     """Average over a binomial window of five pixels on each axis. The edge's values go on beyond it."""
     for axis in range(x.ndim):
-        first, last = (x[(slice(None),) * axis + (end,)] for end in (slice(1), slice(-1, None)))
-        a, b, c, d, e = windows(xp.concatenate([first, first, x, last, last], axis), axis, 5)
+        a, b, c, d, e = windows(xp.take(x, np.arange(-2, x.shape[axis] + 2), axis, mode="clip"), axis, 5)
         x = (a + e + 4 * (b + d) + 6 * c) / 16
     return x
 

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -64,6 +65,7 @@ def centred(count: int, dtype: np.dtype) -> np.ndarray:
     return (np.arange(count) - (count - 1) / 2).astype(dtype)
 
 
+@functools.cache
 def pixel_samples(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Return where to sample a detector pixel of width 1 on one axis, and the root of each sample's weight.
 

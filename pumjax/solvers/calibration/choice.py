@@ -1,7 +1,5 @@
 """Which of the instrument's numbers to fit, and which to fit again."""
 
-import functools
-import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,8 +7,7 @@ import numpy as np
 
 from pumjax._core import checks
 from pumjax._core.arrays import concrete
-from pumjax.model.defects import KINDS, ON_THE_MASK, Crosstalk, DefectKind, Distance, Situation, Step
-from pumjax.model.instrument import Instrument
+from pumjax.model.defects import KINDS, Situation
 from pumjax.problem.record import Problem
 
 
@@ -74,29 +71,3 @@ def _names(problem: Problem, fit: Sequence[str] | str | None, uniform: bool) -> 
         wanted = [kind for kind in kinds.values() if {kind.name, *kind.partners} & set(names)]
     absorbed = tuple(kind.name for kind in wanted if kind.is_absorbed(situation))
     return tuple(kind.name for kind in wanted if kind.name not in absorbed), absorbed
-
-
-def may_have_drifted(instrument: Instrument, moved: dict[str, Any], masks_known: Any) -> dict[str, Any]:
-    """Flag those of the numbers that ``moved`` which deserve a round from their given values.
-
-    While one defect is still unfitted, other numbers stand in for it. The object follows them into a false minimum,
-    which fits almost as well as the true one.
-    """
-    kinds = [instrument.kind(name) for name in moved]
-
-    def any_moved(some: list[DefectKind]) -> Any:
-        return functools.reduce(operator.or_, (moved[kind.name] for kind in some), np.False_)
-
-    # An uncertain mask's errors let any of its numbers drift.
-    beside_others = ~masks_known & any_moved([kind for kind in kinds if kind.step not in ON_THE_MASK])
-    # A mask between the object's pixels is blurred, as by crosstalk. The distance follows its magnification.
-    placements = [kind for kind in kinds if kind.step is Step.PLACEMENT]
-    mistaken = masks_known & any_moved(placements) & any_moved([kind for kind in kinds if isinstance(kind, Crosstalk)])
-    return {
-        kind.name: moved[kind.name]
-        & (
-            (beside_others & (kind.step in ON_THE_MASK))
-            | (mistaken & (kind in placements or isinstance(kind, Distance)))
-        )
-        for kind in kinds
-    }

@@ -9,7 +9,6 @@ from pumjax._core.control import repeat_while, when
 from pumjax._core.shapes import Count, Flag
 from pumjax.model.defects import Numbers
 from pumjax.solvers.calibration.candidates import Calibration, Trial, better
-from pumjax.solvers.calibration.choice import may_have_drifted
 from pumjax.solvers.calibration.inference import Inference
 from pumjax.solvers.calibration.tuning import TUNING
 from pumjax.solvers.linear.model import Point
@@ -24,7 +23,7 @@ class Rounds(NamedTuple):
     misses: Count
     """Rounds in a row that gained little."""
     needless: Flag
-    """Whether a descent from a sound first fit predicted the withheld pixels no better."""
+    """Whether a descent from a sound first fit fitted as well, and predicted the withheld pixels no better."""
 
 
 def take_rounds(work: Calibration, first: Trial, sound: Flag, count: int | None, watch: Watch) -> Rounds:
@@ -51,7 +50,8 @@ def take_rounds(work: Calibration, first: Trial, sound: Flag, count: int | None,
         # An unknown beam can follow any wrong fit downhill, so it needs no search.
         start = when(not beam and ~probing, lambda: work.searched(start), start)
         found = work.descended(start, work.fitted, watch=watch.counting(rounds.count))
-        needless = probing & (found.scores.free_cost >= first.scores.free_cost) & (first.scores.free_cost > 0)
+        conclusive = probing & (gain * found.scores.cost < first.scores.cost) & (first.scores.free_cost > 0)
+        needless = conclusive & (found.scores.free_cost >= first.scores.free_cost)
         best = select(needless, rounds.best, better(rounds.best, found))
         missed = ~(best.scores.cost < gain * rounds.best.scores.cost) & (rounds.count >= extra)
         watch.report(rounds.count + 1, best.scores.residual)
@@ -70,15 +70,6 @@ def take_rounds(work: Calibration, first: Trial, sound: Flag, count: int | None,
 def keep_supported(work: Calibration, best: Trial) -> tuple[Trial, Inference]:
     """Drop the numbers that the data do not support, and fit the others once more."""
     found = work.inferred(best.point, work.fitted)
-    suspects = may_have_drifted(work.task.bench.instrument, found.active, work.task.mask.known)
-
-    def with_suspects_reset() -> tuple[Trial, Inference]:
-        numbers = {name: select(flag, work.given[name], found.numbers[name]) for name, flag in suspects.items()}
-        again = better(best, work.descended(work.searched(best.point._replace(numbers=numbers)), work.fitted))
-        return again, work.inferred(again.point, work.fitted)
-
-    if work.searches:
-        best, found = when(sum(suspects.values()) > 0, with_suspects_reset, (best, found))
     best = work.descended(_with_numbers(work, best, found.numbers), found.active)
     return best, work.inferred(best.point, found.active)
 

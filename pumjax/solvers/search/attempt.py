@@ -100,9 +100,8 @@ def step_settings(
         np.array([one.opening, one.gain, *one.guidance], real)
         for one in (Continuation(1, 1), *_continuations(task), Continuation(1, 1, guidance))
     )
-    guiding = (phase == Phase.SEARCH) & (attempt.number % 4 != 2)  # The third attempt suits rough objects.
     narrow = xp.where(attempt.number % 2 == 1, guided, plain)
-    values = xp.where(guiding, searching, neutral + (narrow - neutral) * narrowness)
+    values = xp.where(phase == Phase.SEARCH, searching, neutral + (narrow - neutral) * narrowness)
     direct = is_direct(task, attempt) & ~probing
     return (
         select(direct, projection_weights(TUNING.over_relaxation), raar_weights(beta, values[1])),

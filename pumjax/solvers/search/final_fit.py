@@ -58,8 +58,14 @@ def _trial_steps(task: Task, limit: Count) -> Count | int:
     return len(TUNING.prior_weights) * _steps_per_weight(task, limit)
 
 
+def _is_careful(task: Task) -> bool:
+    """Tell whether estimates other than the object and masks need the iterate to stay near the fit."""
+    return is_tuned(task) or not task.model.detector.is_ideal
+
+
 def _annealing_steps(task: Task, limit: Count) -> Count:
-    return xp.minimum(TUNING.annealing_steps * (TUNING.learning_slowdown if task.mask.phase.learns else 1), limit // 4)
+    steps = TUNING.careful_annealing_steps if _is_careful(task) else TUNING.annealing_steps
+    return xp.minimum(steps * (TUNING.learning_slowdown if task.mask.phase.learns else 1), limit // 4)
 
 
 def reserved_steps(task: Task, limit: Count) -> Count | int:
@@ -77,14 +83,10 @@ def waiting(task: Task) -> FinalFit:
 
 def beta(task: Task, final: FinalFit, limit: Count) -> Scalar:
     """Return RAAR's relaxation. It anneals once the weights have been tried, and faster if time is short."""
-    age = (
-        (final.age - _trial_steps(task, limit)) * TUNING.annealing_steps // xp.maximum(_annealing_steps(task, limit), 1)
-    )
-    noise = stop_gradient(final.noise * task.data.target.size**0.5 / task.norm)
-    if is_tuned(task) or not task.model.detector.is_ideal:  # Their estimates need the iterate to stay near the fit.
-        noise = task.real.type(1)
+    noise = 1 if _is_careful(task) else stop_gradient(final.noise * task.data.target.size**0.5 / task.norm)
     first = xp.clip(TUNING.damping_per_noise * noise, TUNING.least_final_damping, TUNING.most_final_damping)
-    progress = xp.clip((age // 10).astype(first.dtype) / (TUNING.annealing_steps // 10 - 1), 0, 1)
+    chunks, done = _annealing_steps(task, limit) // 10, (final.age - _trial_steps(task, limit)) // 10
+    progress = xp.clip(done / xp.maximum(chunks - 1, 1), 0, 1)
     annealed = 1 - first * (0.5 / first) ** xp.where(final.trials.running, 1, progress)
     return xp.where(final.trials.in_force > 0, TUNING.beta_with_prior, annealed)
 
