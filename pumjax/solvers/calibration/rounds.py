@@ -19,6 +19,8 @@ class Rounds(NamedTuple):
     """How far the rounds have come."""
 
     best: Trial
+    latest: Point
+    """Where the next round starts. From the best point again, a round that missed would only miss again."""
     count: Count
     misses: Count
     """Rounds in a row that gained little."""
@@ -38,7 +40,8 @@ def take_rounds(work: Calibration, first: Trial, sound: Flag, count: int | None,
     automatic = np.bool_(count is None)
     lost = automatic & (first.scores.residual > TUNING.lost_residual) & work.task.mask.known & (len(usual) > 1)
     probes = automatic & sound & ~lost
-    extra = probes.astype(np.int32) + 2 * lost.astype(np.int32)  # These rounds come first, and cannot miss.
+    # The first rounds cannot miss: a descent may end worse and yet on better numbers, which only a search then shows.
+    extra = 1 + lost.astype(np.int32)
 
     def from_usual_values() -> Point:
         numbers = {name: instrument.kind(name).to_fit(usual) for name in usual}
@@ -46,7 +49,8 @@ def take_rounds(work: Calibration, first: Trial, sound: Flag, count: int | None,
 
     def one_round(rounds: Rounds) -> Rounds:
         probing = probes & (rounds.count == 0)
-        start = when(lost & (rounds.count == 1), from_usual_values, rounds.best.point)
+        guessing = lost & (rounds.count == 1)
+        start = when(guessing, from_usual_values, rounds.latest)
         # An unknown beam can follow any wrong fit downhill, so it needs no search.
         start = when(not beam and ~probing, lambda: work.searched(start), start)
         found = work.descended(start, work.fitted, watch=watch.counting(rounds.count))
@@ -55,7 +59,8 @@ def take_rounds(work: Calibration, first: Trial, sound: Flag, count: int | None,
         best = select(needless, rounds.best, better(rounds.best, found))
         missed = ~(best.scores.cost < gain * rounds.best.scores.cost) & (rounds.count >= extra)
         watch.report(rounds.count + 1, best.scores.residual)
-        return Rounds(best, rounds.count + 1, (rounds.misses + 1) * missed, needless)
+        near = ~guessing & (found.scores.residual < TUNING.descent_reach * best.scores.residual)
+        return Rounds(best, select(near, found.point, best.point), rounds.count + 1, (rounds.misses + 1) * missed, needless)
 
     def going(rounds: Rounds) -> Flag:
         if count is not None:
@@ -64,7 +69,7 @@ def take_rounds(work: Calibration, first: Trial, sound: Flag, count: int | None,
         hopeful = (rounds.misses == 0) | (~close & (rounds.misses < TUNING.most_misses))
         return hopeful & (rounds.count < most + extra) & ~rounds.needless & (not watch.stopped)
 
-    return repeat_while(going, one_round, Rounds(first, np.int32(0), np.int32(0), np.False_))
+    return repeat_while(going, one_round, Rounds(first, first.point, np.int32(0), np.int32(0), np.False_))
 
 
 def keep_supported(work: Calibration, best: Trial) -> tuple[Trial, Inference]:
