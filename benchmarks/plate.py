@@ -4,28 +4,28 @@ The data are by Congli Wang, Qiang Fu, Xiong Dun and Wolfgang Heidrich (Scientif
 4.0). PUMJAX_DATA names the folder that holds them in measured/plate.
 """
 
-import itertools
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
+import speckle_bench
 import tifffile
 from common import header, main, row
-from numpy_bench import finer, near_field, phases, smooth_object
 from scipy import fft, ndimage
-from series_bench import gentle_plate
-from skimage.restoration import unwrap_phase
 
 import pumjax as pj
 
 WAVELENGTH, DISTANCE, PIXEL, MAGNIFICATION, INDEX = 591e-9, 1.43e-3, 6.45e-6, 20, 1.46
 SPREAD = WAVELENGTH * DISTANCE / PIXEL**2
+FLAGS = "--near-field", "--wavelength", WAVELENGTH, "--distance", DISTANCE, "--pixel", PIXEL
+FLAGS += "--index", INDEX, "--magnification", MAGNIFICATION
 LENS_RADIUS = 60e-6  # A paraboloid is fitted within this distance of a lens's middle.
 SEED = 2020  # No default was tuned on draws from this seed.
 WINDOW = 6  # Pixels, of the Gaussian over which a speckle's shift is found.
@@ -74,19 +74,30 @@ def frames_of(name: str) -> list[np.ndarray]:
     return [tifffile.imread(_folder() / f"{name}{part}.tif") for part in ("", "-empty")]
 
 
-def _reconstruct(name: str) -> np.ndarray:
-    """Run the command with an empty cache, print what it cost, and return the channels of its stack."""
-    lengths = f"--near-field --wavelength {WAVELENGTH} --distance {DISTANCE} --pixel {PIXEL}"
-    options = f"{lengths} --index {INDEX} --magnification {MAGNIFICATION} -o result.tif --json --no-cache"
-    files = [_folder() / f"{name}.tif", "--empty", _folder() / f"{name}-empty.tif"]
+def reconstruct(*flags: object) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Run the command with an empty cache. Returns its report with the seconds and peak memory, and its last maps."""
     with tempfile.TemporaryDirectory() as folder:
-        began = time.perf_counter()
-        command = [sys.executable, "-m", "pumjax", "reconstruct", *files, *options.split()]
-        facts = json.loads(subprocess.run(command, cwd=folder, check=True, capture_output=True).stdout)
-        header("s", "peak memory (GB)", "steps", "residual", "finest period", "estimated error", "verdict")
-        cost = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
-        row(*cost, *(facts[key] for key in ("iterations", "residual", "finest_period", "error_estimate", "verdict")))
-        return tifffile.imread(Path(folder, "result.tif"))
+        began, outputs = time.perf_counter(), ["-o", "result.tif", "--json", "--no-cache"]
+        command = [sys.executable, "-m", "pumjax", "reconstruct", *map(str, flags), *outputs]
+        with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
+            facts, usage = json.load(run.stdout), os.wait4(run.pid, 0)[2]
+        facts |= {"s": time.perf_counter() - began, "GB": usage.ru_maxrss * 1024 / 1e9}
+        with tifffile.TiffFile(Path(folder, "result.tif")) as file:
+            labels = list(dict.fromkeys(file.imagej_metadata["Labels"]))
+            return facts, dict(zip(labels, file.asarray(key=slice(-len(labels), None)), strict=True))
+
+
+def _reconstruct(name: str, *flags: object) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    return reconstruct(_folder() / f"{name}.tif", "--empty", _folder() / f"{name}-empty.tif", *FLAGS, *flags)
+
+
+def _cost(facts: dict[str, Any]) -> None:
+    header("s", "peak memory (GB)", "steps", "finest period", "estimated error", "verdict")
+    row(
+        *(facts[key] for key in ("s", "GB", "iterations", "finest_period")),
+        f"{facts['error_estimate']:.1%}",
+        facts["verdict"],
+    )
 
 
 def whole_lenses(height: np.ndarray, pixel: float) -> list[tuple[float, np.ndarray]]:
@@ -121,7 +132,9 @@ def interferometer() -> tuple[np.ndarray, np.ndarray]:
 
 def lenses() -> None:
     """each whole microlens: its radius of curvature, and the rms difference of its profile from the interferometer's"""
-    ours, pixel = _reconstruct("lenses")[3] * 1e-9, PIXEL / MAGNIFICATION
+    facts, maps = _reconstruct("lenses")
+    _cost(facts)
+    ours, pixel = maps["height (nm)"] * 1e-9, PIXEL / MAGNIFICATION
     began = time.perf_counter()
     tracked = tracked_phase(*frames_of("lenses")) * WAVELENGTH / (2 * np.pi * (INDEX - 1))
     print(f"\nSpeckle tracking took {time.perf_counter() - began:.2g} s.")
@@ -141,46 +154,77 @@ def lenses() -> None:
 
 
 def cells() -> None:
-    """the correlation of the speckle's predicted shift with the tracked one"""
-    inner = (slice(None), *[slice(3 * WINDOW, -3 * WINDOW)] * 2)
-    predicted, tracked = predicted_shift(_reconstruct("cells")[1])[inner], tracked_shift(*frames_of("cells"))[inner]
-    header("along rows", "along columns")
-    row(*(np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in zip(predicted, tracked, strict=True)))
+    """the speckle's predicted shift beside the tracked one, and the optical path in the overlap of two crops"""
+    inner, (facts, maps) = (slice(None), *[slice(3 * WINDOW, -3 * WINDOW)] * 2), _reconstruct("cells")
+    _cost(facts)
+    predicted, tracked = predicted_shift(maps["phase (rad)"])[inner], tracked_shift(*frames_of("cells"))[inner]
+    rows, columns = (np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in zip(predicted, tracked, strict=True))
+    print(f"\nThe shifts correlate at {rows:.3f} along rows, and {columns:.3f} along columns.")
+    header(
+        "side of the crops",
+        "pairs",
+        "median difference (nm rms)",
+        "largest",
+        "the same less a plane: median",
+        "largest",
+    )
+    frames, rng = frames_of("cells"), np.random.default_rng(SEED)
+
+    def path(corner: np.ndarray, side: int) -> np.ndarray:
+        frame, empty = (x[corner[0] :, corner[1] :][:side, :side] for x in frames)
+        options = {"origin": "center", "empty": empty, "optics": pj.NearField(WAVELENGTH, DISTANCE, PIXEL)}
+        return 1e9 * pj.optical_path(
+            pj.solve(pj.Problem.from_intensities(frame, pj.UnknownMask(), **options), judge=False)
+        )
+
+    for side in (256, 512, 768):
+        step = side // 4
+        corners = rng.integers(np.array(frames[0].shape) - side - step, size=(6, 2))
+        gaps = [path(at, side)[step:, step:] - path(at + step, side)[:-step, :-step] for at in corners]
+        spreads = [np.nanstd(gap) for gap in gaps], [np.nanstd(speckle_bench.less_plane(gap)) for gap in gaps]
+        row(side, len(gaps), *(float(summary(x)) for x in spreads for summary in (np.median, max)))
 
 
-def _hill(rng: np.random.Generator, side: int, turns: float) -> np.ndarray:
-    y, x = (np.indices((side, side)) - side / 2 + rng.uniform(-10, 10, (2, 1, 1))) / 50
-    return np.exp(2j * np.pi * turns * np.exp(-(y**2) - x**2))
+def large() -> None:
+    """ten times the lenses' pixels, and series of their frame: each one command with an empty cache"""
+    header("frames", "million pixels in each", "s", "peak memory (GB)")
+    with tempfile.TemporaryDirectory() as folder:
+        for count, tiles in ((1, (1, 1)), (1, (3, 3.34)), (4, (1, 1)), (40, (1, 1))):
+            frames = frames_of("lenses")
+            widths = [(0, round(side * (times - 1))) for side, times in zip(frames[0].shape, tiles, strict=True)]
+            frame, empty = (np.pad(x, widths, "symmetric") for x in frames)
+            tifffile.imwrite(f"{folder}/frames.tif", np.repeat(frame[None], count, 0), photometric="minisblack")
+            tifffile.imwrite(f"{folder}/empty.tif", empty)
+            facts = reconstruct(
+                f"{folder}/frames.tif", "--empty", f"{folder}/empty.tif", *FLAGS, *["--series"] * (count > 1)
+            )[0]
+            row(count, frame.size / 1e6, facts["s"], facts["GB"])
 
 
 def simulated() -> None:
-    """one frame and an empty one of 128x128 pixels and 1e4 photons each, behind a wider plate: medians of 5 draws"""
-    plates = {"gentle": gentle_plate, "independent cells of 2x2": lambda rng, shape: finer(phases(rng, (96, 96)), 2)}
-    objects = {
-        "a hill of 1 turn": lambda rng: _hill(rng, 192, 1),
-        "a hill of 3 turns": lambda rng: _hill(rng, 192, 3),
-        "a hill of 8 turns": lambda rng: _hill(rng, 192, 8),
-        "absorbing, grain of 12 pixels": lambda rng: smooth_object(rng, 192, grain=12),
-        "absorbing, grain of 4 pixels": lambda rng: smooth_object(rng, 192, grain=4),
-    }
-    header("plate", "object", "error", "estimate", "good", "over 20% and good", "tracking: phase error (rad)", "ours")
-    for (plate, draw_plate), (name, draw_object) in itertools.product(plates.items(), objects.items()):
-        runs = []
-        for rng in np.random.default_rng(SEED).spawn(5):
-            f, mask = draw_object(rng), draw_plate(rng, (192, 192))
-            light = near_field(np.array([mask * f, mask]), WAVELENGTH, DISTANCE, PIXEL, PIXEL, (128, 128), fine=1)
-            (frame, empty), truth = rng.poisson(1e4 * light), f[32:-32, 32:-32]
-            options = {"origin": "center", "free_modulus": True, "optics": pj.NearField(WAVELENGTH, DISTANCE, PIXEL)}
-            result = pj.solve(pj.Problem.from_intensities(frame, pj.UnknownMask(), empty=empty, **options))
-            found = np.asarray(result.object)[np.asarray(result.lit)].reshape(truth.shape)
-            phases_found = tracked_phase(frame, empty), pj.unwrapped_phase(result, level=False)
-            missed = [np.std(one - unwrap_phase(np.angle(truth))) for one in phases_found]
-            runs.append(
-                (pj.relative_error(found, truth), result.error_estimate, *missed, result.verdict == pj.Verdict.GOOD)
-            )
-        (error, estimate, *missed, _), (errors, *_, good) = np.median(runs, axis=0), np.transpose(runs)
-        row(plate, name, f"{error:.1%}", f"{estimate:.1%}", int(good.sum()), int(good[errors > 0.2].sum()), *missed)
+    """300 benches of 64x64 pixels, made with waves in NumPy"""
+    runs = []
+    for draw in range(300):
+        bench = speckle_bench.draw(np.random.default_rng([SEED, draw]))
+        optics = pj.NearField(bench.wavelength, bench.distance, speckle_bench.PIXEL)
+        problem = pj.Problem.from_intensities(
+            bench.frames, pj.UnknownMask(), origin="center", empty=bench.empties, optics=optics
+        )
+        result = jax.device_get(pj.solve(problem))
+        error = speckle_bench.phase_error(pj.unwrapped_phase(result), bench.phase)
+        runs.append((bench.name, error, result.error_estimate / error, result.verdict == pj.Verdict.GOOD))
+    names, errors, ratios, good = map(np.array, zip(*runs, strict=True))
+    header("bench", "draws", "median error", "over 20%: good", "under 5%: good", "good: estimate within 2 times")
+    for name in (*sorted(set(names)), "All"):
+        own = (names == name) | (name == "All")
+        tests = (errors > 0.2, good), (errors < 0.05, good), (good, abs(np.log2(ratios)) < 1)
+        row(
+            name,
+            own.sum(),
+            f"{np.median(errors[own]):.1%}",
+            *(f"{(own & a & b).sum()} of {(own & a).sum()}" for a, b in tests),
+        )
 
 
 if __name__ == "__main__":
-    main(__doc__, (lenses, cells, simulated))
+    main(__doc__, (lenses, cells, large, simulated))

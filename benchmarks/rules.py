@@ -1,4 +1,4 @@
-"""What each rule is worth that serves one kind of bench. Each case runs with its rule, and then with that patched out."""
+"""What each rule is worth that serves one kind of bench. Each case runs with its rule, and then without."""
 
 import dataclasses
 import os
@@ -9,7 +9,6 @@ from unittest import mock
 
 import benches
 import defects
-import jax
 import light_bench
 import numpy as np
 import scan_bench
@@ -19,7 +18,7 @@ from common import header, main, row
 import pumjax as pj
 from pumjax.solvers import passes, plan
 from pumjax.solvers.calibration import rounds
-from pumjax.solvers.search import attempt, restarts
+from pumjax.solvers.search import restarts
 
 SEED, DRAWS = 1230, 5  # No default was tuned on draws from this seed.
 Case = Callable[[np.random.Generator], float]

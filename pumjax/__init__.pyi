@@ -5,8 +5,10 @@ from .calibrating import calibrate as calibrate
 from .evidence.error_maps import error_map as error_map
 from .evidence.focus import refocus as refocus
 from .evidence.focus import sharpest_plane as sharpest_plane
+from .evidence.maps import dark_field as dark_field
 from .evidence.maps import height as height
 from .evidence.maps import optical_path as optical_path
+from .evidence.maps import refraction as refraction
 from .evidence.maps import unwrapped_phase as unwrapped_phase
 from .evidence.metrics import mask_error as mask_error
 from .evidence.metrics import object_error as object_error
@@ -40,7 +42,7 @@ from .paper import predict_intensities as predict_intensities
 from .paper import project_magnitudes as project_magnitudes
 from .paper import project_object as project_object
 from .paper import reset_mask as reset_mask
-from .plotting import plot_result as plot_result
+from .plotting.results import plot_result as plot_result
 from .problem.record import Problem as Problem
 from .problem.speckle_shifts import find_shifts as find_shifts
 from .solvers.alternating import AER as AER

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -27,7 +26,8 @@ from pumjax.solvers.calibration.choice import choose
 from pumjax.solvers.calibration.procedure import Calibrated, run_calibration
 from pumjax.solvers.loop import Limits, Watch
 from pumjax.solvers.passes import Passes
-from pumjax.solving import as_start, solve, with_bench
+from pumjax.solving import as_start, on_device, solve, with_bench
+from pumjax.speckle.waves import by_waves, gains
 
 
 @host_work()
@@ -88,14 +88,19 @@ def calibrate(
     def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
         return on_host(solve(problem, key=key, start=start, callback=watch.callback, judge=judge))
 
-    if is_long(problem):
+    if problem.speckle:  # Only waves show an instrument's defects, and the rays' maps stay unless waves gain.
+        rays = on_host(solve(problem, key=key, judge=judge))
+        waves = by_waves(problem, rays, lambda wide, first: calibrated(wide, first, Watch(callback)))
+        found = {name: getattr(waves, name) for name in ("instrument", "uncertainty", "residual_before", "held_fixed")}
+        result = waves if gains(rays, waves) else dataclasses.replace(rays, **found)
+    elif is_long(problem):
         result = solve_in_batches(problem, start, calibrated, solved, Watch(callback))
     elif not traced and is_large(problem):
         request, limits = Request(seed, share if holdout else None, np.True_), Limits(Passes().budget)
         result = solve_in_tiles(problem, start, calibrated, request, limits, devices, Watch(callback))
     else:
         result = calibrated(problem, start, Watch(callback))
-    return jax.device_put(result)
+    return on_device(result)
 
 
 def _calibrated(rounds: int | None, judge: bool, *given: Any) -> tuple[Calibrated, Result]:

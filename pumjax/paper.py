@@ -193,7 +193,7 @@ def far_field(problem: Problem, f: Array, mask: Array | None = None) -> Array:
     Any optics will do. Where a pixel sums the light on its area, the squared
     modulus is that sum, and the phase is that of the mean field.
     """
-    model, x = problem.bench.model(), as_estimate(problem.bench, f, problem.mask if mask is None else mask)
+    model, x = problem.model(), as_estimate(problem.bench, f, problem.mask if mask is None else mask)
     return model.propagator.restore(model.propagator.amplitude(model.field(x)))
 
 
@@ -203,7 +203,7 @@ def predict_intensities(problem: Problem, f: Array, mask: Array | None = None, f
 
     ``frames`` holds the indices of the patterns to compute. By default that is all of them.
     """
-    model, x = problem.bench.model(), as_estimate(problem.bench, f, problem.mask if mask is None else mask)
+    model, x = problem.model(), as_estimate(problem.bench, f, problem.mask if mask is None else mask)
     return model.propagator.restore(model.intensity(x, ALL if frames is None else jnp.ravel(jnp.asarray(frames))))
 
 

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from pumjax._core import checks
-from pumjax._core.arrays import AnyArray, is_traced, on_host
+from pumjax._core.arrays import AnyArray, is_traced, on_host, stop_gradient
 from pumjax._core.host import host_work
+from pumjax._core.large_stacks import is_mapped
 from pumjax._core.programs import static_kernel
 from pumjax._core.random import seed_of
 from pumjax.evidence.focus import as_fitted
@@ -32,6 +33,9 @@ from pumjax.solvers.linear.descent import Descent
 from pumjax.solvers.loop import Limits, Watch
 from pumjax.solvers.method import Method
 from pumjax.solvers.plan import Joint, follow, legs_for
+from pumjax.speckle.fitting import solve_by_rays
+from pumjax.speckle.method import Rays
+from pumjax.speckle.waves import TRIAL_STEPS, WITHHELD, by_waves, gains, may_gain
 
 
 def _gradient() -> Method:
@@ -69,7 +73,7 @@ def solve(
     """Recover the object and the masks. This works under ``jit`` and ``vmap``, and with ``steps`` under ``grad``.
 
     A series of more than 32 frames, or of fewer large ones, learns its mask from some and then goes in batches.
-    A scan of more than 33 million pixels goes tile by tile.
+    A scan of more than 33 million pixels goes tile by tile. Speckle with empty frames is fitted by rays.
 
     Args:
         problem: The data, and what is known.
@@ -105,9 +109,12 @@ def solve(
     effort, traced = _Effort(limits.steps, limits.fixed, int(starts), judge), is_traced(given)
     if callback is not None and (limits.fixed or traced):
         raise ValueError("callback runs on the host. Leave it out with steps=, and under jit, vmap or grad.")
-    return (
-        _as_one_kernel(effort, *given) if traced else jax.device_put(_solved(effort, *given, Watch(callback), devices))
-    )
+    return _as_one_kernel(effort, *given) if traced else on_device(_solved(effort, *given, Watch(callback), devices))
+
+
+def on_device(result: Result) -> Result:
+    """Return a result in JAX's arrays, except for the maps of a long series, which lie in a file."""
+    return jax.tree.map(lambda x: x if is_mapped(x) else jax.device_put(x), result)
 
 
 class _Effort(NamedTuple):
@@ -143,11 +150,43 @@ def _solved(
         found = follow(legs, task, request.seed, start and Start(task.from_caller(start)), limits, watch, effort.starts)
         return with_bench(result_of(task, found, effort.judge, withheld), problem)
 
+    if problem.speckle:
+        return _of_speckle(effort, problem, method, start, request, tol, watch)
     if is_long(problem):
         return solve_in_batches(problem, start, at_once, at_once, watch)
     if isinstance(method, Joint) and method.schedule is None and not limits.fixed and is_large(problem):
         return solve_in_tiles(problem, start, at_once, request, limits, devices, watch)
     return at_once(problem, start, watch)
+
+
+def _of_speckle(
+    effort: _Effort,
+    problem: Problem,
+    method: Method | Joint,
+    start: Estimate | None,
+    request: Request,
+    tol: AnyArray,
+    watch: Watch,
+) -> Result:
+    """Rays go first. Waves follow if the caller's method needs them, and otherwise stay only if they gain."""
+    needs_waves = effort.fixed or not isinstance(method, Joint) or method.schedule is not None
+    given = (
+        stop_gradient((problem, start and start.object, request))
+        if needs_waves
+        else (problem, start and start.object, request)
+    )
+    limits = Limits(Rays().budget) if needs_waves else Limits(effort.steps, tol)
+    rays = with_bench(solve_by_rays(*given, limits, effort.judge, watch), problem)
+    if not needs_waves:
+        if watch.stopped or not may_gain(problem, rays):
+            return rays
+        effort, request = _Effort(min(effort.steps, TRIAL_STEPS), False, 1, False), request._replace(holdout=WITHHELD)
+
+    def fit(wide: Problem, first: Estimate) -> Result:
+        return _solved(effort._replace(judge=False), wide, method, first, request, tol, watch, None)
+
+    waves = by_waves(problem, rays, fit)
+    return waves if needs_waves or (gains(rays, waves) and not watch.stopped) else rays
 
 
 def with_bench(result: Result, problem: Problem) -> Result:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pumjax._core.arrays import AnyArray, concrete, xp
+from pumjax._core.large_stacks import is_mapped
 from pumjax._core.shapes import Shape
 
 _RAW_KEYS: dict[Shape, str] = {(2,): "threefry2x32", (4,): "rbg"}  # An untyped key's kind shows in its shape.
@@ -102,15 +103,16 @@ def uniform(masks: AnyArray) -> AnyArray:
 
 
 def flags(name: str, value: Any, *shapes: Shape) -> AnyArray:
-    """Return a boolean array with something marked."""
-    result = array(name, value)
+    """Return a boolean array with something marked. One that lies in a file stays there."""
+    mapped = is_mapped(value) and value.dtype == bool
+    result = value if mapped else array(name, value)
     shaped(name, result, *shapes)
     if concrete(result):
         if result.dtype != bool and not np.isin(result, (0, 1)).all():
             raise ValueError(f"{name} holds values other than 0 and 1. Pass a boolean array, such as x > 0.")
         if not result.any():
             raise ValueError(f"{name} is empty: no pixel is True. Mark the pixels to use with True.")
-    return result.astype(bool)
+    return result if mapped else result.astype(bool)
 
 
 def delta(value: Any, stack: Shape, stand_in: float) -> tuple[AnyArray, AnyArray]:

@@ -1,6 +1,7 @@
 """Stacks of frames that may be larger than memory. They are handled in batches, and kept in temporary files."""
 
 import contextlib
+import itertools
 import math
 import tempfile
 from collections.abc import Iterable
@@ -8,6 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from pumjax._core.arrays import AnyArray, concrete, xp
 from pumjax._core.shapes import Shape
 
 LARGE_PIXELS = 2**25  # In all frames. A fit of more at once would take several gigabytes.
@@ -40,6 +42,17 @@ def joined(batches: Iterable[np.ndarray], count: int) -> np.ndarray:
         if file is not None:  # The map outlives the handle, and the file goes with the map.
             return np.memmap(file, batch.dtype, "r", shape=shape)
     return kept[0] if len(kept) == 1 else np.concatenate(kept)
+
+
+def followed_by(stack: AnyArray, last: AnyArray) -> AnyArray:
+    """Concatenate two stacks. A large one is `joined` in batches."""
+    if not (concrete(stack, last) and is_large(stack.shape)):
+        return xp.concatenate([stack, last])
+    batches, kind = (
+        itertools.chain((stack[rows] for rows in batches_of(stack.shape)), [last]),
+        np.result_type(stack, last),
+    )
+    return joined((batch.astype(kind) for batch in batches), len(stack) + len(last))
 
 
 def _append(file: IO[bytes], batch: np.ndarray) -> None:

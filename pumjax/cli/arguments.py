@@ -151,6 +151,13 @@ def _scales(group: Any) -> None:
     group.add_argument("--medium", type=float, metavar="N", help="that of what surrounds it (default 1)")
     group.add_argument("--magnification", type=float, metavar="M", help="from the sample to the mask (default 1)")
     group.add_argument(
+        "--background",
+        type=values.region_or_file,
+        metavar="WHERE",
+        help="bare substrate: a region of the maps, such as 0:50,0:200, or a file that is nonzero there",
+    )
+    group.add_argument("--level", action=_SWITCH, help="take out the substrate's tilt (default)")
+    group.add_argument(
         "--refocus",
         type=values.plane,
         nargs="?",
@@ -278,6 +285,7 @@ def _frames(sub: argparse.ArgumentParser) -> None:
     add = _section(sub, "the frames' values")
     add("--quantity", choices=("intensity", "magnitude"), help="(default: the file's word, or intensity)")
     add("--dark", action="append", metavar="FILE", help="subtract this frame, or the mean of several")
+    add("--flat", action="append", metavar="FILE", help="divide by this frame of the bare beam, or the mean of several")
     add("--saturation", type=float, metavar="COUNTS", help="the level that clips (default: the file's, or a pile-up)")
     add("--average", type=int, metavar="N", help="merge each N frames in a row, weighted by --exposure")
     add("--offset", type=float, metavar="COUNTS", help="subtract this constant")
@@ -290,6 +298,7 @@ def _frames(sub: argparse.ArgumentParser) -> None:
 
     add = _section(sub, "reading")
     add("--frames", type=values.frames, metavar="WHICH", help="such as 3, 0,2,4, 0:4,5:9 or 0:25:2, counted from 0")
+    add("--region", type=values.region, metavar="ROWS,COLS", help="use only these pixels, such as 100:500,200:800")
     add("--frames-last", action=_SWITCH, help="stacks run along the last axis, as is usual in MATLAB")
     add("--channel", choices=("red", "green", "blue", "all"), help="of colour frames (default: the one with light)")
     add("--ndim", type=int, choices=(2, 3), help="3 for volumes (default 2)")

@@ -13,9 +13,9 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 from tqdm import tqdm
 
+from pumjax._core.arrays import on_host
 from pumjax.evidence.result import Result
 from pumjax.io.formats.atomic import writing
 from pumjax.io.setup import Setup
@@ -88,6 +88,11 @@ def progress_bar(label: str, counts: str, stop: threading.Event, draws: bool) ->
         yield show
 
 
+def goes_by_frames(problem: Problem) -> bool:
+    """Tell whether a callback hears of frames, and not of steps or rounds."""
+    return is_long(problem) or (problem.series and problem.speckle)
+
+
 def solve_with_bar(
     label: str,
     stop: threading.Event,
@@ -97,9 +102,9 @@ def solve_with_bar(
     **options: Any,
 ) -> Result:
     """Solve under a progress bar, until done or until ``stop`` is set."""
-    with progress_bar(label, "frame" if is_long(problem) else "step", stop, draws) as show:
+    with progress_bar(label, "frame" if goes_by_frames(problem) else "step", stop, draws) as show:
         result = solve(problem, method, callback=show, **options)
-    return jax.device_get(result)  # On JAX's arrays, each comparison in the report would be a program to compile.
+    return on_host(result)  # On JAX's arrays, each comparison in the report would be a program to compile.
 
 
 @contextlib.contextmanager
@@ -127,11 +132,13 @@ def _load_plotting() -> None:
     threading.Thread(target=importlib.import_module, args=("matplotlib.pyplot",)).start()
 
 
-def save_picture(path: Path, overwrite: bool, problem: Problem, result: Result | Mapping[str, Result]) -> None:
+def save_picture(
+    path: Path, overwrite: bool, problem: Problem, result: Result | Mapping[str, Result], **sample: Any
+) -> None:
     """Write the picture of one result or several."""
-    from pumjax.plotting import plot_result, plt  # Slow to import, and not every run draws.
+    from pumjax.plotting.results import plot_result, plt  # Slow to import, and not every run draws.
 
-    figure = plot_result(problem, result)
+    figure = plot_result(problem, result, **sample)
     with writing(path, overwrite) as draft:
         figure.savefig(draft, format="png", dpi=100, pil_kwargs={"compress_level": 2})
     plt.close(figure)

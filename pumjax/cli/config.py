@@ -18,6 +18,8 @@ FILES = {
     "bandwidth",
     "support",
     "dark",
+    "flat",
+    "background",
     "empty",
     "good_pixels",
     "bad_pixels",
@@ -28,7 +30,7 @@ FILES = {
     "output",
 }
 _NOT_FILES = {"uniform", "unknown", "auto", "speckle"}
-_REPEATED = {"patterns", "dark", "empty", "mask", "delta"}
+_REPEATED = {"patterns", "dark", "flat", "empty", "mask", "delta"}
 _NOT_SETTINGS = {"help", "config"}
 _MAX_BYTES = 2**20
 

@@ -1,19 +1,44 @@
 """``pumjax images``."""
 
 import argparse
+import dataclasses
 from typing import Any
 
+import numpy as np
+
+from pumjax._core.shapes import Shape
 from pumjax.cli.output import Exit, Report
 from pumjax.evidence.focus import refocus
+from pumjax.evidence.maps import objects_of
 from pumjax.evidence.result import Result
+from pumjax.evidence.sample import Sample
 from pumjax.evidence.wording import describe_plane
+from pumjax.io.conventions import Conventions
 from pumjax.io.images import save_images
 from pumjax.io.results import load_result
+from pumjax.io.stacks import read_frames
 
 
 def scales_of(args: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments of `save_images` that flags have set."""
-    return {name: value for name in ("index", "medium", "magnification") if (value := getattr(args, name)) is not None}
+    names = (field.name for field in dataclasses.fields(Sample))
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
+
+
+def with_background(scales: dict[str, Any], shape: Shape | None) -> dict[str, Any]:
+    """Turn ``--background`` into a map. Its file is read once, and its ranges wait for the maps' shape."""
+    background = scales.get("background")
+    if isinstance(background, str):
+        background = np.squeeze(read_frames(background, Conventions(background))) != 0
+    elif isinstance(background, tuple) and shape is not None:
+        window, background = background, np.zeros(shape, bool)
+        background[window] = True
+    return scales if background is None else scales | {"background": background}
+
+
+def shape_of_maps(result: Result) -> Shape:
+    """Return the shape of each map."""
+    return next(objects_of(result)).object.shape
 
 
 def in_focus(args: argparse.Namespace, result: Result, report: Report) -> Result:
@@ -28,6 +53,7 @@ def in_focus(args: argparse.Namespace, result: Result, report: Report) -> Result
 def run(args: argparse.Namespace, report: Report) -> Exit:
     """Write the stack of a saved result."""
     path = args.output or args.result.with_suffix(".tif")
-    save_images(path, in_focus(args, load_result(args.result), report), overwrite=args.overwrite, **scales_of(args))
+    result = in_focus(args, load_result(args.result), report)
+    save_images(path, result, overwrite=args.overwrite, **with_background(scales_of(args), shape_of_maps(result)))
     report.add(f"Wrote {path}", files=[str(path)])
     return Exit.OK

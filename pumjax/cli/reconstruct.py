@@ -16,16 +16,17 @@ import numpy as np
 
 from pumjax.cli.common import deferred_interrupt, progress_bar, save_picture, setup_from, solve_with_bar
 from pumjax.cli.config import FILES
-from pumjax.cli.images import in_focus, scales_of
+from pumjax.cli.images import in_focus, scales_of, shape_of_maps, with_background
 from pumjax.cli.output import Exit, Report
 from pumjax.evidence.error_maps import error_map
 from pumjax.evidence.focus import plane_lengths
 from pumjax.evidence.metrics import fitted_magnitudes, relative_residual
 from pumjax.evidence.result import Cause, Result, Verdict
+from pumjax.evidence.sample import Sample
 from pumjax.io.flags import outliers
 from pumjax.io.formats.atomic import NotWritten, check_writable
 from pumjax.io.formats.names import expanded, pasteable, same_file, split_source
-from pumjax.io.images import SUFFIXES, check_scales, save_images
+from pumjax.io.images import SUFFIXES, save_images
 from pumjax.io.results import check_output, load_result, save_result
 from pumjax.io.setup import Setup
 from pumjax.io.stacks import listed
@@ -38,6 +39,7 @@ _FIGURES = (
     *("residual", "iterations", "pressed", "whiteness", "start_residuals", "disagreement", "free_residual"),
     *("mask_spread", "prior_weight", "residual_before", "held_fixed", "error_estimate", "lit_residual"),
     *("frame_residuals", "half_turn", "finest_period", "mode_shares", "plane_is_open", "ambiguities"),
+    "phase_rms_error",
 )
 _CALIBRATION = ("uncertainty", "residual_before", "held_fixed")
 _OUTLIER_ROUNDS = 3  # Two find nearly all, and one more may take a sound pixel back.
@@ -47,7 +49,7 @@ _SOLVE_ONLY = {"method": "joint", "starts": 1, "tol": 0.0, "max_steps": None, "n
 
 def run(args: argparse.Namespace, report: Report) -> Exit:
     """Read, solve, save, and say how it went."""
-    scales = scales_of(args)
+    scales = with_background(scales_of(args), None)
     saved, images, picture = outputs = _outputs(args, bool(scales) or args.refocus is not None)
     files = [path for path in outputs if path is not None]
     _spare_inputs(args, files)
@@ -60,7 +62,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     if start and start.instrument and problem.instrument is None:
         problem = problem.with_instrument(start.instrument)
         assumptions.append(f"Instrument: from {args.resume}")
-    check_scales(problem.optics, **scales)
+    Sample(**scales).check(problem.optics)
     if args.refocus is not None:
         plane_lengths(problem.optics)
     report.add(*assumptions, assumptions=assumptions)
@@ -90,11 +92,12 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
                 result = dataclasses.replace(result, error_map=error_map(problem, result))
                 save_result(saved, result, settings=settings, seed=args.seed, overwrite=True)
             shown = in_focus(args, result, report)
+            scales = with_background(scales, shape_of_maps(shown))
             if images:
                 save_images(images, shown, overwrite=args.overwrite, **scales)
                 report.add(files=[str(saved), str(images)])
             if picture:
-                save_picture(picture, args.overwrite, problem, shown)
+                save_picture(picture, args.overwrite, problem, shown, **scales)
         except (OSError, ValueError, MemoryError) as error:
             raise NotWritten(f"{error} The result itself is safe in {saved}") from None
     *most, last = names = list(map(str, files))

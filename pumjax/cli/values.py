@@ -59,6 +59,18 @@ def window(text: str) -> tuple[int | slice, ...]:
     return tuple(part if isinstance(part, slice) else part[0] for part in parts)
 
 
+def region(text: str) -> tuple[int | slice, ...]:
+    """Read a range for each axis."""
+    if not all(":" in part for part in text.split(",")):
+        raise argparse.ArgumentTypeError(f"{text!r} is no region. Give ranges of rows and columns, such as 0:50,20:200")
+    return window(text)
+
+
+def region_or_file(text: str) -> tuple[int | slice, ...] | str:
+    """Read a `region`, unless the text names a file."""
+    return region(text) if re.fullmatch(r"[-\d:, ]+", text) else text
+
+
 def size(text: str) -> int:
     """Read a number of bytes."""
     match = re.fullmatch(r"([0-9]{1,30}\.?[0-9]*(?:E[0-9]{1,2})?)([KMGT]?)B?", text.upper())

@@ -58,6 +58,14 @@ _ADVICE = {
         "speckle is finer than two pixels",
         [_FREE_MODULUS, ("", "check that the mask has not moved, or shorten the distance")],
     ),
+    "SPECKLE_LOST": (
+        "the frames' speckle is not that of the empty frames in places, as under steep slopes or strong scattering",
+        [("", "check that each frame has its own empty frame"), ("", "shorten the distance")],
+    ),
+    "FINE_DETAIL": (
+        "the sample has edges or detail finer than the speckle, or the speckle is too fine for the camera",
+        [("", "magnify the sample"), ("", "add pairs of frames with the diffuser at other places")],
+    ),
     "BAD_FRAME": (
         "some frames fit far worse than the others",
         [("", "look at them, and leave them out if they are faulty (valid=, or --frames)")],

@@ -51,6 +51,10 @@ def error_map(problem: Problem, result: Result, *, draws: int = 100, key: PRNGKe
         raise ValueError(
             "This result was refocused, and the map lies in the plane of the fit. Pass the solve's result."
         )
+    if problem.speckle:
+        if result.phase_error is None:
+            raise ValueError("A speckle fit's errors come with its verdict. Solve again without judge=False.")
+        return jax.device_put(xp.where(result.lit, abs(result.object) * result.phase_error, np.inf))
     seed, problem = seed_of(key), problem if result.instrument is None else problem.with_instrument(result.instrument)
     problem, result = on_host((problem, result))
     mask = stack_mask(problem.mask, result.mask)

@@ -38,7 +38,8 @@ def refocus(result: Result, distance: Any = None, *, within: Any = None) -> Resu
     f = np.asarray(result.object)
     moved = _planes_of(f, result.optics)(float(distance)).astype(f.dtype)
     total = (distance + (result.refocused or 0)).astype(f.real.dtype)
-    return dataclasses.replace(result, object=moved, refocused=total, error_map=None)
+    phase = result.phase if result.phase is None else result.phase + np.angle(moved * f.conj())
+    return dataclasses.replace(result, object=moved, phase=phase, refocused=total, error_map=None)
 
 
 def as_fitted(result: Result) -> Result:

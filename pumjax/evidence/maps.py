@@ -1,80 +1,113 @@
-"""From a result to what a user measures: phase, optical path and height. These run on the host, in NumPy."""
+"""From a result to what a user measures: phase, height, refraction and dark field. These run on the host, in NumPy.
 
+A pixel with no answer is NaN. The maps cover the smallest window that holds the ``lit`` pixels, and those of a speckle
+fit the frames' own pixels. A series gives one map for each frame.
+"""
+
+import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from pumjax._core import checks
 from pumjax.evidence.result import Result
+from pumjax.evidence.unwrapping import levelled, unwrapped
 from pumjax.model.optics.interface import Optics
 
 DARK = 0.01  # Phases mean nothing where the modulus is below this share of its peak.
+_ON_THE_OBJECT = ("object", "lit", "error_map", "phase", "dark_field", "phase_error")
 
 
-def seen_part(result: Result, values: Any = None) -> np.ndarray:
-    """Return the object, or other values on its grid, in the smallest window that holds its ``lit`` pixels.
-
-    The other pixels hold 0.
-    """
+def objects_of(result: Result, frames: Any = None) -> Iterator[Result]:
+    """Yield a result for each object of a series, or for those ``frames``, cut to the window of the maps."""
     if np.ndim(result.residual):
         raise ValueError("This result is a batch. Pick one: jax.tree.map(lambda x: x[i], result).")
-    values = np.asarray(result.object if values is None else values)
-    if result.lit is None:
-        return values
-    lit = np.asarray(result.lit)
-    flat = lit.reshape(-1, *lit.shape[-2:]).any(axis=0)
-    window: Any = (..., *(slice(index.min(), index.max() + 1) for index in np.nonzero(flat)))
-    return np.where(lit[window], values[window], 0)
+    is_series, window = result.frame_residuals is not None, list[slice]()
+    arrays = {name: np.asarray(x) for name in _ON_THE_OBJECT if (x := getattr(result, name)) is not None}
+    if result.lit is not None and result.phase is None:
+        lit = arrays["lit"].any(axis=0) if is_series else arrays["lit"]
+        window = [slice(index.min(), index.max() + 1) for index in np.nonzero(lit)]
+    for frame in (range(len(result.object)) if frames is None else frames) if is_series else [...]:
+        own: dict[str, Any] = {name: x[frame, *window] for name, x in arrays.items()}
+        yield dataclasses.replace(result, frame_residuals=None, **own)
 
 
-def unwrapped_phase(result: Result, *, level: bool = True) -> np.ndarray:
-    """Return the object's phase in radians, without jumps of 2π and with a mean of zero.
+def where_lit(one: Result, values: Any, otherwise: float = np.nan) -> np.ndarray:
+    """Return a map of one of `objects_of`, with NaN in the pixels that are not ``lit``."""
+    return values if one.lit is None else np.where(one.lit, values, otherwise)
 
-    It is cropped to the result's ``lit`` pixels, and is 0 where the object is dark. A series gives one map for each
-    frame.
+
+def _each(result: Result, maps: list[np.ndarray]) -> np.ndarray:
+    return maps[0] if result.frame_residuals is None else np.stack(maps)
+
+
+def seen_part(result: Result) -> np.ndarray:
+    """Return the object in the window of the maps. Pixels that are not ``lit`` hold 0."""
+    return _each(result, [where_lit(one, one.object, 0) for one in objects_of(result)])
+
+
+def unwrapped_phase(result: Result, *, background: Any = None, level: bool = True) -> np.ndarray:
+    """Return the object's phase in radians, without jumps of 2π. The bare substrate is flat, and lies at zero.
 
     Args:
         result: Of `solve` or `calibrate`, or from `io.load_result`.
-        level: Also take out the plane that fits best, such as a tilt of the sample.
+        background: A boolean map of the bare substrate. By default that is the largest flat part, which must cover a
+            quarter of the view. With no such part, the plane that fits the whole view is taken out.
+        level: False leaves the substrate's tilt in.
     """
-    f = seen_part(result)
-    if result.frame_residuals is None:
-        return unwrapped(f, level)
-    return np.stack([unwrapped(one, level) for one in f])
+    return _each(result, [_phase_of(one, background, level) for one in objects_of(result)])
 
 
-def unwrapped(f: np.ndarray, level: bool) -> np.ndarray:
-    """Return `unwrapped_phase` for one object."""
-    from skimage.restoration import unwrap_phase  # Slow to import.
-
+def _phase_of(one: Result, background: Any, level: bool) -> np.ndarray:
+    bare = None if background is None else checks.flags("background", background, one.object.shape)
+    if one.phase is not None:
+        return levelled(where_lit(one, one.phase), level, bare)
+    f = where_lit(one, one.object, 0)
     checks.finite("the object", f)
     size = np.abs(f)
-    bright = size > DARK * size.max()
-    if not bright.any():
-        return np.zeros_like(size)
-    phase = np.ma.filled(unwrap_phase(np.ma.array(np.angle(f), mask=~bright)), 0)[bright]
-    terms = np.column_stack([np.ones(len(phase)), *np.nonzero(bright)][: 1 + level * f.ndim])
-    weight = size[bright] / size.max()
-    result = np.zeros_like(size)
-    result[bright] = phase - terms @ np.linalg.lstsq(terms * weight[:, None], phase * weight)[0]
-    return result
+    phase = unwrapped(f, size > DARK * size.max()) if size.any() else size * np.nan
+    return levelled(phase.astype(size.dtype), level, bare)
 
 
-def optical_path(result: Result, *, wavelength: Any = None, level: bool = True) -> np.ndarray:
-    """Return the `unwrapped_phase` as a length in metres: how much longer the light's way is than the mean one.
+def optical_path(result: Result, *, wavelength: Any = None, background: Any = None, level: bool = True) -> np.ndarray:
+    """Return the `unwrapped_phase` as a length in metres: what the sample adds to the light's way.
 
     The ``wavelength`` is by default that of the result's optics.
     """
-    return unwrapped_phase(result, level=level) * path_per_radian(result.optics, wavelength)
+    return unwrapped_phase(result, background=background, level=level) * path_per_radian(result.optics, wavelength)
 
 
-def height(result: Result, index: Any, *, medium: Any = 1.0, wavelength: Any = None, level: bool = True) -> np.ndarray:
+def height(
+    result: Result, index: Any, *, medium: Any = 1.0, wavelength: Any = None, background: Any = None, level: bool = True
+) -> np.ndarray:
     """Return in metres the thickness of a clear sample of this refractive ``index``, in a ``medium`` such as air.
 
-    It is the `optical_path` over ``index − medium``, so its mean is zero.
+    It is the `optical_path` over ``index − medium``.
     """
-    return optical_path(result, wavelength=wavelength, level=level) / index_step(index, medium)
+    return optical_path(result, wavelength=wavelength, background=background, level=level) / index_step(index, medium)
+
+
+def refraction(result: Result, *, background: Any = None, level: bool = True) -> np.ndarray:
+    """Return each ray's angle in radians: the slopes of the `optical_path`, of shape (2, rows, columns).
+
+    The first is towards higher rows. Behind a microscope, the angles at the sample are larger by its magnification.
+    """
+    return slopes_of(optical_path(result, background=background, level=level), result.optics)
+
+
+def slopes_of(path: np.ndarray, optics: Any) -> np.ndarray:
+    """Return the `refraction` of an optical path."""
+    pixel = np.broadcast_to(np.asarray(optics.pixel, path.dtype), 2)
+    return np.stack(np.gradient(path, *pixel, axis=(-2, -1)), axis=-3)
+
+
+def dark_field(result: Result) -> np.ndarray:
+    """Return the share of its contrast that the speckle keeps: 1 where nothing scatters, and 0 where all light does."""
+    if result.dark_field is None:
+        raise ValueError("Only a speckle fit has a dark field. It needs UnknownMask(), a NearField and empty frames.")
+    return _each(result, [where_lit(one, np.asarray(one.dark_field)) for one in objects_of(result)])
 
 
 def path_per_radian(optics: Optics | None, wavelength: Any = None) -> float:

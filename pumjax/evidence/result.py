@@ -17,6 +17,7 @@ from pumjax.evidence.wording import (
     describe_ambiguities,
     describe_calibration,
     describe_frames,
+    describe_phase_error,
     describe_plane,
     describe_unlit,
 )
@@ -52,6 +53,8 @@ class Cause(enum.IntEnum):
     NOT_SMOOTH = 12
     BAD_FRAME = 13
     MOSAIC = 14
+    SPECKLE_LOST = 15
+    FINE_DETAIL = 16
 
 
 @jax.tree_util.register_dataclass
@@ -120,13 +123,21 @@ class Result:
     plane_is_open: bool = field(default=False, metadata={"static": True})
     """Whether the data would fit as well with the object at any other gap."""
     ambiguities: tuple[str, ...] = field(default=(), metadata={"static": True})
-    """What no frame can show, and the error leaves out: any of "phase", "factor", "ramp", "shift" and "beam"."""
+    """What no frame can show, and the error leaves out: "phase", "factor", "ramp", "shift", "beam" or "drift"."""
     followed: tuple[str, ...] = field(default=(), metadata={"static": True})
     """The remedies that this run has taken already, such as "prior". The summary does not offer them."""
     bad_frames: Bool[Array, " frame"] | None = None
     """Marks the frames that fit far worse than the others."""
     error_map: Float[Array, "*object"] | None = None
     """What `pumjax.error_map` gave, if it was stored here. Pictures and files then show it."""
+    phase: Float[Array, "*object"] | None = None
+    """Of a speckle fit: the phase itself, of any number of turns. `unwrapped_phase` levels it."""
+    dark_field: Float[Array, "*object"] | None = None
+    """Of a speckle fit: see `pumjax.dark_field`."""
+    phase_error: Float[Array, "*object"] | None = None
+    """Of a speckle fit: the expected error of each pixel of the phase, less a plane, in radians."""
+    phase_rms_error: Scalar | None = None
+    """Its root mean square. ``error_estimate`` is this over the larger of 1 and the phase's own spread."""
 
     @property
     def judged(self) -> bool:
@@ -180,7 +191,8 @@ class Result:
         if self.mask_spread is not None and self.mask_spread > 0:
             lines.append(f"Mask error: {float(self.mask_spread):.3f} pi rms")
         if self.lit is not None and not self.lit.all():
-            lines.append(describe_unlit(np.asarray(self.lit), getattr(self.optics, "images", False)))
+            has_margin = getattr(self.optics, "images", False) and self.phase is None
+            lines.append(describe_unlit(np.asarray(self.lit), has_margin))
         if self.frame_residuals is not None and len(residuals := np.asarray(self.frame_residuals)) > 1:
             lines.append(
                 f"Series: {len(residuals)} objects. The median residual is {np.median(residuals):.3g}, "
@@ -213,7 +225,13 @@ class Result:
         if not self.judged:
             return ["Verdict: none, since the fit was not judged."]
         verdict, error = Verdict(int(self.verdict)), self.stated_error()
-        lines = [f"Estimated error of the object: {error}"] * bool(error)
+        if self.phase_rms_error is None:
+            lines = [f"Estimated error of the object: {error}"] * bool(error)
+        else:
+            lines = [
+                f"Estimated error of the phase: {error}, {describe_phase_error(self.phase_rms_error, self.optics)}"
+            ]
+            lines *= bool(error)
         lines.append(f"Verdict: {verdict.name.lower()}. {_MEANING[verdict]}")
         if cause := Cause(int(self.cause or 0)):
             shown = {

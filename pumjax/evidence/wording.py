@@ -18,6 +18,7 @@ _AMBIGUITIES = {
     "ramp": "a phase ramp between them",
     "shift": "a shift of both",
     "beam": "the beam's profile, which stays in the image unless there is an empty frame",
+    "drift": "a ramp of the phase, since a drift of the diffuser after the empty frames looks the same",
 }
 
 
@@ -49,17 +50,22 @@ def describe_ambiguities(names: tuple[str, ...]) -> str:
     return f"The data cannot show: {'; '.join(_AMBIGUITIES[name] for name in names)}"
 
 
+def describe_phase_error(radians: Any, optics: Any) -> str:
+    """Say what an error of the phase is in radians and as a length."""
+    nanometres = 1e9 * float(radians) * float(optics.wavelength) / math.tau
+    return f"which is {_two_digits(radians)} rad, or {_two_digits(nanometres)} nm of optical path"
+
+
+def _two_digits(value: Any) -> str:
+    return f"{float(f'{value:.2g}'):g}"
+
+
 def describe_unlit(lit: np.ndarray, near_field: bool) -> str:
     """Say how much of the object means nothing. In a near field, what lies around a lit rectangle is a margin."""
-    share, is_rectangle = (
-        f"{1 - lit.mean():.0%} of the object",
-        lit.sum() == np.prod([len(set(index)) for index in np.nonzero(lit)]),
-    )
-    unseen = (
-        f"{share} is a margin around the view"
-        if near_field and is_rectangle
-        else f"No light reached the detector from {share}"
-    )
+    count = np.count_nonzero(lit)
+    is_margin = near_field and count == np.prod([len(set(index)) for index in np.nonzero(lit)])
+    share = f"{1 - count / lit.size:.0%} of the object"
+    unseen = f"{share} is a margin around the view" if is_margin else f"No light reached the detector from {share}"
     return f"{unseen}. The result's lit marks the rest"
 
 

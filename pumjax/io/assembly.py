@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pumjax._core import checks
-from pumjax._core.large_stacks import batches_of, is_large, joined
+from pumjax._core.large_stacks import batches_of, followed_by, is_large, joined
 from pumjax._core.shapes import Shape
 from pumjax.io import detector
 from pumjax.io.conventions import Conventions
@@ -56,7 +56,7 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
         sharing["object_shifts" if setup.mask_shifts is None else "mask_shifts"] = files.positions.in_pixels(setup)
     if files.empty is not None:
         empty, seen = _empty(setup, files, files.empty, len(masks), len(intensities))
-        sharing["empty"], valid = empty / np.mean(exposure), np.concatenate([valid, seen])
+        sharing["empty"], valid = empty / np.mean(exposure), followed_by(valid, seen)
     if setup.empty_exposure is not None:
         sharing["empty_exposure"] = setup.empty_exposure / np.mean(exposure)
     problem = Problem.from_intensities(
@@ -87,6 +87,8 @@ def _described(setup: Conventions, problem: Problem, delta: list[np.ndarray], un
         notes.append(f"Read noise: {read_noise:.3g} ({source}), so dark pixels count less")
     if unknown_beam:
         notes.append(f"Mask: an unknown beam of {shape}, first guessed from the mean pattern")
+    elif problem.speckle:
+        notes.append("Mask: an unknown diffuser, whose speckle the empty frames show")
     elif not problem.designed:
         notes.append(f"Mask: unknown, of {shape}, with {'a free modulus' if problem.free_modulus else 'modulus 1'}")
     elif setup.mask is None:
@@ -115,7 +117,7 @@ def _intensities(setup: Conventions, files: Files, frames: Frames) -> tuple[np.n
         counts = np.where(frames.valid[rows], frames.counts[rows], 0).astype(np.float64)
         if power == 2 and counts.min() < 0:
             raise ValueError("The patterns have negative values, which no magnitude can be. Use --quantity intensity.")
-        values = _centred(setup, files, counts**power - dark[rows] ** power)
+        values = _centred(setup, files, (counts**power - dark[rows] ** power) / frames.flat**power)
         return values.astype(np.float32) if is_large(shape) else values
 
     valid = (_centred(setup, files, frames.valid[rows]) for rows in batches)

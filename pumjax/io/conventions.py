@@ -37,6 +37,8 @@ class Conventions:
     channel: str | None = None
     saturation: float | None = None
     dark: Source | Sequence[Source] | None = None
+    flat: Source | Sequence[Source] | None = None
+    region: tuple[slice, ...] | None = None
     offset: float = 0.0
     gain: float | None = None
     read_noise: float | None = None

@@ -15,6 +15,15 @@ def dark_level(frames: np.ndarray, patterns: int) -> tuple[np.ndarray, np.ndarra
     return (level, faults) if len(frames) == patterns else (level.mean(axis=0), faults.any(axis=0))
 
 
+def gain_of(flat: np.ndarray, dark: np.ndarray, faults: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each pixel's gain around 1 from a frame of the bare beam, and the pixels that it shows no gain for."""
+    light = flat - (dark.mean(axis=0) if dark.ndim > flat.ndim else dark)
+    faults = faults | ~(light > 0)
+    if faults.all():
+        raise ValueError("The flat field holds no light. Check its file and the dark level.")
+    return np.where(faults, 1, light / light[~faults].mean()), faults
+
+
 def merged(light: np.ndarray, valid: np.ndarray, exposure: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Merge each ``count`` frames in a row: a pixel's counts over the exposure of the frames that measured it."""
     shape = (-1, count, *light.shape[1:])

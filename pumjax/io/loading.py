@@ -3,7 +3,7 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from pumjax.io.flags import flagged
 from pumjax.io.formats.names import Source, in_order
 from pumjax.io.formats.reading import Reading
 from pumjax.io.geometry import is_near_field, settle_optics
-from pumjax.io.masks import read_masks
+from pumjax.io.masks import is_unknown, read_masks
 from pumjax.io.positions import FROM_SPECKLE, Shifts, files_make_a_scan, positions_from_speckle, read_positions
 from pumjax.io.results import load_result, result_mask
 from pumjax.io.stacks import listed, per_pattern, read_files_of, read_frames, sides, values_of
@@ -29,6 +29,13 @@ class Frames(NamedTuple):
     counts: np.ndarray
     valid: np.ndarray
     dark: np.ndarray
+    flat: np.ndarray
+    """Each pixel's gain."""
+
+    def within(self, region: tuple[slice, ...]) -> "Frames":
+        """Return a part of the detector."""
+        window: Any = (..., *region)
+        return Frames(*(x[window] if x.ndim else x for x in self))
 
 
 class Files(NamedTuple):
@@ -59,7 +66,9 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     listing = ", ".join(names) if len(names) < 4 else f"{names[0]}, {names[1]} … {names[-1]}"
     notes = [f"Patterns: {len(counts)} of {sides(counts.shape[1:])} from {listing}"]
     followed = [
-        f"--{name}" for name in ("center", "dark", "exposure", "bandwidth", "empty") if getattr(setup, name) is not None
+        f"--{name}"
+        for name in ("center", "dark", "flat", "exposure", "bandwidth", "empty")
+        if getattr(setup, name) is not None
     ]
     stated = dict.fromkeys(note for reading in readings for note in reading.header.notes)
     notes += [note for note in stated if not any(flag in note for flag in followed)]
@@ -69,7 +78,8 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
         notes.append("Scaling: {:g} added, then times {:g} (from the file)".format(*scalings.pop()))
     setup = _settle(setup, readings, counts.shape[1:], notes)
 
-    valid, dark = _dark_and_valid(setup, readings, counts.shape, chosen, notes)
+    whole, region = counts.shape[1:], _region(setup, counts.shape[1:], notes)
+    counts, valid, dark, _ = patterns = _recorded(setup, readings, counts, chosen, notes).within(region)
     frames, (readings, chosen) = chosen, _first_of_each(setup.average, readings, chosen, notes)
     support = None if setup.support is None else np.abs(np.squeeze(read_frames(setup.support, setup))) > 0
     shape = detector.cropped_shape(counts.shape[1:], setup.crop)
@@ -80,26 +90,56 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     else:
         positions = read_positions(setup, readings, chosen, optics, notes)
     masks = read_masks(setup, chosen if positions is None and not setup.series else np.ones(1, bool), notes)
-    empty = _empty(setup, counts.shape[1:], notes)
+    empty = _empty(setup, whole, frames, notes)
+    empty = empty and empty.within(region)
     count = int(chosen.sum()) + (0 if empty is None else len(masks[0]))
     setup = dataclasses.replace(setup, instrument=_instrument(setup, count, notes))
-    return setup, Files(Frames(counts, valid, dark), empty, *masks, support, frames, optics, positions, notes)
+    setup = _centred_in(region, setup)
+    return setup, Files(patterns, empty, *masks, support, frames, optics, positions, notes)
 
 
-def _empty(setup: Conventions, shape: tuple[int, ...], notes: list[str]) -> Frames | None:
-    """Read the frames with no object, with the patterns' dark frame and maps of bad pixels."""
+def _region(setup: Conventions, shape: tuple[int, ...], notes: list[str]) -> tuple[slice, ...]:
+    """Return the range of pixels to use on each axis."""
+    given = setup.region or (slice(None),) * len(shape)
+    if len(given) != len(shape) or any(
+        (part.stop or 0) > n or not range(n)[part] for part, n in zip(given, shape, strict=True)
+    ):
+        raise ValueError(f"region does not lie in frames of {sides(shape)}. Give a range of rows, and one of columns.")
+    region = tuple(slice(*part.indices(n)[:2]) for part, n in zip(given, shape, strict=True))
+    if setup.region is not None:
+        if setup.origin == "corner":
+            raise ValueError("A region counts the pixels of centred frames, but origin is 'corner'. Use --crop.")
+        notes.append(f"Region: {','.join(f'{part.start}:{part.stop}' for part in region)}")
+    return region
+
+
+def _centred_in(region: tuple[slice, ...], setup: Conventions) -> Conventions:
+    """Count the optical axis from a region's corner. A near field with no design has none, and takes the middle."""
+    if setup.region is None or setup.center is None:
+        return setup
+    if is_near_field(setup) and (setup.mask is None or is_unknown(setup)):
+        return dataclasses.replace(setup, center=tuple((part.stop - part.start) // 2 for part in region))
+    return dataclasses.replace(
+        setup, center=tuple(c - part.start for c, part in zip(setup.center, region, strict=True))
+    )
+
+
+def _empty(setup: Conventions, shape: tuple[int, ...], patterns: np.ndarray, notes: list[str]) -> Frames | None:
+    """Read the frames with no object. If the files hold one for each of the ``patterns``, the same are chosen."""
     if setup.empty is None:
         return None
     readings, chosen = read_files_of(setup.empty, None, setup)
+    if len(chosen) == len(patterns) and not (patterns.all() or setup.series):
+        readings, chosen = read_files_of(setup.empty, setup.frames, setup)
     counts, names = values_of(readings), ", ".join(in_order(setup.empty))
     if counts.shape[1:] != shape or counts.dtype.kind == "c":
         raise ValueError(
             f"The empty frame {names} is {counts.dtype} of {sides(counts.shape[1:])}. "
             f"Give real values in the patterns' shape, {sides(shape)}."
         )
-    valid, dark = _dark_and_valid(setup, readings, counts.shape, chosen, [])
-    notes.append(f"Empty frames: {len(counts)} from {names}, with {(~valid).sum()} unmeasured pixels")
-    return Frames(counts, valid, dark)
+    empty = _recorded(setup, readings, counts, chosen, [])
+    notes.append(f"Empty frames: {len(counts)} from {names}, with {(~empty.valid).sum()} unmeasured pixels")
+    return empty
 
 
 def _first_of_each(
@@ -143,10 +183,11 @@ def _instrument(setup: Conventions, patterns: int, notes: list[str]) -> Instrume
     return instrument
 
 
-def _dark_and_valid(
-    setup: Conventions, readings: list[Reading], shape: tuple[int, ...], chosen: np.ndarray, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the measured pixels and the dark level."""
+def _recorded(
+    setup: Conventions, readings: list[Reading], counts: np.ndarray, chosen: np.ndarray, notes: list[str]
+) -> Frames:
+    """Return frames with their measured pixels, dark level and gain."""
+    shape = counts.shape
 
     def on_detector(source: Source | Sequence[Source], any_count: bool = False) -> np.ndarray:
         values = read_frames(source, setup)
@@ -177,8 +218,13 @@ def _dark_and_valid(
         parts = [[np.broadcast_to(x, one.raw.shape) for x in pair] for one, pair in own]
         dark, faults["flagged in the dark frame"] = (joined(part, shape[0]) for part in zip(*parts, strict=True))
         notes.append("Dark frame: the file's own subtracted")
+    flat = np.ones(())
+    if setup.flat is not None:
+        flat, flags = detector.dark_level(on_detector(setup.flat, True), 0)
+        flat, faults["dark in the flat field"] = detector.gain_of(flat - setup.offset, dark, flags)
+        notes.append(f"Flat field: divided by {', '.join(in_order(setup.flat))}")
     faults = {why: np.broadcast_to(where, shape) for why, where in faults.items()}
-    return _valid(readings, setup.saturation, faults, notes), dark
+    return Frames(counts, _valid(readings, setup.saturation, faults, notes), dark, flat)
 
 
 def _valid(

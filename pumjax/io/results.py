@@ -19,13 +19,13 @@ from pumjax.io.formats.reading import MAX_BYTES
 from pumjax.io.images import SUFFIXES, save_images
 from pumjax.model.records import describe_instrument, describe_optics, restore_instrument, restore_optics
 
-_FORMAT, _VERSION = "pumjax-result", 3
+_FORMAT, _VERSION = "pumjax-result", 4
 _CXI_IMAGE = "entry_1/image_1"
 _CXI_FIELDS = f"{_CXI_IMAGE}/process_1/pumjax"
 _PREFIXES = {".npz": "", ".cxi": f"{_CXI_FIELDS}/"}
 _FIELDS = [field.name for field in dataclasses.fields(Result)]
 _MAY_BE_NONE = ["whiteness", "disagreement", "free_residual"]
-_OPTIONAL = _MAY_BE_NONE + _FIELDS[_FIELDS.index("optics") :]  # Version 1 ends before optics, and 2 with held_fixed.
+_OPTIONAL = _MAY_BE_NONE + _FIELDS[_FIELDS.index("optics") :]  # Each version adds some.
 _RECORDS: dict[str, tuple[Callable[[Any], Any], Callable[[Any, np.dtype], Any]]] = {
     "optics": (describe_optics, restore_optics),
     "instrument": (describe_instrument, restore_instrument),

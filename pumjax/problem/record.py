@@ -24,7 +24,7 @@ from pumjax.model.couplings.separate import SeparateMasks
 from pumjax.model.couplings.series import Series
 from pumjax.model.data import Data, data_on
 from pumjax.model.defects import ON_THE_MASK, Step
-from pumjax.model.forward import Bench
+from pumjax.model.forward import Bench, Model
 from pumjax.model.instrument import Instrument, as_instrument
 from pumjax.model.laws.constraints import Constraint, Unconstrained
 from pumjax.model.laws.mask_law import FreeModulus, MaskLaw
@@ -95,6 +95,8 @@ class Problem:
     """False for an `UnknownMask`. ``mask`` then only stands in for it."""
     smooth: bool = field(default=False, metadata={"static": True})
     """Whether the object counts as smooth, since a near field has too few pixels for a value in each of its own."""
+    speckle: bool = field(default=False, metadata={"static": True})
+    """Whether a diffuser that is wider than the camera has empty frames. Rays then give the phase."""
     modes: int = field(default=1, metadata={"static": True})
     """The incoherent modes of a scan's beam. ``mask`` holds them along its first axis."""
 
@@ -196,10 +198,19 @@ class Problem:
         options = Options(origin, delta, constraint, support, valid, ndim, optics, prior, instrument, *shared)
         return _build(y, mask, options._replace(noise=(gain, read_noise)))
 
+    def model(self) -> Model:
+        """Return the bench's model."""
+        if self.speckle:
+            raise ValueError(
+                "A speckle problem has no mask to send waves through, since its empty frames stand for it. Use solve, "
+                "or give the plate's size with its margin, as in UnknownMask((128, 128))."
+            )
+        return self.bench.model()
+
     def data(self) -> Data:
         """Return the bench's model with the measured magnitudes."""
         readings = as_arrays(self.magnitudes)
-        return data_on(self.bench.model(), readings if self.valid is None else xp.where(self.valid, readings, -1))
+        return data_on(self.model(), readings if self.valid is None else xp.where(self.valid, readings, -1))
 
     @property
     def bench(self) -> Bench:
@@ -233,7 +244,7 @@ class Problem:
             instrument.apply(Step.LIGHT, bench.optics)
             if instrument.acts_at(*ON_THE_MASK):
                 problem = dataclasses.replace(problem, mask=bench.true_masks(), design=design)
-        if self.constraint.relaxed.fixes_modulus or self.empty is not None:
+        if (self.constraint.relaxed.fixes_modulus or self.empty is not None) and not self.speckle:
             problem = _for_unit_modulus(problem)
         stored: dict[str, Any] = {}
         if isinstance(problem.magnitudes, StoredFrames):  # They go to a device tile by tile.
@@ -339,7 +350,7 @@ def _typical(magnitudes: Readings) -> Scalar:
 def _build(y: Any, mask: Any, options: Options) -> Problem:
     problem = Problem(**checked_fields(y, mask, options))
     known = problem.mask, problem.delta, problem.support, problem.valid, problem.optics, problem.coupling
-    if concrete(known):
+    if concrete(known) and not problem.speckle:
         _warn(problem)
     return problem.with_instrument(options.instrument)
 

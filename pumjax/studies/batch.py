@@ -148,7 +148,7 @@ def _trial(setting: Setting, shared: Shared, job: Jobs) -> Array:
         max_steps=setting.max_steps,
         update_mask=job.update_mask,
     )
-    return _row(problem, dataclasses.replace(result, history=None), truth)
+    return _row(problem, dataclasses.replace(result, history=None)  # type: ignore[arg-type], truth)
 
 
 @program

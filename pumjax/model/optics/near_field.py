@@ -65,7 +65,7 @@ class NearField(physical.PhysicalOptics):
         return np.ones(2, self.pixel.dtype) if self.detector_pixel is None else self.detector_pixel / self.pixel
 
     @property
-    def _spread(self) -> AnyArray:
+    def spread(self) -> AnyArray:
         """The width in mask pixels that one pixel's light spreads to, for each distance and axis."""
         return (self.wavelength / self.pixel)[None] * (abs(self.distance)[:, None] / self.pixel[None])
 
@@ -87,10 +87,15 @@ class NearField(physical.PhysicalOptics):
 
     def path_difference(self, object_shape: Shape, pattern_shape: Shape) -> AnyArray:
         """A ray that moves sideways by x pixels is longer by ``x²/(2·spread)`` wavelengths."""
-        spread = self._spread.max(axis=0).clip(1e-9)
+        spread = self.spread.max(axis=0).clip(1e-9)
         n, m = (np.array(shape, spread.dtype) for shape in (object_shape, pattern_shape))
         sideways = xp.minimum(spread * (1.0 if self.pixelated else 0.5), (n + m * self._ratio) / 2)
         return (sideways**2 / (2 * spread)).sum()
+
+    def on_the_detector(self) -> "NearField":
+        """Return the optics of an object that has the detector's own pixels."""
+        pixel = self.pixel if self.detector_pixel is None else self.detector_pixel
+        return dataclasses.replace(self, pixel=pixel, detector_pixel=None)
 
     def from_first_plane(self) -> "NearField":
         """Return the optics from where the light enters the gap, if nothing stood at its end."""
@@ -116,7 +121,7 @@ class NearField(physical.PhysicalOptics):
         return spectrum.separated() if separable else spectrum.transform()
 
     def sampling(self, object_shape: Shape, pattern_shape: Shape) -> Sampling:
-        ratio, spread = self._ratio[None], self._spread
+        ratio, spread = self._ratio[None], self.spread
         n, m = (np.array([shape], spread.dtype) for shape in (object_shape, pattern_shape))
         bandwidth = ratio * n / xp.maximum(spread, n)
         lit = xp.minimum((n + spread) / (m * ratio), 1)
@@ -155,12 +160,12 @@ class NearField(physical.PhysicalOptics):
         if not concrete(self):
             raise ValueError("The optics are traced, so they cannot set the object's size. Give a mask of ones.")
         view = np.ceil(np.array(pattern_shape) * self._ratio - 1e-3)
-        margin = np.minimum(np.ceil(self.from_first_plane()._spread.max(axis=0) / 2), view // _VIEW_PER_MARGIN)
+        margin = np.minimum(np.ceil(self.from_first_plane().spread.max(axis=0) / 2), view // _VIEW_PER_MARGIN)
         return tuple(int(side) for side in view + 2 * margin)
 
     def shortcomings(self, masks: np.ndarray, pattern_shape: Shape, underdetermined: bool) -> list[str]:
         frames = max(len(masks), self.patterns)  # Frames may share their mask, or their distance.
-        shape, spread = masks.shape[1:], np.broadcast_to(self._spread, (frames, 2))
+        shape, spread = masks.shape[1:], np.broadcast_to(self.spread, (frames, 2))
         width, sampling = np.array(pattern_shape) * self._ratio, self.sampling(shape, pattern_shape)
         landing = []
         for n, across, reach in zip(shape, width, spread.T, strict=True):

@@ -22,7 +22,7 @@ from pumjax.model.optics.devices import mesh_for
 from pumjax.model.optics.interface import Optics
 from pumjax.problem.inputs.defocus import with_defocus
 from pumjax.problem.inputs.frames import checked_patterns, real_array, with_empty
-from pumjax.problem.inputs.masks import first_beam, first_plate, given_mask, stand_in
+from pumjax.problem.inputs.masks import first_beam, first_plate, given_mask, is_speckle, stand_in
 from pumjax.problem.inputs.modes import check_modes, with_further_modes
 from pumjax.problem.inputs.options import Options, as_optics
 from pumjax.problem.inputs.sharing import checked_sharing
@@ -41,6 +41,9 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     check_constraint(options.constraint)
     optics, mapped, y, ndim = as_optics(options.optics), is_mapped(y), real_array(name, y), options.ndim
     y = y[None] if options.series and y.ndim == 2 else y
+    if speckle := is_speckle(mask, y.shape, options, optics):  # Its maps have the frames' own pixels.
+        optics, mask = optics.on_the_detector(), UnknownMask(y.shape[-2:])  # type: ignore[attr-defined]
+        options = options._replace(free_modulus=True)
     unknown_beam, unknown_mask = mask is None and options.object_shifts is not None, isinstance(mask, UnknownMask)
     mask = checks.mask(given_mask(mask, y.shape, options, optics))
     check_modes(options, mask)
@@ -64,18 +67,21 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     checks.lit(mask, None if shared or optics.gap is not None else support)
     frames = len(y)
     y, valid, empty = with_empty(y, coupling, options, real)
-    optics = optics.of_frames(np.arange(len(y)) % frames)
-    if is_stored := should_store(y, mapped, options, real):
+    optics, mapped = optics.of_frames(np.arange(len(y)) % frames), mapped if empty is None else is_mapped(y)
+    if is_stored := should_store(y, mapped, speckle, options, real):
         y, valid, counts = stored(name, y, mapped, options, real)
     else:
         y, valid, counts = checked_patterns(name, y, options._replace(valid=valid), real)
 
     # A series or an empty frame leaves each object one frame, which may not be enough without a guess of its kind.
     alone = coupling.frames_per_object == 1 and (options.series or empty is not None)
-    smooth = alone and optics.images and _too_few_data(y.size, object_shape, mask.size * unknown_mask, options)
+    too_few = alone and optics.images and _too_few_data(y.size, object_shape, mask.size * unknown_mask, options)
+    smooth = speckle or too_few
     has_twin = alone and not smooth and not options.constraint.excludes_twin
     prior = Smooth() if options.prior is None and has_twin else options.prior
-    if unknown_mask and alone and optics.images:
+    if speckle:  # The empty frames stand for the mask.
+        mask = xp.fft.fftshift(y[frames:], (1, 2))
+    elif unknown_mask and alone and optics.images:
         shown = np.arange(0 if empty is None else frames, len(y))
         seen = take(y, shown), take(valid, shown)
         mask = first_plate(*seen, optics, mask.shape[1:], options.free_modulus)
@@ -116,6 +122,7 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
         "empty": empty,
         "designed": not unknown_mask,
         "smooth": smooth,
+        "speckle": speckle,
         "modes": int(options.modes),
     }
 

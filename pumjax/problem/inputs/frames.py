@@ -7,6 +7,7 @@ import numpy as np
 from pumjax._core import checks
 from pumjax._core.arithmetic import root
 from pumjax._core.arrays import AnyArray, concrete, xp
+from pumjax._core.large_stacks import followed_by
 from pumjax.model.couplings.coupling import Coupling
 from pumjax.model.couplings.empty import EmptyFrames
 from pumjax.model.noise import counts_of
@@ -40,9 +41,9 @@ def with_empty(
     exposure = checks.array("empty_exposure", 1.0 if options.empty_exposure is None else options.empty_exposure)
     checks.between("empty_exposure", exposure, 1e-6, 1e6, "It is their exposure over that of the other frames.")
     checks.shaped("empty_exposure", exposure, ())
-    valid, frames = options.valid, xp.concatenate([y, empty])
+    valid, frames = options.valid, followed_by(y, empty)
     if valid is not None and (valid := checks.flags("valid", valid, pattern, y.shape, frames.shape)).shape == y.shape:
-        valid = xp.concatenate([valid, xp.broadcast_to(valid.any(axis=0), empty.shape)])
+        valid = followed_by(valid, xp.broadcast_to(valid.any(axis=0), empty.shape))
     measured = True if valid is None else xp.broadcast_to(valid, frames.shape)[len(y) :]
     checks.measured("empty", xp.where(measured, empty, 0), signed=options.noise is not None)
     return frames, valid, EmptyFrames(len(empty), (exposure**0.5).astype(real))

@@ -17,6 +17,16 @@ from pumjax.problem.inputs.positions import scan_of
 _STAND_IN_SEED = 0x6D61736B  # Any will do, except one that a user might draw a true mask from.
 
 
+def is_speckle(mask: Any, data: Shape, options: Options, optics: Optics) -> bool:
+    """Tell whether the bench is a sample behind a diffuser that is wider than the camera, with empty frames."""
+    wide = (
+        isinstance(mask, UnknownMask) and mask.shape is None and isinstance(optics, NearField) and len(data) in (2, 3)
+    )
+    others = options.support, options.prior, options.coupling, options.mask_shifts, options.object_shifts
+    any_phase = not options.constraint.excludes_twin
+    return wide and optics.patterns == 1 and options.empty is not None and any_phase and all(x is None for x in others)
+
+
 def given_mask(mask: Any, data: Shape, options: Options, optics: Optics) -> Any:
     """Return the caller's mask, or ones in the shape of one that is missing or unknown."""
     if mask is None and options.mask_shifts is not None and options.object_shifts is None:

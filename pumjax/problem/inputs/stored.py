@@ -1,4 +1,4 @@
-"""The frames of a large scan, left in the type and the layout that they came in."""
+"""The frames of a large scan or speckle series, left in the type and the layout that they came in."""
 
 import dataclasses
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ import numpy as np
 from pumjax._core import checks
 from pumjax._core.arithmetic import root
 from pumjax._core.arrays import AnyArray, Tree, concrete, take, xp
-from pumjax._core.large_stacks import batches_of, is_large, is_mapped
+from pumjax._core.large_stacks import batches_of, is_large
 from pumjax._core.shapes import Shape
 from pumjax.model.noise import Counts, counts_of
 from pumjax.problem.inputs.options import Options
@@ -92,12 +92,12 @@ def some_frames(stack: Any, frames: Any) -> Any:
     return stack.of_frames(frames) if isinstance(stack, StoredFrames) else take(stack, frames)
 
 
-def should_store(y: AnyArray, mapped: bool, options: Options, real: np.dtype) -> bool:
-    """Tell whether frames are a large scan's, which the problem will not scale, and take less room as they are."""
+def should_store(y: AnyArray, mapped: bool, speckle: bool, options: Options, real: np.dtype) -> bool:
+    """Tell whether frames are many, will be fitted a few at a time and not scaled, and take less room as they are."""
     is_unscaled = options.empty is None and not options.constraint.fixes_modulus
-    is_large_scan = options.object_shifts is not None and is_large(y.shape)
+    in_turn = (speckle and options.series) or (options.object_shifts is not None and is_unscaled)
     takes_less = mapped or y.itemsize < real.itemsize
-    return is_large_scan and is_unscaled and takes_less and concrete(y, options.valid, options.noise)
+    return in_turn and is_large(y.shape) and takes_less and concrete(y, options.valid, options.noise)
 
 
 def stored(
@@ -105,7 +105,7 @@ def stored(
 ) -> tuple[StoredFrames, AnyArray, Counts | None]:
     """Like `checked_patterns`, in batches."""
     valid, centred = options.valid, options.origin == "center"
-    if valid is not None and not (is_mapped(valid) and valid.dtype == bool and valid.shape == y.shape):
+    if valid is not None:
         valid = checks.flags("valid", valid, y.shape[1:], y.shape)
     largest, negatives, negative_power = 0.0, 0, 0.0
     for rows in batches_of(y.shape):

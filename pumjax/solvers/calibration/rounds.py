@@ -60,7 +60,9 @@ def take_rounds(work: Calibration, first: Trial, sound: Flag, count: int | None,
         missed = ~(best.scores.cost < gain * rounds.best.scores.cost) & (rounds.count >= extra)
         watch.report(rounds.count + 1, best.scores.residual)
         near = ~guessing & (found.scores.residual < TUNING.descent_reach * best.scores.residual)
-        return Rounds(best, select(near, found.point, best.point), rounds.count + 1, (rounds.misses + 1) * missed, needless)
+        return Rounds(
+            best, select(near, found.point, best.point), rounds.count + 1, (rounds.misses + 1) * missed, needless
+        )
 
     def going(rounds: Rounds) -> Flag:
         if count is not None:

@@ -1,4 +1,4 @@
-"""Pictures of results."""
+"""`plot_result`, and its picture of a fit by waves."""
 
 import dataclasses
 import functools
@@ -11,42 +11,43 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from matplotlib.gridspec import GridSpec
 from matplotlib.ticker import LogFormatter
 
 from pumjax._core.arrays import on_host, take
-from pumjax._core.units import unit_for
 from pumjax.evidence.focus import as_fitted
-from pumjax.evidence.maps import DARK, unwrapped
+from pumjax.evidence.maps import DARK, objects_of
 from pumjax.evidence.metrics import fitted_magnitudes
-from pumjax.evidence.result import Result, Verdict
+from pumjax.evidence.result import Result
+from pumjax.evidence.sample import Sample, display_range
 from pumjax.large.tiles import is_large, part_of, tiles_of
 from pumjax.model.optics.physical import PhysicalOptics
+from pumjax.plotting.panels import panels, show, verdict_line
+from pumjax.plotting.speckle import plot_maps
 from pumjax.problem.iterates import stack_mask
 from pumjax.problem.record import Problem
 
-_PANEL_INCHES = (3.7, 3.2)
-# Room for labels within a panel. A layout engine would find it too, but takes longer than a small solve.
-_LEFT, _RIGHT, _BELOW, _ABOVE, _TITLE = 0.7, 0.3, 0.5, 0.35, 0.35
 _SHOWN_OBJECTS = 4
-_BRIGHTEST = 99.5  # The percentile that ends a colour scale, so that a few pixels do not set it.
 _Panel = Callable[["_View", Axes], None]
 
 
-def plot_result(problem: Problem, result: Result | Mapping[str, Result]) -> Figure:
+def plot_result(problem: Problem, result: Result | Mapping[str, Result], **sample: Any) -> Figure:
     """Draw the object, the mask's correction, a measured beside a fitted pattern, and the residual curve.
 
     Its title states the verdict and the estimated error. Panels with nothing to say are left out. A dict of results
     gives one labelled row each. A series shows up to four objects, volumes their middle slice, stacks their
-    least-known mask, a beam all its modes, and an object with a margin the detector's view. Returns the figure.
+    least-known mask, a beam all its modes, and an object with a margin the detector's view. A speckle fit shows the
+    sample's maps instead. Returns the figure.
+
+    ``sample`` takes ``index``, ``medium``, ``magnification``, ``background`` and ``level``, as `io.save_images` does.
     """
-    given = result if isinstance(result, Mapping) else {"": result}
-    results = {str(label): jax.device_get(one) for label, one in given.items()}
-    views = [_View(problem, one) for one in results.values()]
+    given, known = result if isinstance(result, Mapping) else {"": result}, Sample(**sample)
+    known.check(problem.optics)
+    results = {str(label): on_host(one) for label, one in given.items()}
+    if all(one.phase is not None for one in results.values()):
+        return plot_maps(results, known)
+    views = [_View(problem, one, known) for one in results.values()]
     rows = _rows(problem, views, next(iter(results.values())))
-    figure, grid = _panels(len(rows), max(map(len, rows)))
-    verdicts = [f"Row {row}. " * (len(views) > 1) + _verdict(one) for row, one in enumerate(results.values(), 1)]
-    figure.suptitle(".   ".join(verdicts), y=1 - _TITLE / 4 / figure.get_figheight(), fontweight="bold")
+    figure, grid = panels(verdict_line(list(results.values())), len(rows), max(map(len, rows)))
     curves = list[Axes]()
     for index, row in enumerate(rows):
         axes = [figure.add_subplot(grid[index, column]) for column in range(len(row))]
@@ -79,7 +80,7 @@ def _rows(problem: Problem, views: list["_View"], first: Result) -> list[list[tu
         rows = [[(view, panel) for panel in (*of_object, *of_mask, *fit)] for view in views]
     elif problem.series and (count := problem.frames_with_object) > 1:
         spaced = np.linspace(0, count - 1, min(count, _SHOWN_OBJECTS)).round().astype(int)
-        shown = [_View(problem, first, int(frame)) for frame in spaced]
+        shown = [_View(problem, first, views[0].sample, int(frame)) for frame in spaced]
         rows = [[(view, panel) for view in shown] for panel in of_object]
         rows.append([(views[0], panel) for panel in (*of_mask, *fit)])
     else:
@@ -91,30 +92,10 @@ def _rows(problem: Problem, views: list["_View"], first: Result) -> list[list[tu
     return rows
 
 
-def _verdict(result: Result) -> str:
-    """Return the last lines of the summary, in short."""
-    if not result.judged:
-        return "Not judged"
-    verdict = Verdict(int(result.verdict))
-    estimate = result.stated_error()
-    return f"Verdict: {verdict.name.lower()}" + f", estimated error {estimate}" * bool(estimate)
-
-
-def _panels(rows: int, columns: int) -> tuple[Figure, GridSpec]:
-    width, height = columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] + _TITLE
-    figure = plt.figure(figsize=(width, height), layout="none")
-    top = 1 - (_ABOVE + _TITLE) / height
-    edges = {"left": _LEFT / width, "right": 1 - _RIGHT / width, "bottom": _BELOW / height, "top": top}
-    across, down = (
-        gap / (side - gap) for gap, side in zip((_LEFT + _RIGHT, _BELOW + _ABOVE), _PANEL_INCHES, strict=True)
-    )
-    return figure, figure.add_gridspec(rows, columns, wspace=across, hspace=down, **edges)
-
-
 class _View:
     """One result, or one frame of a series, and a method for each panel."""
 
-    def __init__(self, problem: Problem, result: Result, frame: int = 0) -> None:
+    def __init__(self, problem: Problem, result: Result, sample: Sample, frame: int = 0) -> None:
         if result.object.shape != problem.object_shape:
             raise ValueError(
                 f"result has shape {result.object.shape}, not {problem.object_shape}. Pass one result of this problem."
@@ -127,11 +108,11 @@ class _View:
             problem = problem.of_frames(np.array([frame]), with_empty=False)
             own = {name: take(getattr(result, name), [frame]) for name in ("object", "lit", "error_map")}
             result = dataclasses.replace(result, **own)
-        self.problem, self.result = problem, result
+        self.problem, self.result, self.sample = problem, result, sample
         optics = jax.device_get(problem.optics)
         self.pixel = self.detector_pixel = None
         if isinstance(optics, PhysicalOptics):
-            self.pixel = optics.pixel
+            self.pixel = sample.pixel(optics)
             self.detector_pixel = optics.pixel if optics.detector_pixel is None else optics.detector_pixel
         lit = np.broadcast_to(problem.sampling().in_view if result.lit is None else result.lit, result.object.shape)
         window = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(lit))
@@ -152,21 +133,21 @@ class _View:
         size = np.ma.array(np.abs(self.f), mask=self.unlit)
         low, high = (0, size.max()) if self.result.lit is None or self.result.lit.all() else _range(size)
         title = f"modulus{self.of_frame}" + " (blue: no light)" * bool(self.unlit.any())
-        _show(
+        show(
             axis, size, title, self.pixel, cmap=plt.get_cmap("gray").with_extremes(bad="lightblue"), vmin=low, vmax=high
         )
 
     def error(self, axis: Axes) -> None:
         errors = np.ma.array(np.asarray(self.result.error_map)[self.window], mask=self.unlit)
-        _show(
+        show(
             axis, errors, f"standard deviation{self.of_frame}", self.pixel, cmap="magma", vmin=0, vmax=_range(errors)[1]
         )
 
     def beam_modulus(self, axis: Axes, mode: int = 0) -> None:
         if (shares := self.result.mode_shares) is None:
-            return _show(axis, np.abs(self.mask), "mask modulus", self.pixel, cmap="magma", vmin=0)
+            return show(axis, np.abs(self.mask), "mask modulus", self.pixel, cmap="magma", vmin=0)
         title = f"mode {mode + 1}: {shares[mode]:.1%} of the light"
-        _show(axis, np.abs(self.result.mask[mode]), title, self.pixel, cmap="magma", vmin=0)
+        show(axis, np.abs(self.result.mask[mode]), title, self.pixel, cmap="magma", vmin=0)
 
     def beam_phase(self, axis: Axes) -> None:
         _phase(
@@ -188,10 +169,11 @@ class _View:
 
     def phase(self, axis: Axes) -> None:
         constraint = self.problem.constraint
-        if self.problem.smooth:
-            phase = np.ma.array(unwrapped(self.f, level=True), mask=self.dark)
-            low, high = _range(phase)
-            return _show(axis, phase, f"levelled phase (rad){self.of_frame}", self.pixel, vmin=low, vmax=high)
+        if self.problem.smooth or self.sample.index is not None:
+            name = "optical path (nm)" if self.sample.index is None else "height (nm)"
+            values = self.sample.maps_of(next(objects_of(self.result, [0])))[name]
+            low, high = display_range(values)
+            return show(axis, values, name + self.of_frame, self.pixel, vmin=low, vmax=high)
         anchored = constraint.rays or constraint.axis
         f = self.f if anchored else self.f * np.exp(-1j * np.angle(self.f[~self.dark].sum()))
         _phase(axis, f, self.dark, f"phase (rad){self.of_frame}", self.pixel)
@@ -200,7 +182,7 @@ class _View:
         bound = np.pi * (np.asarray(self.problem.delta).max() or 1)
         if self.problem.soft is not None:
             bound = _range(np.abs(self.turn))[1]
-        _show(axis, self.turn, "mask correction (rad)", self.pixel, cmap="coolwarm", vmin=-bound, vmax=bound)
+        show(axis, self.turn, "mask correction (rad)", self.pixel, cmap="coolwarm", vmin=-bound, vmax=bound)
 
     def histogram(self, axis: Axes) -> None:
         light = self.light
@@ -218,11 +200,11 @@ class _View:
 
     def _pattern(self, axis: Axes, magnitudes: np.ndarray, title: str) -> None:
         """Show magnitudes, on a scale that is compressed further if a few pixels hold most of the light."""
-        top = np.percentile(self.magnitudes, _BRIGHTEST) or self.magnitudes.max()
+        top = display_range(self.magnitudes)[1] or self.magnitudes.max()
         norm = PowerNorm(1 if np.mean(self.magnitudes) > 0.1 * top else 0.5, 0, top)
         which = f", pattern {self.pattern}" if self.problem.frames_with_object > 1 else self.of_frame
         title = f"{title} magnitude{which}"
-        _show(axis, np.fft.fftshift(magnitudes), title, self.detector_pixel, cmap="magma", norm=norm)
+        show(axis, np.fft.fftshift(magnitudes), title, self.detector_pixel, cmap="magma", norm=norm)
 
     def curve(self, axis: Axes) -> None:
         steps = int(self.result.iterations)
@@ -247,8 +229,8 @@ class _PlainLog(LogFormatter):
         return super().__call__(x, pos) and f"{x:g}"
 
 
-def _range(values: np.ma.MaskedArray) -> np.ndarray:
-    return np.percentile(values.compressed() if values.count() else 0, (100 - _BRIGHTEST, _BRIGHTEST))
+def _range(values: np.ma.MaskedArray) -> tuple[float, float]:
+    return display_range(values.compressed())
 
 
 def _phase(axis: Axes, values: np.ndarray, hidden: np.ndarray, title: str, pixel: np.ndarray | None) -> None:
@@ -257,17 +239,4 @@ def _phase(axis: Axes, values: np.ndarray, hidden: np.ndarray, title: str, pixel
     low, high = _range(phase)
     cyclic = high - low > 1.5 * np.pi
     low, high = (-np.pi, np.pi) if cyclic else (low, high)
-    _show(axis, phase, title, pixel, cmap="twilight_shifted" if cyclic else "viridis", vmin=low, vmax=high)
-
-
-def _show(axis: Axes, values: np.ndarray, title: str, pixel: np.ndarray | None, **style: Any) -> None:
-    values = values[len(values) // 2] if values.ndim == 3 else values
-    if pixel is None:
-        axis.set(xticks=[], yticks=[])
-    else:
-        half = pixel * np.array(values.shape) / 2
-        unit, size = unit_for(half.max())
-        style["extent"] = np.array([-half[1], half[1], half[0], -half[0]]) / size
-        axis.set(xlabel=unit, ylabel=unit)
-    axis.set_title(title)
-    plt.colorbar(axis.imshow(values, interpolation="nearest", **style), ax=axis, shrink=0.85, fraction=0.1)
+    show(axis, phase, title, pixel, cmap="twilight_shifted" if cyclic else "viridis", vmin=low, vmax=high)

@@ -1,0 +1,45 @@
+"""The picture of a speckle fit: the sample's maps, in its own lengths."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pumjax.evidence.maps import objects_of
+from pumjax.evidence.result import Result
+from pumjax.evidence.sample import Sample, display_range
+from pumjax.plotting.panels import PANEL_INCHES, panels, show, verdict_line
+
+_SHOWN_FRAMES = 3  # Of a series.
+_WIDE = 3  # Frames that are this many times wider than high get a row for each map,
+_WIDE_INCHES = 11.0, 0.9  # which is so wide, and has so much height beside its image.
+_COLOURS = {
+    "transmission": "gray",
+    "dark field": "gray",
+    "refraction down (mrad)": "coolwarm",
+    "refraction across (mrad)": "coolwarm",
+    "phase error (rad)": "magma",
+}
+
+
+def plot_maps(results: dict[str, Result], sample: Sample) -> Figure:
+    """Draw the maps of one object in two rows, and those of several in one row each."""
+    objects: list[tuple[str, Result]] = []
+    for label, result in results.items():
+        is_series = result.frame_residuals is not None
+        frames = np.unique(np.linspace(0, len(result.object) - 1, _SHOWN_FRAMES if is_series else 1).astype(int))
+        labels = [f"{label} frame {frame}".strip() if is_series else label for frame in frames]
+        objects += zip(labels, objects_of(result, frames), strict=True)
+    colours = {"optical path (nm)" if sample.index is None else "height (nm)": "viridis"} | _COLOURS
+    count, (high, wide), inches = len(objects) * len(colours), objects[0][1].object.shape, PANEL_INCHES
+    columns = len(colours) if len(objects) > 1 else len(colours) // 2
+    if wide > _WIDE * high:
+        columns, inches = 1, (_WIDE_INCHES[0], _WIDE_INCHES[1] + max(_WIDE_INCHES[0] * high / wide, 0.6))
+    figure, grid = panels(verdict_line(list(results.values())), count // columns, columns, inches)
+    for row, (label, one) in enumerate(objects):
+        maps = sample.maps_of(one)
+        for place, name in enumerate(name for name in colours if name in maps):
+            axis, (low, top) = figure.add_subplot(grid[row * len(colours) + place]), display_range(maps[name])
+            if colours[name] == "coolwarm":
+                low, top = -max(-low, top), max(-low, top)
+            show(axis, maps[name], name, sample.pixel(one.optics), cmap=colours[name], vmin=low, vmax=top)
+            axis.set_ylabel(label * (place == 0), fontsize="large")
+    return figure

@@ -1,0 +1,181 @@
+"""From a speckle problem to its result. A series goes frame by frame, and its maps go to a file if they are large."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from pumjax._core.arithmetic import phasor, root, scale
+from pumjax._core.arrays import concrete, first_of, in_precision, on_host, take, xp
+from pumjax._core.control import one_by_one
+from pumjax._core.large_stacks import joined
+from pumjax._core.random import branch, uniform
+from pumjax._core.shapes import Array, Count, Object, Scalar
+from pumjax.evidence.result import Cause, Result, Verdict
+from pumjax.problem.record import Problem
+from pumjax.problem.task import Request
+from pumjax.solvers.fit import Status
+from pumjax.solvers.fitting import fit_of
+from pumjax.solvers.loop import Limits, Watch, run_to_end
+from pumjax.speckle.error import Trust, trust_in
+from pumjax.speckle.filters import moved, slope
+from pumjax.speckle.integration import phase_of
+from pumjax.speckle.leftover import leftover_of
+from pumjax.speckle.method import Rays, finest_period
+from pumjax.speckle.pairs import Pairs, Stack, cleaned, window_radius
+from pumjax.speckle.rays import contrasts_of, linearised
+
+_SPARSE = 3  # Each third pixel gives the median slope as well as all do.
+_LEFT_OUT: dict[str, Any] = {
+    "status": np.int32(Status.UNFINISHED),
+    "verdict": np.int32(Verdict.FAILED),
+    "cause": np.int32(Cause.STEPS),
+}
+
+
+class _Maps(NamedTuple):
+    """Of one object."""
+
+    object: Object
+    phase: Float[Array, "y x"]
+    dark_field: Float[Array, "y x"]
+    phase_error: Float[Array, "y x"]
+    lit: Bool[Array, "y x"]
+
+
+class _Figures(NamedTuple):
+    """Of its fit. They have the names of `Result`."""
+
+    residual: Scalar
+    free_residual: Scalar
+    iterations: Count
+    status: Count
+    history: Float[Array, " step"]
+    finest_period: Scalar
+    whiteness: Scalar
+    error_estimate: Scalar
+    phase_rms_error: Scalar
+    verdict: Count
+    cause: Count
+
+
+def solve_by_rays(
+    problem: Problem, start: Object | None, request: Request, limits: Limits, judge: bool, watch: Watch
+) -> Result:
+    """Fit one phase to all pairs of frames, or in a series one to each frame."""
+    count, real = problem.frames_with_object, problem.delta.dtype
+    limits = limits._replace(steps=min(limits.steps, Rays().budget))
+    empty_light = _light(problem, np.arange(count, len(problem.magnitudes)))
+    optics, radius = problem.bench.true_optics(), window_radius(empty_light[0][0])
+    empties = cleaned(radius, *empty_light)
+    reach = optics.wavelength / optics.pixel * optics.distance[0] / optics.pixel / math.tau  # type: ignore[attr-defined]
+    lead = None if optics.gap is None or optics.mask_first else optics.gap / optics.distance[0]  # type: ignore[attr-defined]
+
+    def fitted(frames: Any, start: Object | None, watch: Watch) -> tuple[_Maps, _Figures]:
+        light, valid = _light(problem, frames)
+        drawn = (
+            None if request.holdout is None else uniform(branch(request.seed, 0), light.shape, real) < request.holdout
+        )
+        pairs = Pairs(cleaned(radius, light, valid), empties, reach.astype(real), lead, radius)
+        return in_precision(_fitted(problem, pairs, drawn, start, limits, judge, watch), real)
+
+    if problem.series:
+        maps, each = _frame_by_frame(problem, fitted, start, watch)
+        figures = _of_all(each)
+    else:
+        maps, figures = fitted(np.arange(count), start, watch)
+    result = Result(
+        **maps._asdict(),
+        **figures._asdict(),
+        mask=problem.mask,
+        pressed=np.zeros((), real),
+        start_residuals=figures.residual[None],
+        disagreement=None,
+        frame_residuals=each.residual if problem.series else None,
+        ambiguities=("phase", "drift"),
+    )
+    unknown = ["free_residual"] * (request.holdout is None)
+    unknown += ["whiteness", "error_estimate", "phase_rms_error", "phase_error", "cause"] * (not judge)
+    return dataclasses.replace(result, **dict.fromkeys(unknown))  # type: ignore[arg-type]
+
+
+def _light(problem: Problem, frames: Any) -> tuple[Float[Array, "frame y x"], Bool[Array, "frame y x"]]:
+    """Return some frames as the camera took them, less any background, and their measured pixels."""
+    stored, background = problem.magnitudes, problem.bench.instrument.background
+    magnitudes = stored.of_frames(frames).magnitudes() if hasattr(stored, "of_frames") else take(stored, frames)
+    light = xp.fft.fftshift(magnitudes, (1, 2)) ** 2
+    valid = (
+        np.ones(light.shape, bool) if problem.valid is None else xp.fft.fftshift(take(problem.valid, frames), (1, 2))
+    )
+    return light if background is None else light - background, valid
+
+
+def _fitted(
+    problem: Problem, whole: Pairs, drawn: Array | None, start: Object | None, limits: Limits, judge: bool, watch: Watch
+) -> tuple[_Maps, _Figures]:
+    def only(pixels: Array) -> Pairs:
+        frames: Stack = whole.frames._replace(seen=on_host(whole.frames.seen) & pixels)
+        return dataclasses.replace(whole, frames=frames)
+
+    pairs, method = whole if drawn is None else only(~drawn), Rays()
+    first = np.zeros(pairs.shape, pairs.real) if start is None else phase_of(start)
+    (run,) = run_to_end(method, pairs, [method.init(pairs, first, np.False_)], limits, watch)
+    state, fit = run.state, fit_of(run, run.state, limits.steps)
+    contrasts = contrasts_of(pairs, state.phase, state.drifts)
+    left = on_host(leftover_of(pairs, state.phase, contrasts))
+    last = linearised(pairs.radius, contrasts, pairs.reach)
+    free = residual = on_host(last.residual)
+    if drawn is not None:
+        free = on_host(
+            linearised(pairs.radius, contrasts_of(only(drawn), state.phase, state.drifts), pairs.reach).residual
+        )
+    trust = trust_in(pairs, state, last.slopes, left, fit.status) if judge else Trust.unjudged(state.phase, fit.status)
+
+    # The rays that a drift seems to bend have gone straight, so their pixels lie elsewhere.
+    slopes = xp.stack([xp.median(slope(state.phase, axis)[::_SPARSE, ::_SPARSE]) for axis in (0, 1)])
+    drift, phase = on_host(pairs.reach) * slopes, state.phase
+    phase, (passed, dark_field, errors) = (
+        moved(phase, drift, True),
+        (moved(x, drift) for x in (*left[:2], trust.phase_error)),
+    )
+    f = phasor(phase)
+    if not problem.constraint.fixes_modulus:
+        exposure = on_host(pairs.frames.mean) / on_host(pairs.empties.mean) * problem.empty.amplitude**2  # type: ignore[union-attr]
+        f = scale(f, root(exposure * passed))
+    maps = _Maps(f, phase, dark_field, errors, left.lit)
+    period = finest_period(pairs.shape, state.smoothing)
+    return maps, _Figures(residual, free, fit.steps, fit.status, fit.history, period, left.whiteness, *trust[1:])
+
+
+def _frame_by_frame(problem: Problem, fitted: Any, start: Object | None, watch: Watch) -> tuple[_Maps, _Figures]:
+    """The watch hears how many frames are done. Those that an interruption leaves out are not ``lit``."""
+    frames = np.arange(problem.frames_with_object)
+    if not concrete(problem, start):
+        return one_by_one(lambda frame: fitted(frame[None], take(start, frame), Watch()), frames, traced=True)
+    figures: list[_Figures] = []
+
+    def in_turn() -> Iterator[np.ndarray]:
+        for frame in range(len(frames)):
+            if frame == 0 or not watch.stopped:
+                maps, own = fitted(np.array([frame]), take(start, frame), Watch())
+                watch.report(frame + 1, own.residual)
+            else:
+                maps, own = jax.tree.map(np.zeros_like, maps), own._replace(**_LEFT_OUT)
+            figures.append(own)
+            yield np.array(np.rec.fromarrays(maps, names=_Maps._fields))[None]  # type: ignore[call-overload]
+
+    pixels = joined(in_turn(), len(frames))
+    return _Maps(*(pixels[name] for name in _Maps._fields)), jax.tree.map(lambda *each: np.stack(each), *figures)
+
+
+def _of_all(each: _Figures) -> _Figures:
+    """Return the figures of a series: those of its worst frame, with the root mean square of the residuals."""
+    worst = xp.argmax(xp.where(each.verdict == each.verdict.min(), xp.nan_to_num(each.error_estimate), -1))
+    figures = jax.tree.map(lambda x: x[worst], each)
+    status = first_of(((each.status == Status.UNFINISHED).any(), Status.UNFINISHED), (np.True_, figures.status))
+    residual, free = (root(xp.mean(x**2)) for x in (each.residual, each.free_residual))
+    return figures._replace(residual=residual, free_residual=free, status=status)
