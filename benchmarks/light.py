@@ -173,23 +173,5 @@ def xray() -> None:
         row(count, f"{result.residual:.4f}", f"{result.free_residual:.4f}", shares, time.perf_counter() - began)
 
 
-def lens() -> None:
-    """one measured microlens, in a crop of 384x384 pixels"""
-    import plate
-
-    frame, empty = (x[498:882, 688:1072] for x in plate.frames_of("lenses"))
-    header("bandwidth (nm)", "wavelengths", "residual", "withheld", "radius (mm)", "s, with compilation")
-    for width in (None, 60e-9, 120e-9, 200e-9):
-        optics = pj.NearField(plate.WAVELENGTH, plate.DISTANCE, plate.PIXEL, bandwidth=width)
-        options = {"origin": "center", "empty": empty, "free_modulus": True, "optics": optics}
-        began, problem = time.perf_counter(), pj.Problem.from_intensities(frame, pj.UnknownMask(), **options)
-        result = pj.solve(problem, holdout=0.03)
-        radius = plate.paraboloid(pj.height(result, plate.INDEX), plate.PIXEL / plate.MAGNIFICATION, np.full(2, 191.5))[
-            0
-        ]
-        fit = f"{result.residual:.4f}", f"{result.free_residual:.4f}", 1e3 * radius, time.perf_counter() - began
-        row(round(1e9 * (width or 0)), problem.optics.line_count if width else 1, *fit)
-
-
 if __name__ == "__main__":
-    main(__doc__, (gap, order, near, wrong, beads, bandwidth, wide, width, modes, xray, lens))
+    main(__doc__, (gap, order, near, wrong, beads, bandwidth, wide, width, modes, xray))

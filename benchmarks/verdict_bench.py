@@ -245,8 +245,7 @@ def _plate_on_camera(rng: Random) -> Draw:
     frame, empty = rng.poisson(1e4 * bench.near_field(np.array([plate * f, plate]), *lengths, lengths[2], (64, 64), 1))
     options = {"origin": "center", "free_modulus": True, "optics": pj.NearField(*lengths)}
     problem = pj.Problem.from_intensities(frame, pj.UnknownMask(), empty=empty, **options)
-    margin = (128 - problem.object_shape[0]) // 2
-    return Draw(problem, f[margin:-margin, margin:-margin])
+    return Draw(problem, f[32:-32, 32:-32])
 
 
 FAMILIES: dict[str, tuple[Callable[[Random], Draw], int]] = {

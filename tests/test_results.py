@@ -86,8 +86,8 @@ def test_foreign_and_future_files_are_refused(tmp_path):
     np.savez(tmp_path / "a.npz", object=np.ones(3))
     with pytest.raises(ValueError, match="not a pumjax result"):
         pj.io.load_result(tmp_path / "a.npz")
-    np.savez(tmp_path / "a.npz", format="pumjax-result", version=4)
-    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
+    np.savez(tmp_path / "a.npz", format="pumjax-result", version=5)
+    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
         pj.io.load_result(tmp_path / "a.npz")
 
 

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -27,6 +28,8 @@ def _may_scan(args: argparse.Namespace) -> bool:
 
 def program() -> int:
     """Run `main` as a process of its own."""
+    # JAX 0.10.1 logs a false alarm of 4 kB for each cached program on some processors. Real errors are raised anyway.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     status = main()
     gc.freeze()  # Spares a last collection, just before the process ends.

@@ -54,7 +54,7 @@ def unwrapped_phase(result: Result, *, background: Any = None, level: bool = Tru
     Args:
         result: Of `solve` or `calibrate`, or from `io.load_result`.
         background: A boolean map of the bare substrate. By default that is the largest flat part, which must cover a
-            quarter of the view. With no such part, the plane that fits the whole view is taken out.
+            quarter of the view. Its tilt is then taken out only if that stands out from its unevenness.
         level: False leaves the substrate's tilt in.
     """
     return _each(result, [_phase_of(one, background, level) for one in objects_of(result)])

@@ -8,6 +8,7 @@ _SLOPE_WINDOW = 5  # Pixels on a side, over which a part's slope is averaged bef
 _SAMPLED_PIXELS, _TRIED_PLANES = 4096, 500  # Three pixels of a substrate that covers a quarter are then drawn 8 times.
 _BARE_SHARE = 0.25  # The least of the view that must be bare.
 _BARE_WIDTH = 8  # Times the distance within which that share lies. It is 2.5 standard deviations of an all-bare view.
+_TILES, _CLEAR_TILT = 8, 4  # In crops of measured cells, with no drift, the tilt was up to 3 times the unevenness.
 _REFITS, _FITTED_PIXELS = 4, 2**16  # More of either barely move the plane.
 
 
@@ -54,8 +55,8 @@ def _joining_turns(phase: np.ndarray, bright: np.ndarray) -> np.ndarray:
 def levelled(phase: np.ndarray, tilt: bool, bare: np.ndarray | None) -> np.ndarray:
     """Return a phase less the plane of the ``bare`` pixels, or without ``tilt`` less only their mean.
 
-    By default those are the pixels near the plane that the flattest quarter of the view lies on. If no part is
-    flatter than the rest, that is all of them.
+    By default those are the pixels near the plane that the flattest quarter of the view lies on. If they are so uneven
+    that the sample itself could give their tilt, it stays in.
     """
     known = np.flatnonzero(np.isfinite(phase) if bare is None else np.isfinite(phase) & bare)
     if not known.size:
@@ -68,11 +69,19 @@ def levelled(phase: np.ndarray, tilt: bool, bare: np.ndarray | None) -> np.ndarr
     terms = np.column_stack([np.ones(known.size), *np.unravel_index(known, phase.shape)])
     values = phase.ravel()[known].astype(float)
     chosen = slice(None) if bare is not None else _substrate(terms, values, rng)
-    level, *slopes = np.linalg.lstsq(terms[chosen], values[chosen])[0]
-    if not tilt:
-        return phase - phase.dtype.type(values[chosen].mean())
+    terms, values = terms[chosen], values[chosen]
+    level, *slopes = plane = np.linalg.lstsq(terms, values)[0]
+    if not tilt or (bare is None and np.std(terms @ plane) < _CLEAR_TILT * _unevenness(terms, values - terms @ plane)):
+        return phase - phase.dtype.type(values.mean())
     ramps = np.ix_(*(slope * np.arange(side) for slope, side in zip(slopes, phase.shape, strict=True)))
     return (phase - sum(ramps, level)).astype(phase.dtype)
+
+
+def _unevenness(terms: np.ndarray, heights: np.ndarray) -> float:
+    """Return the root mean square of the heights' means in tiles, in which noise averages out."""
+    places = terms[:, 1:] - terms[:, 1:].min(axis=0)
+    tiles = (_TILES * places // (places.max(axis=0) + 1)).astype(int) @ _TILES ** np.arange(places.shape[1])
+    return float(np.sqrt(np.sum(np.bincount(tiles, heights) ** 2 / np.bincount(tiles).clip(1)) / len(heights)))
 
 
 def _substrate(terms: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:

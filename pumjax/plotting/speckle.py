@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 from pumjax.evidence.maps import objects_of
 from pumjax.evidence.result import Result
 from pumjax.evidence.sample import Sample, display_range
-from pumjax.plotting.panels import PANEL_INCHES, panels, show, verdict_line
+from pumjax.plotting.panels import panels, show, verdict_line
 
 _SHOWN_FRAMES = 3  # Of a series.
-_WIDE = 3  # Frames that are this many times wider than high get a row for each map,
-_WIDE_INCHES = 11.0, 0.9  # which is so wide, and has so much height beside its image.
+_WIDE = 3  # Frames that are this many times wider than high get a row for each map.
+_FIGURE_INCHES, _LABEL_INCHES = 13, (1.45, 0.85)  # The width of a figure, and what a panel has beside its image.
 _COLOURS = {
     "transmission": "gray",
     "dark field": "gray",
@@ -29,10 +29,10 @@ def plot_maps(results: dict[str, Result], sample: Sample) -> Figure:
         labels = [f"{label} frame {frame}".strip() if is_series else label for frame in frames]
         objects += zip(labels, objects_of(result, frames), strict=True)
     colours = {"optical path (nm)" if sample.index is None else "height (nm)": "viridis"} | _COLOURS
-    count, (high, wide), inches = len(objects) * len(colours), objects[0][1].object.shape, PANEL_INCHES
-    columns = len(colours) if len(objects) > 1 else len(colours) // 2
-    if wide > _WIDE * high:
-        columns, inches = 1, (_WIDE_INCHES[0], _WIDE_INCHES[1] + max(_WIDE_INCHES[0] * high / wide, 0.6))
+    count, (high, wide) = len(objects) * len(colours), objects[0][1].object.shape
+    columns = 1 if wide > _WIDE * high else len(colours) if len(objects) > 1 else len(colours) // 2
+    width = _FIGURE_INCHES / min(columns, len(colours) // 2)
+    inches = width, _LABEL_INCHES[1] + np.clip((width - _LABEL_INCHES[0]) * high / wide, 0.6, width)
     figure, grid = panels(verdict_line(list(results.values())), count // columns, columns, inches)
     for row, (label, one) in enumerate(objects):
         maps = sample.maps_of(one)

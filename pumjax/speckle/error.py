@@ -1,8 +1,8 @@
 """The error of a phase that rays have given, in each pixel, and the verdict on it.
 
-Three terms add up. The misfit is fitted again with random signs. A change of the speckle that is no noise, such as the
-fringes of fine detail, misplaces it. And where it is lost, the slope is unknown. Their factors were fitted on 900
-benches of ``benchmarks/speckle_bench.py``, and so include what the smoothing and diffraction lose.
+Three terms add up. The misfit is fitted again with random signs. Detail that rays cannot follow leaves fringes. And
+where the speckle is lost, the slope is unknown. Their factors were fitted to the true errors of 900 benches of
+``benchmarks/speckle_bench.py``, and so include what the smoothing and diffraction lose.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pumjax._core.arithmetic import mean_where, ratio, root
+from pumjax._core.arithmetic import mean_where, root
 from pumjax._core.arrays import first_of, on_host, xp
 from pumjax._core.random import signs
 from pumjax._core.shapes import Count, Scalar
@@ -25,10 +25,10 @@ from pumjax.speckle.rays import Equations, Map
 
 _COARSE_SIDE = 64  # The noise is drawn on a grid of about so many cells a side, since slow cosines hold most of it.
 _DRAWS, _DRAW_STEPS = 12, (40, 0.05)  # With the most steps of conjugate gradients, and their tolerance.
-_NOISE = 2.6  # Times the variance of those draws, which lacks what the smoothing has taken from the phase.
+_NOISE, _NOT_NOISE = 2, 9  # Times the variance of those draws, for a misfit that is white, and for one that is not.
+_STRUCTURE = 0.045  # In square radians, for fringes as strong as the speckle.
 _ALIKE = 0.85  # The speckle counts as lost by as much as its correlation falls below this.
-# Each of these has a part in pixels⁴, for misplaced rays, and one in square radians, for fringes.
-_STRUCTURE, _LOST = (1.1, 0.45), (20, 10)
+_LOST = 16, 4.5  # In pixels⁴ for the rays that this misplaces, and in square radians for its fringes.
 MOST_ERROR = 0.1  # No phase is good whose error is estimated above this.
 _NOISE_WHITENESS = 0.9  # A change of the speckle that is less white is not just noise.
 _FAILED_LIKENESS = 0.5  # A fit has failed if the speckle's mean correlation is below this.
@@ -53,11 +53,10 @@ class Trust(NamedTuple):
 def trust_in(pairs: Pairs, state: Bending, equations: Equations, left: Leftover, status: Count) -> Trust:
     """Judge a fit. The relative error is over the larger of 1 rad and the phase's own spread."""
     per_shift = 1 / xp.prod(on_host(pairs.reach))  # The square of the phase that shifts one pixel's speckle by a pixel.
-    structure = xp.maximum(left.structure, 0)  # Noise scatters it around zero, and must not add to its mean.
-    structure *= xp.clip(ratio(left.structure.mean(), structure.mean()), 0, 1)
+    colour = xp.clip(1 - left.whiteness, 0, 1)
     terms = (
-        _NOISE * _variance_from_misfit(pairs, equations, state.smoothing),
-        (_STRUCTURE[0] * per_shift + _STRUCTURE[1]) * structure,
+        (_NOISE + colour * (_NOT_NOISE - _NOISE)) * _variance_from_misfit(pairs, equations, state.smoothing),
+        _STRUCTURE * xp.maximum(left.structure, 0),
         (_LOST[0] * per_shift + _LOST[1]) * xp.clip(_ALIKE - left.likeness, 0, 1),
     )
     noise, detail, lost = (mean_where(term, left.lit) for term in terms)
@@ -70,7 +69,7 @@ def trust_in(pairs: Pairs, state: Bending, equations: Equations, left: Leftover,
         Cause.NONE: good & ~failed,
         Cause.SPECKLE_LOST: failed | (lost > xp.maximum(noise, detail)),
         Cause.STEPS: ~finished,
-        Cause.FINE_DETAIL: (detail > noise) | (left.whiteness < _NOISE_WHITENESS),
+        Cause.FINE_DETAIL: left.whiteness < _NOISE_WHITENESS,
     }
     cause = first_of(*((holds, cause) for cause, holds in causes.items()), otherwise=Cause.NOISE)
     return Trust(root(sum(terms)), error, radians, verdict, cause)

@@ -146,7 +146,7 @@ def _fitted(
     if not problem.constraint.fixes_modulus:
         exposure = on_host(pairs.frames.mean) / on_host(pairs.empties.mean) * problem.empty.amplitude**2  # type: ignore[union-attr]
         f = scale(f, root(exposure * passed))
-    maps = _Maps(f, phase, dark_field, errors, left.lit)
+    maps = _Maps(f, phase, dark_field, errors, moved(left.lit.astype(pairs.real), drift) > 0.5)
     period = finest_period(pairs.shape, state.smoothing)
     return maps, _Figures(residual, free, fit.steps, fit.status, fit.history, period, left.whiteness, *trust[1:])
 

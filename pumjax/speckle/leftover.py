@@ -57,7 +57,7 @@ def leftover_of(pairs: Pairs, phase: Map, contrasts: Contrasts) -> Leftover:
     return Leftover(
         transmission=light * area,
         dark_field=ratio(mixed, of_empties),
-        lit=(window_sum(pairs.frames.seen.sum(axis=0, dtype=pairs.real), pairs.radius) > 0) & (light > 2 * DARKEST),
+        lit=(count > 0) & (light > 2 * DARKEST),
         structure=ratio(structure, count * of_empties.sum() / count.sum()),
         likeness=ratio(mixed, root(of_empties * of_frames)),
         whiteness=1 - ratio(structure.sum() / (2 * pairs.radius + 1) ** 2, of_pairs(change**2).sum()),

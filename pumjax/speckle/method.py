@@ -23,7 +23,7 @@ from pumjax.speckle.rays import Contrasts, contrasts_of, linearised
 
 _BLOCKS_PER_RADIUS = (21, 5)  # The sides of the blocks to match, coarse to fine. The last holds a few dozen grains.
 _FIRST_LENGTH = 0.6  # Of the window's radius. The first step smooths over so many pixels.
-_SHORTEST_LENGTH = 0.25  # The same, at least. With less the rays may cross.
+_SHORTEST_LENGTH = 0.6  # In pixels, for one pair. With less smoothing the rays may cross.
 _MOST_CHANGE = 4  # Of the penalty's weight in one step.
 _SAMPLED_COSINES = 64  # On each axis. They give the share of all that the data determine.
 _INNER_STEPS = (
@@ -131,5 +131,5 @@ def _likelier(pairs: Pairs, phase: Array, smoothing: Scalar, variance: Scalar) -
     likeliest = xp.clip(likeliest, smoothing / _MOST_CHANGE, smoothing * _MOST_CHANGE)
     return xp.maximum(
         likeliest,
-        (_SHORTEST_LENGTH * pairs.radius) ** 2 / len(pairs.frames.contrast),
+        _SHORTEST_LENGTH**2 / len(pairs.frames.contrast),
     )

@@ -76,13 +76,13 @@ def cleaned(radius: int, light: Float[Array, "pair y x"], valid: Bool[Array, "pa
         level + window_mean(light - level, radius), jnp.maximum(level / 2, DARKEST)
     )  # With its curvature.
     contrast = kept(light / level - 1)
-    return Stack(contrast, spline_of(contrast), seen, level.mean(axis=0), mean.mean())
+    return Stack(contrast, spline_of(contrast), seen & (level > DARKEST), level.mean(axis=0), mean.mean())
 
 
 def window_radius(empty: Float[Array, "y x"]) -> int:
-    """Return the radius that suits an empty frame's speckle. A traced one gets the second."""
+    """Return the radius that suits an empty frame's speckle. A traced one gets the smallest."""
     if not concrete(empty):
-        return _RADII[1]
+        return _RADII[0]
     middle = np.asarray(empty)[
         tuple(slice(max(side - _SAMPLE_SIDE, 0) // 2, (side + _SAMPLE_SIDE) // 2) for side in empty.shape)
     ]

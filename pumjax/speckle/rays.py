@@ -69,16 +69,15 @@ def contrasts_of(pairs: Pairs, phase: Map, drifts: Float[Array, "pair 2"]) -> Co
     if len(frames) > 1 or pairs.lead is not None:
         places = (place[None] - drift[:, None, None] for place, drift in zip(straight, drifts.T, strict=True))
         empties, seen = jax.vmap(sampled)(pairs.empties.spline, seen, *places)
-    if len(frames) >= _PAIRS_FOR_FIXED_PATTERNS:
-        frames, empties = kept((frames, empties))
-        still = [jnp.maximum(1 + x.mean(axis=0), DARKEST) for x in (frames, empties)]
-        frames, empties, fixed = (
-            (1 + frames) / still[0][None] - 1,
-            (1 + empties) / still[1][None] - 1,
-            still[0] / still[1],
-        )
     interior = jnp.pad(jnp.ones([side - 4 for side in pairs.shape], bool), 2)
-    return Contrasts(frames, empties, used & seen & interior[None], fixed)
+    used &= seen & interior[None]
+    if len(frames) >= _PAIRS_FOR_FIXED_PATTERNS:
+        frames, empties, used = kept((frames, empties, used))
+        count = jnp.maximum(used.sum(axis=0, dtype=pairs.real), 1)
+        still = [jnp.maximum(1 + jnp.where(used, x, 0).sum(axis=0) / count, DARKEST) for x in (frames, empties)]
+        frames, empties = ((1 + x) / mean[None] - 1 for x, mean in zip((frames, empties), still, strict=True))
+        fixed = still[0] / still[1]
+    return Contrasts(frames, empties, used, fixed)
 
 
 @static_kernel(1)
@@ -94,7 +93,7 @@ def linearised(radius: int, contrasts: Contrasts, reach: Float[Array, " 2"]) -> 
     variance = jnp.maximum(ratio(of_frames - 2 * contrast * mixed + contrast**2 * of_empties, count), _LEAST_NOISE**2)
     contrast, variance = kept((contrast, variance))
     # Where the model fails, as at an edge, the misfit is large and the pixels count less.
-    usual = jnp.exp(mean_where(jnp.log(variance[::radius, ::radius]), count[::radius, ::radius] > 0))
+    usual = mean_where(variance, count > 0)
     weight, misfit = jnp.where(used, (contrast / (variance + usual))[None], 0), frames - contrast[None] * empties
     weight, (down, across) = kept((weight, derivatives(empties)))
 

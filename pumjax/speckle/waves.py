@@ -19,7 +19,8 @@ WITHHELD, TRIAL_STEPS = 0.05, 200  # The share of pixels that judge the waves, a
 _CLEAR_GAIN = 0.8  # Of the rays' residual. With less gain, waves spoil more phases than they mend.
 _LEAST_SPREAD = 5  # In pixels. Narrower fringes lie within a grain of the speckle, and waves then never gained.
 _MOST_PIXELS = 2**18  # Waves take a quarter of a minute for so many.
-_TRACED_MARGIN = 12  # In pixels, where the lengths cannot set it.
+_LEAST_ERROR = 0.2  # Of the rays. Waves mend edges, and do not polish a phase that is nearly right.
+_MARGIN = 12  # Pixels around the view, from which light reaches it.
 
 
 def may_gain(problem: Problem, rays: Result) -> bool:
@@ -27,7 +28,7 @@ def may_gain(problem: Problem, rays: Result) -> bool:
     if not (concrete(problem, rays) and rays.judged) or problem.series or problem.magnitudes.size > 2 * _MOST_PIXELS:
         return False
     leaves_fringes = rays.verdict == Verdict.DOUBTFUL and rays.cause in (Cause.FINE_DETAIL, Cause.SPECKLE_LOST)
-    return leaves_fringes and problem.optics.spread.min() >= _LEAST_SPREAD  # type: ignore[attr-defined]
+    return leaves_fringes and rays.error_estimate > _LEAST_ERROR and problem.optics.spread.min() >= _LEAST_SPREAD  # type: ignore[attr-defined]
 
 
 def gains(rays: Result, waves: Result) -> bool:
@@ -42,16 +43,13 @@ def by_waves(problem: Problem, rays: Result, fit: Callable[[Problem, Estimate], 
 
     The waves' own estimate misses a plate that imitates the sample. So the error is the rays', with the whole change.
     """
-    view, optics, rays = problem.pattern_shape, problem.optics, stop_gradient(rays)
-    sides = optics.lit_shape(view) if concrete(optics) else [n + 2 * _TRACED_MARGIN for n in view]  # type: ignore[attr-defined]
-    margins = [(side - n) // 2 for side, n in zip(sides, view, strict=True)]
-    inside = (..., *(slice(margin, margin + n) for margin, n in zip(margins, view, strict=True)))
-    widths = [(0, 0)] * problem.series + [(margin, margin) for margin in margins]
+    rays, inside = stop_gradient(rays), (..., slice(_MARGIN, -_MARGIN), slice(_MARGIN, -_MARGIN))
+    widths = [(0, 0)] * problem.series + [(_MARGIN, _MARGIN)] * 2
     first = xp.pad(abs(rays.object), widths, "edge") * xp.exp(
         1j * xp.pad(rays.phase, widths, "reflect", reflect_type="odd")
     )
 
-    wide = _with_plates(problem, tuple(sides))
+    wide = _with_plates(problem, first.shape[-2:])
     waves = fit(wide, Estimate(first.astype(wide.mask.dtype), wide.mask))
     f = waves.object[inside]
     change = phase_of(f * rays.object.conj())

@@ -26,6 +26,7 @@ from pumjax.model.couplings.half_turn import half_turned
 from pumjax.model.instrument import Instrument
 from pumjax.model.optics.interface import Optics
 from pumjax._core.shapes import Shape
+from pumjax._core.arrays import AnyArray
 from pumjax.simulate import measure
 from pumjax.solvers.method import Method
 from pumjax.solving import solve
@@ -112,7 +113,7 @@ def _run(setting: Setting, mesh: Mesh, shared: Shared, jobs: Jobs) -> Array:
 
 
 @kernel
-def _keys(key_data: Array, draw: Array) -> tuple[Array, ...]:
+def _keys(key_data: AnyArray, draw: AnyArray) -> tuple[Array, ...]:
     return tuple(jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=KEY_KIND), draw)))
 
 
@@ -148,7 +149,7 @@ def _trial(setting: Setting, shared: Shared, job: Jobs) -> Array:
         max_steps=setting.max_steps,
         update_mask=job.update_mask,
     )
-    return _row(problem, dataclasses.replace(result, history=None)  # type: ignore[arg-type], truth)
+    return _row(problem, dataclasses.replace(result, history=result.residual), truth)  # Its length shapes no program.
 
 
 @program
