@@ -279,7 +279,7 @@ def true_error(result: pj.Result, given: np.ndarray) -> float:
     places, axes = np.indices(given.shape[-2:]), (-2, -1)
 
     def after(f: np.ndarray, truth: np.ndarray) -> float:
-        for axis in (0, 1) * 3 * ("ramp" in named):
+        for axis in (0, 1) * 3 * bool({"ramp", "drift"} & set(named)):
             line = np.sum(lit * f.conj() * truth, axis=1 - axis)
             slope = np.polyfit(np.arange(len(line)), np.unwrap(np.angle(line)), 1, w=np.sqrt(abs(line)))[0]
             f = f * np.exp(1j * slope * places[axis])

@@ -1,15 +1,6 @@
 """Running a chunk of draws on all devices."""
 
-from pumjax.problem.record import Problem
-from pumjax.evidence.result import Result
-from pumjax.simulate.measurement import Truth
 import dataclasses
-from pumjax._core.programs import kernel
-from pumjax._core.programs import program
-
-from pumjax.solvers.plan import Joint
-from pumjax._core.programs import static_kernel
-
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,17 +12,22 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from pumjax._core.arrays import AnyArray
+from pumjax._core.programs import kernel, program, static_kernel
+from pumjax._core.shapes import Shape
 from pumjax.evidence.metrics import mask_error, object_error
+from pumjax.evidence.result import Result
 from pumjax.model.couplings.half_turn import half_turned
 from pumjax.model.instrument import Instrument
-from pumjax.model.optics.interface import Optics
-from pumjax._core.shapes import Shape
-from pumjax._core.arrays import AnyArray
-from pumjax.simulate import measure
-from pumjax.solvers.method import Method
-from pumjax.solving import solve
 from pumjax.model.laws.constraints import Constraint
 from pumjax.model.laws.smoothness import Prior
+from pumjax.model.optics.interface import Optics
+from pumjax.problem.record import Problem
+from pumjax.simulate import measure
+from pumjax.simulate.measurement import Truth
+from pumjax.solvers.method import Method
+from pumjax.solvers.plan import Joint
+from pumjax.solving import solve
 
 COLUMNS = ("error", "mask_error", "residual", "steps", "status", "verdict")
 KEY_KIND = "threefry2x32"  # The only kind that draws the same under any batching, and that can count photons.

@@ -1,11 +1,5 @@
 """`error_bound`: the Cramér–Rao bound of a bench, before any frame is taken."""
 
-from pumjax.evidence.fisher import Fisher
-from pumjax._core.random import Seed
-from pumjax._core.random import branch
-from pumjax._core.random import seed_of
-from pumjax._core.programs import static_kernel
-
 from typing import Any
 
 import jax
@@ -17,16 +11,18 @@ from jaxtyping import PRNGKeyArray
 
 from pumjax._core import checks
 from pumjax._core.arithmetic import abs2, root
+from pumjax._core.programs import static_kernel
+from pumjax._core.random import Seed, branch, seed_of
+from pumjax._core.shapes import Object, Scalar, Shape
 from pumjax.evidence.ambiguities import square_ramp_error
-from pumjax.evidence.fisher import square_error
+from pumjax.evidence.fisher import Fisher, square_error
 from pumjax.evidence.judging import lit_of
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.couplings.separate import SeparateMasks
-from pumjax.problem.record import Problem
-from pumjax._core.shapes import Object, Scalar, Shape
-from pumjax.simulate.exposure import check_photons, counts_per_light, exact_frames, set_up
-from pumjax.problem.task import prepare
 from pumjax.model.laws.constraints import Constraint, Unconstrained
+from pumjax.problem.record import Problem
+from pumjax.problem.task import prepare
+from pumjax.simulate.exposure import check_photons, counts_per_light, exact_frames, set_up
 
 _ANY_OBJECT = Unconstrained()
 _SHARING = ("optics", "mask_shifts", "object_shifts", "coupling", "series")

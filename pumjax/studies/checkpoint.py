@@ -12,8 +12,8 @@ import numpy as np
 import optax
 
 from pumjax.io.formats.atomic import check_writable, writing
-from pumjax.solvers.gradient import Gradient
 from pumjax.model.laws.smoothness import Denoiser, Prior
+from pumjax.solvers.gradient import Gradient
 
 _FORMAT, _VERSION = "pumjax-sweep", 1
 # Settings that the first files lack, and what those files meant.

@@ -1,7 +1,5 @@
 """`design_mask`: a descent on the `error_bound`."""
 
-from pumjax._core.arrays import concrete
-
 from typing import Any
 
 import jax
@@ -14,9 +12,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from pumjax._core import checks
 from pumjax._core.arithmetic import angle, modulus, phasor, scale
-from pumjax.studies.bound import error_bound, planned
+from pumjax._core.arrays import concrete
 from pumjax._core.shapes import Masks
 from pumjax.simulate.exposure import check_photons
+from pumjax.studies.bound import error_bound, planned
 
 _STEP = 0.2  # Radians, for Adam at first. It falls to 0, since each gradient comes from one random probe.
 _CONTINUOUS_SHARE = 0.3  # Of the steps. Over the others the phases are drawn ever closer to their levels.

@@ -1,7 +1,5 @@
 """The axes of a sweep."""
 
-from pumjax.solvers.plan import Joint
-
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,11 +8,12 @@ import numpy as np
 
 from pumjax._core import checks
 from pumjax.model.instrument import Instrument
+from pumjax.model.laws.smoothness import Prior, Smooth, as_prior
 from pumjax.model.optics.interface import Optics
 from pumjax.simulate.masks import ERRORS, MASKS
 from pumjax.solvers.method import Method
+from pumjax.solvers.plan import Joint
 from pumjax.solving import as_method
-from pumjax.model.laws.smoothness import Prior, Smooth, as_prior
 
 DEFAULTS: dict[str, Any] = {
     "method": "joint",

@@ -1,8 +1,5 @@
 """`sweep`: from a grid to a table."""
 
-from pumjax.studies import checkpoint
-
-
 import hashlib
 import itertools
 import math
@@ -22,18 +19,19 @@ from scipy import stats
 from tqdm.auto import tqdm
 
 from pumjax._core import checks
-from pumjax.evidence.result import Verdict
-from pumjax.solvers.fit import Status
-from pumjax.model.instrument import as_instrument
-from pumjax.model.records import describe_instrument, describe_optics
-from pumjax.studies.batch import COLUMNS, KEY_KIND, Jobs, Setting, Shared, run_chunk
-from pumjax.studies.grid import COMPILED, DEFAULTS, read_grid
-from pumjax.model.optics.interface import Optics
 from pumjax._core.shapes import Shape
+from pumjax.evidence.result import Verdict
+from pumjax.model.instrument import as_instrument
+from pumjax.model.laws.constraints import Constraint, NonNegative, check_constraint
+from pumjax.model.optics.interface import Optics
+from pumjax.model.records import describe_instrument, describe_optics
 from pumjax.simulate.layout import arrange_bench
 from pumjax.simulate.measurement import own_masks
 from pumjax.simulate.noise import NOISES
-from pumjax.model.laws.constraints import Constraint, NonNegative, check_constraint
+from pumjax.solvers.fit import Status
+from pumjax.studies import checkpoint
+from pumjax.studies.batch import COLUMNS, KEY_KIND, Jobs, Setting, Shared, run_chunk
+from pumjax.studies.grid import COMPILED, DEFAULTS, read_grid
 
 _DEFAULT_CLASS = NonNegative()
 _SMALL_PIXELS = 2**20  # In all runs. Plain calls finish so many in the time that one whole solve takes to compile.
