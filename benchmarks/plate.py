@@ -27,7 +27,7 @@ SPREAD = WAVELENGTH * DISTANCE / PIXEL**2
 FLAGS = "--near-field", "--wavelength", WAVELENGTH, "--distance", DISTANCE, "--pixel", PIXEL
 FLAGS += "--index", INDEX, "--magnification", MAGNIFICATION
 LENS_RADIUS = 60e-6  # A paraboloid is fitted within this distance of a lens's middle.
-SEED = 2020  # No default was tuned on draws from this seed.
+SEED = 2021  # No default was tuned on draws from this seed.
 WINDOW = 6  # Pixels, of the Gaussian over which a speckle's shift is found.
 
 

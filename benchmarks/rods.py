@@ -17,10 +17,11 @@ import pumjax as pj
 WAVELENGTH, DISTANCE, PIXEL, DECREMENT = 4.9594e-11, 0.7, 6.5e-6, 4.26e-7
 LENGTHS = "--near-field", "--energy", "25keV", "--distance", "0.7m", "--pixel", "6.5um"
 PERSPEX, SCATTERING, AROUND_PERSPEX = np.s_[600:1000], np.s_[1700:2000], np.s_[480:1100]
-ALGOTOM = {  # The fastest and the most accurate that we found.
-    "the fastest": {"dim": 1, "win_size": 3, "margin": 2, "method": "diff"},
-    "the most accurate": {"dim": 2, "win_size": 5, "margin": 3, "method": "poly_fit", "find_shift": "umpa"},
+ALGOTOM = {
+    "along rows": {"dim": 1, "win_size": 3, "margin": 2, "method": "diff"},
+    "in windows": {"dim": 2, "win_size": 3, "margin": 2, "method": "poly_fit"},
 }
+"""The fastest two of six settings that we tried. The others were no more accurate."""
 
 
 def folder() -> Path:

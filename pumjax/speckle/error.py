@@ -28,7 +28,9 @@ _DRAWS, _DRAW_STEPS = 12, (40, 0.05)  # With the most steps of conjugate gradien
 _NOISE, _NOT_NOISE = 2, 9  # Times the variance of those draws, for a misfit that is white, and for one that is not.
 _STRUCTURE = 0.045  # In square radians, for fringes as strong as the speckle.
 _ALIKE = 0.85  # The speckle counts as lost by as much as its correlation falls below this.
-_LOST = 16, 4.5  # In pixels⁴ for the rays that this misplaces, and in square radians for its fringes.
+# In pixels⁴ for the rays that this misplaces, in square radians for its fringes, and in the phase's own variance for a
+# peak that it hides.
+_LOST = 16, 4.5, 0.3
 MOST_ERROR = 0.1  # No phase is good whose error is estimated above this.
 _NOISE_WHITENESS = 0.9  # A change of the speckle that is less white is not just noise.
 _FAILED_LIKENESS = 0.5  # A fit has failed if the speckle's mean correlation is below this.
@@ -53,15 +55,15 @@ class Trust(NamedTuple):
 def trust_in(pairs: Pairs, state: Bending, equations: Equations, left: Leftover, status: Count) -> Trust:
     """Judge a fit. The relative error is over the larger of 1 rad and the phase's own spread."""
     per_shift = 1 / xp.prod(on_host(pairs.reach))  # The square of the phase that shifts one pixel's speckle by a pixel.
-    colour = xp.clip(1 - left.whiteness, 0, 1)
+    colour, spread = xp.clip(1 - left.whiteness, 0, 1), spread_of(state.phase)
     terms = (
         (_NOISE + colour * (_NOT_NOISE - _NOISE)) * _variance_from_misfit(pairs, equations, state.smoothing),
         _STRUCTURE * xp.maximum(left.structure, 0),
-        (_LOST[0] * per_shift + _LOST[1]) * xp.clip(_ALIKE - left.likeness, 0, 1),
+        (_LOST[0] * per_shift + _LOST[1] + _LOST[2] * spread**2) * xp.clip(_ALIKE - left.likeness, 0, 1),
     )
     noise, detail, lost = (mean_where(term, left.lit) for term in terms)
     radians = root(noise + detail + lost)
-    error, finished = radians / xp.maximum(spread_of(state.phase), 1), status == Status.CONVERGED
+    error, finished = radians / xp.maximum(spread, 1), status == Status.CONVERGED
     failed = ~(mean_where(xp.minimum(left.likeness, 1), left.lit) > _FAILED_LIKENESS) | (status == Status.NON_FINITE)
     good = (error < MOST_ERROR) & finished
     verdict = first_of((failed, Verdict.FAILED), (good, Verdict.GOOD), otherwise=Verdict.DOUBTFUL)
