@@ -152,33 +152,6 @@ def distance() -> None:
         row(name, *(f"{pj.error_bound(f, masks, **options | {'optics': one}):.1%}" for one in optics))
 
 
-def gradient() -> None:
-    """the slope of the error by the logarithm of a near field's distance, in double precision"""
-    header("function", "jax.grad", *(f"difference over {step:g}" for step in (1e-9, 1e-6, 1e-4, 1e-2)))
-    with jax.enable_x64():
-        f, mask = 0.15 + picture(rng := np.random.default_rng(23), 24), bench.phases(rng, (1, 24, 24))
-        options = {"delta": 0.2, "constraint": pj.NonNegative()}
-
-        def optics(stretch: Any) -> pj.NearField:
-            return pj.NearField(WAVELENGTH, 2e-3 * stretch, PIXEL)
-
-        def solved(stretch: Any, steps: int) -> Any:
-            y = pj.simulate.frames(f, mask, origin="corner", optics=optics(stretch))
-            problem = pj.Problem.from_magnitudes(y**0.5, mask, origin="corner", optics=optics(stretch), **options)
-            return pj.relative_error(pj.solve(problem, steps=steps, judge=False).object, f)
-
-        for name, function in {
-            "`solve`, 5 steps": lambda stretch: solved(stretch, 5),
-            "`solve`, 20 steps": lambda stretch: solved(stretch, 20),
-            "`error_bound`": lambda stretch: pj.error_bound(
-                f, mask, photons=PHOTONS, optics=optics(stretch), **options
-            ),
-        }.items():
-            both = jax.jit(jax.value_and_grad(function))
-            slopes = (float(both(1 + step)[0] - both(1 - step)[0]) / (2 * step) for step in (1e-9, 1e-6, 1e-4, 1e-2))
-            row(name, float(both(1.0)[1]), *slopes)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(__doc__, (limit, maps, design, distance, gradient))
+    main(__doc__, (limit, maps, design, distance))

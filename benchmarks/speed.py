@@ -213,7 +213,7 @@ def gradient() -> None:
     """descent against projections, non-negative 64x64 camera, medians of 5 draws, tol 1e-4"""
     evaluations = []
 
-    @jax.tree_util.register_static
+    @jax.tree_util.register_pytree_node_class
     @dataclass(frozen=True, kw_only=True)
     class Counted(pj.Gradient):
         def _loss(self, *args: Any) -> Any:

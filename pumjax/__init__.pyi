@@ -34,10 +34,12 @@ from .model.optics.far_field import FarField as FarField
 from .model.optics.near_field import NearField as NearField
 from .paper import aer_step as aer_step
 from .paper import clip_mask as clip_mask
+from .paper import cropped as cropped
 from .paper import drer_step as drer_step
 from .paper import far_field as far_field
 from .paper import fit_intensities as fit_intensities
 from .paper import fit_mask as fit_mask
+from .paper import padded as padded
 from .paper import predict_intensities as predict_intensities
 from .paper import project_magnitudes as project_magnitudes
 from .paper import project_object as project_object

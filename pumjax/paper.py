@@ -73,6 +73,18 @@ def drer_step(problem: Problem | Task, f: Array, mask: Array, rule: str | None =
     return f, bound_mask(task, _fit_uncertain_masks(task, f, mask), rule)
 
 
+@jax.jit
+def padded(problem: Problem, f: Array) -> Array:
+    """Return an object as an iterate: complex, and on the padded grid. A ``scan`` over `drer_step` starts from this."""
+    return pad(as_iterate(problem.bench, f), iterate_shape(problem.bench))
+
+
+@jax.jit
+def cropped(problem: Problem, f: Array) -> Object:
+    """Return the part of an iterate that lies on the object's own grid, as a complex array."""
+    return crop(as_iterate(problem.bench, f), problem.object_shape)
+
+
 # The projectors of the object.
 
 
@@ -99,16 +111,16 @@ def fit_intensities(problem: Problem | Task, f: Array, mask: Array) -> Array:
 def _fit_intensities(task: Task, f: Array, mask: Array, shape: Shape) -> Object:
     """Return ``P_f f`` cropped to a shape, which spares the transforms of the other rows."""
     check_own_masks(task.bench)
-    (f, mask), data, padded = as_estimate(task.bench, f, mask), task.data, task.bench.pattern_shape
+    (f, mask), data, whole = as_estimate(task.bench, f, mask), task.data, task.bench.pattern_shape
     if not is_padded(task.bench):
         return common_object(data.refit(Estimate(f, mask)), mask, f)
 
     def fit(f: Object, patterns: slice, shape: Shape) -> Object:
-        model = dataclasses.replace(data.model, propagator=PaddedTransform(shape, padded))
+        model = dataclasses.replace(data.model, propagator=PaddedTransform(shape, whole))
         waves = Data(model, data.target[patterns]).refit(Estimate(f, mask[patterns]))  # Φ⁻¹TΦΛf
-        return common_object(waves, extend(mask[patterns], shape), crop(pad(f, padded), shape))  # Λ⁻¹
+        return common_object(waves, extend(mask[patterns], shape), crop(pad(f, whole), shape))  # Λ⁻¹
 
-    return fit(fit(f, slice(0, 1), padded), slice(1, 2), shape) if len(mask) == 2 else fit(f, ALL, shape)
+    return fit(fit(f, slice(0, 1), whole), slice(1, 2), shape) if len(mask) == 2 else fit(f, ALL, shape)
 
 
 def common_object(waves: Waves, mask: Masks, unlit: Object) -> Object:

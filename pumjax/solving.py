@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from pumjax._core import checks
-from pumjax._core.arrays import AnyArray, is_traced, on_host, stop_gradient
+from pumjax._core.arrays import AnyArray, concrete, is_traced, on_host, stop_gradient, xp
 from pumjax._core.host import host_work
 from pumjax._core.large_stacks import is_mapped
 from pumjax._core.programs import static_kernel
@@ -22,13 +22,16 @@ from pumjax.large.scan import solve_in_tiles
 from pumjax.large.series import is_long, solve_in_batches
 from pumjax.large.tiles import is_large
 from pumjax.model.couplings.coupling import Estimate
-from pumjax.model.optics.fft import FFT, crop
+from pumjax.model.optics.fft import crop
+from pumjax.model.optics.physical import PhysicalOptics
 from pumjax.problem.iterates import as_iterate, stack_mask
 from pumjax.problem.memory import check_memory
 from pumjax.problem.record import Problem
 from pumjax.problem.task import Request
 from pumjax.solvers.alternating import AER, DRER
 from pumjax.solvers.fitting import Start
+from pumjax.solvers.implicit import with_gradient, without_gradient
+from pumjax.solvers.iteration import Iteration
 from pumjax.solvers.linear.descent import Descent
 from pumjax.solvers.loop import Limits, Watch
 from pumjax.solvers.method import Method
@@ -56,7 +59,7 @@ PRESETS: dict[str, Callable[[], Method | Joint]] = {
 @host_work()
 def solve(
     problem: Problem,
-    method: Method | Joint | str = "joint",
+    method: Method | Joint | str | Callable[..., Any] = "joint",
     *,
     key: PRNGKeyArray | None = None,
     starts: int = 1,
@@ -70,7 +73,9 @@ def solve(
     devices: Sequence[Any] | None = None,
     judge: bool = True,
 ) -> Result:
-    """Recover the object and the masks. This works under ``jit`` and ``vmap``, and with ``steps`` under ``grad``.
+    """Recover the object and the masks. This works under ``jit``, ``vmap`` and ``grad``.
+
+    The gradient is that of the converged answer, or with ``steps`` that of those steps.
 
     A series of more than 32 frames, or of fewer large ones, learns its mask from some and then goes in batches.
     A scan of more than 33 million pixels goes tile by tile. Speckle with empty frames is fitted by rays.
@@ -78,11 +83,13 @@ def solve(
     Args:
         problem: The data, and what is known.
         method: "joint", "drer", "aer", "gradient", "descent", or a configured `Joint`, `DRER`, `AER` or `Gradient`.
+            Or an iteration of your own: a function ``(problem, f, mask) -> (f, mask)``, as `aer_step` is.
         key: Draws the starts and the withheld pixels. By default ``jax.random.key(0)``.
         starts: Run this many starts, and return the one with the lowest residual.
         start: Where the first start begins: an object, a pair ``(object, mask)``, or a `Result` to continue.
         tol: Stop at this relative residual.
-        max_steps: Stop after this many steps at the latest, in place of the method's own limit.
+        max_steps: Stop after this many steps at the latest, in place of the method's own limit. A traced one
+            can only lower that.
         steps: Take this many steps, whatever the method's stopping rules say. This has a reverse mode.
         update_mask: False takes the masks as exactly known.
         holdout: The share of detector pixels to withhold from the fit for a free residual, such as 0.03.
@@ -96,8 +103,7 @@ def solve(
     if not isinstance(problem, Problem):
         raise ValueError(f"problem is a {type(problem).__name__}. Build one with Problem.from_magnitudes.")
     method = as_method(method)
-    if isinstance(method, Method):
-        method.check(problem)
+    method = method.for_problem(problem) if isinstance(method, Method) else method
     limits = _limits(method, max_steps, steps, tol)
     checks.count("starts", starts)
     checks.choice("judge", judge, (True, False))
@@ -105,7 +111,7 @@ def solve(
     problem, method, tol = on_host((problem, method, tol))
     share = problem.magnitudes.dtype.type(holdout) if holdout else None
     request = Request(seed_of(key), share, checks.array("update_mask", update_mask).astype(bool))
-    given = problem, method, as_start(problem, start), request, tol
+    given = problem, method, as_start(problem, start), request, _Stops(tol, limits.fewer)
     effort, traced = _Effort(limits.steps, limits.fixed, int(starts), judge), is_traced(given)
     if callback is not None and (limits.fixed or traced):
         raise ValueError("callback runs on the host. Leave it out with steps=, and under jit, vmap or grad.")
@@ -115,6 +121,13 @@ def solve(
 def on_device(result: Result) -> Result:
     """Return a result in JAX's arrays, except for the maps of a long series, which lie in a file."""
     return jax.tree.map(lambda x: x if is_mapped(x) else jax.device_put(x), result)
+
+
+class _Stops(NamedTuple):
+    """The arguments of `solve` that end a run, and may be traced."""
+
+    tol: AnyArray
+    most_steps: AnyArray | None
 
 
 class _Effort(NamedTuple):
@@ -128,7 +141,19 @@ class _Effort(NamedTuple):
 
 @static_kernel(1)
 def _as_one_kernel(effort: _Effort, *given: Any) -> Result:
-    return _solved(effort, *given, watch=Watch(), devices=None)  # type: ignore[misc]
+    problem, method = given[:2]
+    if effort.fixed or (reason := _why_no_gradient(problem, method)) is None:
+        return _solved(effort, *given, watch=Watch(), devices=None)  # type: ignore[misc]
+    return without_gradient(reason, given, _solved(effort, *stop_gradient(given), watch=Watch(), devices=None))  # type: ignore[misc]
+
+
+def _why_no_gradient(problem: Problem, method: Method | Joint) -> str | None:
+    """Tell why a solve that stops by itself has no converged answer to differentiate, if it has none."""
+    if not isinstance(method, Joint) or method.schedule is not None:
+        return "only the default method converges to a fit that the problem alone defines"
+    if problem.smooth:
+        return "the data are too few to define its answer, and the fit chooses how smooth that is"
+    return "so many frames are fitted in parts" if is_long(problem) or is_large(problem) else None
 
 
 def _solved(
@@ -137,21 +162,25 @@ def _solved(
     method: Method | Joint,
     start: Estimate | None,
     request: Request,
-    tol: AnyArray,
+    stops: _Stops,
     watch: Watch,
     devices: Sequence[Any] | None,
 ) -> Result:
-    limits = Limits(effort.steps, tol, effort.fixed)
+    limits = Limits(effort.steps, stops.tol, effort.fixed, stops.most_steps)
 
     def at_once(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
         check_memory(problem, effort.starts)
         task, withheld = request.task(problem)
         legs = legs_for(task, method, limits, effort.starts, cold=start is None)
-        found = follow(legs, task, request.seed, start and Start(task.from_caller(start)), limits, watch, effort.starts)
+        given = task, request.seed, start and Start(task.from_caller(start))
+        if effort.fixed:
+            found = follow(legs, *given, limits, watch, effort.starts)
+        else:
+            found = with_gradient(task, follow(legs, *stop_gradient(given), limits, watch, effort.starts))
         return with_bench(result_of(task, found, effort.judge, withheld), problem)
 
     if problem.speckle:
-        return _of_speckle(effort, problem, method, start, request, tol, watch)
+        return _of_speckle(effort, problem, method, start, request, stops, watch)
     if is_long(problem):
         return solve_in_batches(problem, start, at_once, at_once, watch)
     if isinstance(method, Joint) and method.schedule is None and not limits.fixed and is_large(problem):
@@ -165,7 +194,7 @@ def _of_speckle(
     method: Method | Joint,
     start: Estimate | None,
     request: Request,
-    tol: AnyArray,
+    stops: _Stops,
     watch: Watch,
 ) -> Result:
     """Rays go first. Waves follow if the caller's method needs them, and otherwise stay only if they gain."""
@@ -175,7 +204,7 @@ def _of_speckle(
         if needs_waves
         else (problem, start and start.object, request)
     )
-    limits = Limits(Rays().budget) if needs_waves else Limits(effort.steps, tol)
+    limits = Limits(Rays().budget) if needs_waves else Limits(effort.steps, stops.tol, fewer=stops.most_steps)
     rays = with_bench(solve_by_rays(*given, limits, effort.judge, watch), problem)
     if not needs_waves:
         if watch.stopped or not may_gain(problem, rays):
@@ -183,7 +212,7 @@ def _of_speckle(
         effort, request = _Effort(min(effort.steps, TRIAL_STEPS), False, 1, False), request._replace(holdout=WITHHELD)
 
     def fit(wide: Problem, first: Estimate) -> Result:
-        return _solved(effort._replace(judge=False), wide, method, first, request, tol, watch, None)
+        return _solved(effort._replace(judge=False), wide, method, first, request, stops, watch, None)
 
     waves = by_waves(problem, rays, fit)
     return waves if needs_waves or (gains(rays, waves) and not watch.stopped) else rays
@@ -191,7 +220,7 @@ def _of_speckle(
 
 def with_bench(result: Result, problem: Problem) -> Result:
     """Return a result that also states its problem's optics and instrument, with its mask in the caller's shape."""
-    optics = None if isinstance(problem.optics, FFT) else problem.optics
+    optics = problem.optics if isinstance(problem.optics, PhysicalOptics) else None
     # A scan's beam comes before the object, so there the exit waves leave the object's own plane.
     in_beam = problem.optics.mask_first or (problem.optics.gap is None and problem.bench.coupling.shifts_object)
     is_open = optics is not None and problem.hides_gap and not in_beam
@@ -199,10 +228,12 @@ def with_bench(result: Result, problem: Problem) -> Result:
     return dataclasses.replace(result, mask=mask, optics=optics, instrument=problem.instrument, plane_is_open=is_open)
 
 
-def as_method(method: Method | Joint | str) -> Method | Joint:
-    """Return a configured method, or the preset of that name."""
+def as_method(method: Any) -> Method | Joint:
+    """Return a configured method, the preset of that name, or the method that repeats a caller's step."""
     if isinstance(method, Method | Joint):
         return method
+    if callable(method) and not isinstance(method, type):
+        return Iteration(method if not jax.tree_util.all_leaves([method]) else jax.tree_util.Partial(method))
     checks.choice("method", method, PRESETS)
     return PRESETS[method]()
 
@@ -213,8 +244,10 @@ def _limits(method: Method | Joint, max_steps: int | None, steps: int | None, to
     name, limit = ("steps", steps) if steps is not None else ("max_steps", max_steps)
     budget = method.budget
     limit = budget if limit is None else limit
-    checks.count(name, limit)
     checks.between("tol", tol, 0, np.inf)
+    if steps is None and not concrete(limit):
+        return Limits(budget, tol, fewer=xp.clip(limit, 1, budget).astype(np.int32))
+    checks.count(name, limit)
     return Limits(int(limit), tol, steps is not None)
 
 

@@ -1,5 +1,9 @@
 """The gradient baseline, and differentiating through `solve`."""
 
+import dataclasses
+import functools
+
+import gradients
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,3 +96,22 @@ def test_memory_grows_no_faster_than_the_root_of_the_steps():
         return gradient.lower(*shapes).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(1600) <= 4 * memory(100)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bench", gradients.BENCHES)
+def test_the_gradient_of_a_converged_solve_is_that_of_central_differences(x64, bench):
+    delta, weight = gradients.BENCHES[bench]
+    error, drawn = functools.partial(gradients.error, delta, weight), gradients.draw(delta, 1)
+    # The solves of the differences stop a little short of their fixed points.
+    np.testing.assert_allclose(jax.grad(error)(np.zeros(4), drawn), gradients.differences(error, drawn), rtol=0.1)
+
+
+def test_a_solve_with_no_converged_answer_refuses_its_gradient():
+    problem = pj.simulate.measure(jax.random.key(0), pj.simulate.image("camera", 8))[0]
+
+    def residual(gain):
+        return pj.solve(dataclasses.replace(problem, magnitudes=gain * problem.magnitudes), "aer", judge=False).residual
+
+    with pytest.raises(ValueError, match=r"no gradient, since only the default method.*steps="):
+        jax.eval_shape(jax.grad(residual), 1.0)

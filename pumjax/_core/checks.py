@@ -71,7 +71,7 @@ def finite(name: str, value: AnyArray) -> None:
 
 def stack_shapes(name: str, data: Shape, mask: Shape, ndim: int) -> None:
     """Require patterns and masks that belong together."""
-    choice("ndim", ndim, (2, 3))
+    choice("ndim", ndim, (1, 2, 3))
     if len(data) not in (ndim, ndim + 1) or 0 in data:
         raise ValueError(
             f"{name} has shape {data}, but ndim={ndim}. Give one {ndim}-D pattern or a stack of them, "
@@ -210,8 +210,8 @@ def instance(name: str, value: object, kind: type, example: str) -> None:
 def picture(value: Any) -> AnyArray:
     """Return an object to simulate: its modulus, or its complex values."""
     result = array("picture", value)
-    if result.ndim not in (2, 3):
-        raise ValueError(f"picture has shape {result.shape}. Give a 2-D image or a 3-D volume.")
+    if result.ndim not in (1, 2, 3):
+        raise ValueError(f"picture has shape {result.shape}. Give a line, an image or a volume.")
     finite("picture", result)
     if result.dtype.kind != "c":
         between("picture", result, 0, np.inf, "Pass a signed object as a complex array.")

@@ -77,7 +77,7 @@ def result_of(
         iterations=fit.steps,
         status=fit.status,
         history=fit.history,
-        verdict=first_of((fit.status == Status.NON_FINITE, Verdict.FAILED), otherwise=Verdict.DOUBTFUL),
+        verdict=first_of((fit.status == Status.NON_FINITE, Verdict.FAILED), otherwise=Verdict.UNJUDGED),
         pressed=_pressed(task, stop_gradient(x)),
         whiteness=None,
         start_residuals=residuals,

@@ -21,7 +21,7 @@ def relative_residual(problem: Problem, f: Array, mask: Array | None = None) -> 
     """Return how well an object fits the measured magnitudes Y: the paper's ``ρ = ‖Y − fitted‖ / ‖Y‖``."""
     mask = problem.mask if mask is None else stack_mask(problem.mask, mask)
     scaled, object_unit, mask_unit = normalize(problem)
-    f = crop(project_object(scaled, f / object_unit.astype(mask.dtype)), problem.object_shape)
+    f = crop(project_object(problem, f), problem.object_shape) / object_unit.astype(mask.dtype)
     data = scaled.data()
     return norm(data.misfit(data.reading(Estimate(f, mask / mask_unit.astype(mask.dtype))))) / data.norm
 

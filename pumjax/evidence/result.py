@@ -30,6 +30,7 @@ from pumjax.solvers.fit import Status
 class Verdict(enum.IntEnum):
     """Whether the evidence says that the image can be trusted. Saved results hold these numbers."""
 
+    UNJUDGED = -1
     FAILED = 0
     DOUBTFUL = 1
     GOOD = 2
@@ -77,7 +78,7 @@ class Result:
     history: Float[Array, " step"]
     """The residual after each step. Entries from ``iterations`` on repeat the last one."""
     verdict: Count
-    """A `Verdict`. A fit that was not `judged` is doubtful."""
+    """A `Verdict`."""
     pressed: Scalar
     """The share of uncertain mask pixels that lie on their bound, weighted by the light through them."""
     whiteness: Scalar | None

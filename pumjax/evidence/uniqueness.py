@@ -73,7 +73,7 @@ def _twin_residual(task: Task, slack: Scalar) -> Scalar:
     rays, diversity = len(task.object.constraint.rays), xp.ones_like(slack)
     if rays and task.coupling.keeps_places and not task.bench.sampling().curved:
         # Only the range of the mask's phases then tells a real object from its twin and its shifts.
-        diversity = xp.where(_has_holes(task), 1, task.determinacy.diversity)
+        diversity = xp.where(_has_holes(task) | task.bench.sampling().generic, 1, task.determinacy.diversity)
     closed = 1 - xp.clip(ratio(slack, diversity), slack, xp.maximum(slack, _MOST_OPEN))
     # A signed object's bound closes two arcs of half the width, and its twin leaves down to a quarter of the misfit.
     return _TWIN_RESIDUAL * diversity * closed**1.5 / max(rays, 1) ** 2 * task.contrast

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pumjax.evidence.result import Result
+from pumjax.evidence.result import Result, Verdict
 from pumjax.io.formats.atomic import check_writable, writing
 from pumjax.io.formats.lazy import FileError
 from pumjax.io.formats.names import Source, split_source
@@ -103,6 +103,8 @@ def load_result(path: Source, *, max_bytes: int = MAX_BYTES) -> Result:
         for name in _RECORDS.keys() & entries.keys():
             entries[name] = _RECORDS[name][1](json.loads(_text(entries[name])), entries["residual"].dtype)
     entries = dict.fromkeys(_MAY_BE_NONE) | entries
+    if entries["whiteness"] is None and entries["verdict"] == Verdict.DOUBTFUL:  # As version 3 wrote an unjudged fit.
+        entries["verdict"] = np.asarray(Verdict.UNJUDGED, np.int32)
     return Result(**entries)
 
 

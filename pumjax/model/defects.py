@@ -24,6 +24,7 @@ from pumjax.model.detector import KERNEL_RADIUS, Detector, gaussian_on_pixels
 from pumjax.model.laws.smoothness import windows
 from pumjax.model.optics import spectrum
 from pumjax.model.optics.interface import Optics
+from pumjax.model.optics.own import OwnOptics
 from pumjax.model.optics.physical import PhysicalOptics, centred
 
 Numbers = dict[str, Array]
@@ -385,6 +386,9 @@ class Distance(DefectKind):
     def apply(self, value: Array, alignment: Alignment) -> Alignment:
         return alignment._replace(stretch=value)
 
+    def applies(self, situation: Situation) -> bool:
+        return not isinstance(situation.optics, OwnOptics)
+
     def is_absorbed(self, situation: Situation) -> bool:
         refocuses = situation.optics.patterns == 1 and situation.any_phase
         return situation.unanchored and (not situation.near_field or refocuses)
@@ -456,6 +460,9 @@ class Center(DefectKind):
 
     def apply(self, value: Array, alignment: Alignment) -> Alignment:
         return alignment._replace(offset=value)
+
+    def applies(self, situation: Situation) -> bool:
+        return not isinstance(situation.optics, OwnOptics)
 
     def is_absorbed(self, situation: Situation) -> bool:
         return situation.free_mask or (situation.unanchored if situation.near_field else situation.any_phase)

@@ -95,6 +95,8 @@ class Problem:
     """False for an `UnknownMask`. ``mask`` then only stands in for it."""
     smooth: bool = field(default=False, metadata={"static": True})
     """Whether the object counts as smooth, since a near field has too few pixels for a value in each of its own."""
+    centred: bool = field(default=False, metadata={"static": True})
+    """Whether the caller's frames had their origin in the middle."""
     speckle: bool = field(default=False, metadata={"static": True})
     """Whether a diffuser that is wider than the camera has empty frames. Rays then give the phase."""
     modes: int = field(default=1, metadata={"static": True})
@@ -112,7 +114,7 @@ class Problem:
         support: Any = None,
         valid: Any = None,
         ndim: int = 2,
-        optics: Optics | None = None,
+        optics: Any = None,
         prior: Any = None,
         instrument: Instrument | None = None,
         mask_shifts: Any = None,
@@ -138,9 +140,10 @@ class Problem:
             support: Boolean, shape N. The object is zero where it is False. Across a gap it may be wider or narrower
                 than the mask, around the same middle, and then sets the object's shape.
             valid: Boolean, shape M or (J, *M). False marks a pixel that was not measured.
-            ndim: 2 or 3. Three axes are a stack of 2-D patterns unless this is 3.
-            optics: A `FarField` or `NearField`. The default is a plain FFT, which needs N ≤ M.
-            prior: `Smooth()`, a `Denoiser` or its function. By default the answer is not regularised.
+            ndim: The object's axes, from 1 to 3. An array with one more is a stack. A mask with one axis sets it to 1.
+            optics: A `FarField` or `NearField`, or a linear function from a stack of exit waves to their fields. The
+                default is a plain FFT, which needs N ≤ M.
+            prior: `Smooth()`, a `Denoiser` or its function or network. By default the answer is not regularised.
             instrument: The bench's known defects, such as an earlier ``result.instrument``.
             mask_shifts: Shape (J, 2), in pixels: one mask moves, and ``g_j(r) = mask(r + s_j)·f(r)``. The object is
                 smaller than the mask by the shifts' span. On each axis the smallest shift counts as 0.
@@ -174,7 +177,7 @@ class Problem:
         support: Any = None,
         valid: Any = None,
         ndim: int = 2,
-        optics: Optics | None = None,
+        optics: Any = None,
         prior: Any = None,
         instrument: Instrument | None = None,
         mask_shifts: Any = None,
@@ -330,8 +333,10 @@ def normalize(problem: Problem) -> tuple[Problem, Scalar, Scalar]:
     """
     problem, mask_unit = as_arrays(problem), peak(problem.mask)
     has_scale = problem.constraint.fixes_modulus or problem.empty is not None
-    data_unit = mask_unit if has_scale else _typical(problem.magnitudes)
-    return _divided(problem, data_unit, mask_unit), data_unit / mask_unit, mask_unit
+    per_object = mask_unit * problem.optics.gain
+    data_unit = per_object if has_scale else _typical(problem.magnitudes)
+    problem = dataclasses.replace(problem, optics=problem.optics.at_unit_gain())
+    return _divided(problem, data_unit, mask_unit), data_unit / per_object, mask_unit
 
 
 def _divided(problem: Problem, data_unit: Scalar, mask_unit: Scalar | float = 1.0) -> Problem:

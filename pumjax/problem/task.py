@@ -178,8 +178,10 @@ def prepare(problem: Problem, update_mask: Flag = np.True_) -> Task:
     constraint = problem.constraint.relaxed
     scaled, object_unit, mask_unit = normalize(dataclasses.replace(problem, constraint=constraint))
     assert scaled.data_unit is not None
+    task, has_scale = task_of(scaled, update_mask), not (constraint.is_cone or constraint.fixes_modulus)
     return dataclasses.replace(
-        task_of(scaled, update_mask),
+        task,
+        object=dataclasses.replace(task.object, unit=object_unit if has_scale else None),
         units=Units(object_unit, mask_unit, scaled.data_unit),
         modulus_to_mask=constraint != problem.constraint,
     )

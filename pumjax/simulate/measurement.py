@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from pumjax._core import checks
 from pumjax._core.arithmetic import root
 from pumjax._core.arrays import xp
+from pumjax._core.parts import Part, as_part
 from pumjax._core.programs import static_kernel
 from pumjax._core.shapes import Shape
 from pumjax.model.couplings.coupling import Coupling, Estimate, per_frame
@@ -21,7 +22,6 @@ from pumjax.model.forward import Bench
 from pumjax.model.instrument import Instrument
 from pumjax.model.laws.constraints import Constraint, NonNegative, check_constraint
 from pumjax.model.laws.mask_law import UnknownMask
-from pumjax.model.optics.interface import Optics
 from pumjax.problem.record import Problem
 from pumjax.simulate.layout import arrange_bench
 from pumjax.simulate.masks import draw_mask
@@ -47,9 +47,9 @@ def measure(
     delta: ArrayLike = 0.0,
     gamma: ArrayLike = 1.0,
     noise: ArrayLike = 0.0,
-    noise_kind: str = "gaussian",
+    noise_kind: Any = "gaussian",
     pattern_shape: Shape | None = None,
-    optics: Optics | None = None,
+    optics: Any = None,
     errors: str = "even",
     dead: ArrayLike = 0.0,
     bound: ArrayLike | str | None = None,
@@ -68,14 +68,14 @@ def measure(
 
     Args:
         key: Draws the object's phases, the mask and the noise.
-        picture: 2-D or 3-D. A real array is the modulus (see `draw_object`); a complex one is the object.
+        picture: With one to three axes. A real array is the modulus (see `draw_object`); a complex one is the object.
         constraint: The object's class.
         mask: A kind for `draw_mask`, your own complex design, or a function ``(key, shape)`` that draws one. A stack
             has a mask for each pattern, and gets no uniform one added. A uniform mask has no errors.
         delta, gamma, errors, dead: See `draw_mask`.
         noise, noise_kind: See `add_noise`. For "photons", ``noise`` counts photons per object pixel and pattern.
         pattern_shape: By default twice the object's sides, or one period of a `FarField`.
-        optics: A `FarField` or `NearField`. By default a plain FFT.
+        optics: A `FarField`, a `NearField` or a linear function. By default a plain FFT.
         bound: The delta that the problem is told, or "auto". By default the true one for even errors, and otherwise
             "auto". Dead pixels break any bound, so they want "auto" too. "unknown" tells it nothing of the mask.
         mask_shifts, object_shifts: One mask at several positions, and no other pattern. The mask is larger than the
@@ -102,10 +102,16 @@ def measure(
     layout = arrange_bench(picture.shape, None if own is None else own.shape, **geometry, **sharing)
     checks.between("dead", dead, 0, 1, "It is the share of dead pixels, such as 0.03.")
     levels = _Levels(*(checks.array("a level", x) * 1.0 for x in (delta, gamma, noise, dead)))
+    own_noise = None
+    if callable(noise_kind):
+        own_noise, noise_kind = (
+            as_part("The noise model", noise_kind, key, np.zeros(layout.pattern_shape), 0.0)[0],
+            "own",
+        )
     scene = _Scene(constraint, mask if own is None else "high", errors, noise_kind, layout.random_masks)
     count, ndim = layout.frames_with_object, picture.ndim - series
     uniform = np.ones((layout.coupling.mask_count, *layout.mask_shape), jax.dtypes.canonicalize_dtype(complex))
-    y, estimate, truth = _draw(scene, key, picture, levels, layout.bench(uniform, instrument), own)
+    y, estimate, truth = _draw(scene, key, picture, levels, layout.bench(uniform, instrument), own, own_noise)
     y, blank = y[:count] if count > 1 or series else y[0], y[count:] if empty else None
     unknown = isinstance(bound, str) and bound == "unknown"
     bound = 0.0 if unknown else bound
@@ -163,7 +169,7 @@ class _Levels(NamedTuple):
 
 @static_kernel(1)
 def _draw(
-    scene: _Scene, key: Array, picture: Array, levels: _Levels, bench: Bench, own: Array | None
+    scene: _Scene, key: Array, picture: Array, levels: _Levels, bench: Bench, own: Array | None, own_noise: Part | None
 ) -> tuple[Array, Array, Truth]:
     object_key, mask_key, noise_key = jax.random.split(key, 3)
     f = picture.astype(complex) if jnp.iscomplexobj(picture) else draw_object(object_key, picture, scene.constraint)
@@ -181,7 +187,7 @@ def _draw(
     true_mask, model = bench.true_masks() * errors, bench.model()
     clean = root(model.propagator.restore(model.intensity(Estimate(f, true_mask))))
     level = levels.noise * (math.prod(bench.wave_shape) if scene.noise_kind == "photons" else 1)
-    detect = functools.partial(add_noise, kind=scene.noise_kind, level=level)
+    detect = functools.partial(add_noise, kind=own_noise or scene.noise_kind, level=level)
     if len(clean) == 1:
         y = detect(noise_key, clean[0])[None]
     else:

@@ -1,5 +1,7 @@
 """Detector noise."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,18 +9,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pumjax._core import checks
-from pumjax._core.arithmetic import modulus, peak, ratio
+from pumjax._core.arithmetic import modulus, peak, ratio, root
 
 NOISES = ("gaussian", "poisson", "photons")
 
 
-def add_noise(key: Array, magnitudes: Array, kind: str, level: ArrayLike) -> Array:
-    """Return noisy magnitudes. A level of 0 adds no noise.
+def add_noise(key: Array, magnitudes: Array, kind: Any, level: ArrayLike) -> Array:
+    """Return noisy magnitudes. In ours, a level of 0 adds no noise.
 
     - "gaussian": the paper's complex noise on the field, with norm ``level·‖Y‖``.
     - "poisson": the paper's Poisson noise, drawn on the *magnitudes*, with norm ``level·‖Y‖``.
     - "photons": counting on the intensities, as a detector does, with ``level`` photons in all.
+    - Your own function ``(key, intensities, level) -> intensities``. What it leaves below zero counts as zero.
     """
+    if callable(kind):
+        noisy = kind(key, magnitudes**2, level)
+        checks.shaped("What the noise model returns", noisy, magnitudes.shape)
+        return root(jnp.maximum(noisy, 0)).astype(magnitudes.dtype)
     checks.choice("the noise kind", kind, NOISES)
     checks.between("the noise level", level, 0, np.inf)
     size = peak(magnitudes)

@@ -81,12 +81,13 @@ def _measure(task: Task, old: _State, new: _State) -> tuple[Scalar, Scalar]:
     return norm(task.data.misfit(task.reading(_allowed(task, new)))) / task.norm, ratio(root(moved), root(size))
 
 
-def _at_rest(residual: Scalar) -> Count:
+def at_rest(residual: Scalar) -> Count:
+    """Return the `Status` of an iteration that has stopped at this residual."""
     return first_of((residual < _STALL_RESIDUAL, Status.CONVERGED), otherwise=Status.STALLED)
 
 
 class _PaperMethod(Method):
-    def check(self, problem: Problem) -> None:
+    def for_problem(self, problem: Problem) -> Method:
         check_own_masks(problem.bench)
         if problem.prior is not None:
             raise ValueError(f"{type(self).__name__} cannot use a prior. Use the default method, or leave prior out.")
@@ -94,6 +95,7 @@ class _PaperMethod(Method):
             raise ValueError(
                 "The paper's methods need a hard bound. Give delta as a number, or use the default method."
             )
+        return self
 
     @abc.abstractmethod
     def step(self, task: Task, state: _State) -> tuple[_State, Scalar, Count]:
@@ -140,7 +142,7 @@ class AER(_PaperMethod):
     def step(self, task: Task, state: _State) -> tuple[_State, Scalar, Count]:
         new = state._replace(x=Estimate(*aer_step(task, *state.x, self.rule)))
         residual, change = _measure(task, state, new)
-        return new, residual, first_of((change < self.change, _at_rest(residual)))
+        return new, residual, first_of((change < self.change, at_rest(residual)))
 
 
 @jax.tree_util.register_static
@@ -206,7 +208,7 @@ class DRER(_PaperMethod):
         out_of_steps = state.age + 1 >= self.stage_steps + more_steps
         switch = ~state.polishing & (out_of_steps | (change < self.change) | ((rises >= patience) & (patience > 0)))
         status = first_of(
-            (state.polishing & (change < self.aer_change), _at_rest(residual)),
+            (state.polishing & (change < self.aer_change), at_rest(residual)),
             (state.polishing & out_of_steps, Status.OUT_OF_STEPS),
         )
         age, polishing = jnp.where(switch, 0, state.age + 1), state.polishing | switch

@@ -64,8 +64,9 @@ class Method(abc.ABC):
         """Return how often `advance` must be called for so many steps."""
         return -(-steps // self.chunk)
 
-    def check(self, problem: Problem) -> None:  # noqa: B027
-        """Refuse a problem that this method cannot solve."""
+    def for_problem(self, problem: Problem) -> "Method":
+        """Return the method made ready for a problem, or refuse one that it cannot solve."""
+        return self
 
     def reversible(self) -> "Method":
         """Return a form of the method that has a reverse mode."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from pumjax._core import checks
 from pumjax._core.arithmetic import norm
-from pumjax._core.arrays import xp
+from pumjax._core.arrays import concrete, xp
 from pumjax._core.control import when
 from pumjax._core.random import Seed
 from pumjax._core.shapes import Flag
@@ -136,14 +136,17 @@ def follow(
     """Run the legs within one limit on their steps. Only the last has several starts."""
     leg, *later = legs
     # A leg that only gives another its start must leave that one half of the steps.
-    share = limits.steps // 2 if later and later[0].needed is None else limits.steps
-    if not share:
+    total = limits.steps if limits.fewer is None else limits.fewer
+    share = total // 2 if later and later[0].needed is None else total
+    if concrete(share) and not share:
         return follow(later, task, seed, start, limits, watch, starts)
-    found = _fit_leg(leg, task, seed, start, limits._replace(fewer=np.int32(share)), watch, 1 if later else starts)
+    found = _fit_leg(
+        leg, task, seed, start, limits._replace(fewer=xp.maximum(share, np.int32(1))), watch, 1 if later else starts
+    )
     for leg in later:
 
         def continued(before: Fit = found, leg: Leg = leg) -> Fit:
-            left, start = limits._replace(fewer=limits.steps - before.steps), Start(before.answer.estimate)
+            left, start = limits._replace(fewer=total - before.steps), Start(before.answer.estimate)
             after = _fit_leg(leg, task, seed, start, left, watch.counting(before.steps, own_steps=True), starts)
             return _in_turn(before, after)
 
@@ -152,7 +155,7 @@ def follow(
         if leg.needed is None:
             found = continued()
         else:
-            is_open = (found.steps < limits.steps) & (found.history[-1] > limits.tol)
+            is_open = (found.steps < total) & (found.history[-1] > limits.tol)
             found = when(when(is_open, functools.partial(leg.needed, task, found), np.False_), continued, found)
     return found
 

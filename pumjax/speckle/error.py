@@ -48,7 +48,7 @@ class Trust(NamedTuple):
     @classmethod
     def unjudged(cls, phase: Map, status: Count) -> "Trust":
         """Return what stands for it without a verdict."""
-        verdict = first_of((status == Status.NON_FINITE, Verdict.FAILED), otherwise=Verdict.DOUBTFUL)
+        verdict = first_of((status == Status.NON_FINITE, Verdict.FAILED), otherwise=Verdict.UNJUDGED)
         return cls(0 * phase, 0 * phase[0, 0], 0 * phase[0, 0], verdict, np.int32(Cause.NONE))
 
 

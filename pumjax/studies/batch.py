@@ -41,9 +41,11 @@ class Setting(NamedTuple):
     """None stands for the design in `Shared`."""
     errors: str
     bound: str | float
-    noise_kind: str
+    noise_kind: Any
     starts: int
+    judge: bool
     max_steps: int | None
+    """Only one beyond the method's own. See `Shared`."""
     lanes: int
     """0 makes a plain call of each run, in every process."""
     pattern_shape: Shape
@@ -64,6 +66,7 @@ class Shared(NamedTuple):
     picture: Any
     key: Any
     """The key's data."""
+    max_steps: Any
 
 
 class Jobs(NamedTuple):
@@ -142,7 +145,8 @@ def _trial(setting: Setting, shared: Shared, job: Jobs) -> Array:
         key=search,
         starts=setting.starts,
         tol=job.tol,
-        max_steps=setting.max_steps,
+        max_steps=setting.max_steps or shared.max_steps,
+        judge=setting.judge,
         update_mask=job.update_mask,
     )
     return _row(problem, dataclasses.replace(result, history=result.residual), truth)  # Its length shapes no program.

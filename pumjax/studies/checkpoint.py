@@ -1,5 +1,6 @@
 """The file that a sweep resumes from."""
 
+import hashlib
 import json
 import re
 import zipfile
@@ -14,6 +15,7 @@ import optax
 from pumjax.io.formats.atomic import check_writable, writing
 from pumjax.model.laws.smoothness import Denoiser, Prior
 from pumjax.solvers.gradient import Gradient
+from pumjax.solvers.iteration import Iteration
 
 _FORMAT, _VERSION = "pumjax-sweep", 1
 # Settings that the first files lack, and what those files meant.
@@ -25,23 +27,44 @@ _LATER_SETTINGS: dict[str, Any] = {
     "dead": [0.0],
 }
 _LATER_SETTINGS |= {"series": False, "empty": False, "instrument": ["ideal"], "instruments": []}
-_LATER_SETTINGS |= {"own_masks": [], "optics_axis": []}
+_LATER_SETTINGS |= {"own_masks": [], "optics_axis": [], "judge": True}
 _SAME_STEP = 1e-3  # Steps whose lengths differ by less than this share are the same.
 _PROBE_NOISE = 0.3  # Beside a modulus of about 1, this makes any denoiser act, and none erase the object.
 
 
 def describe(method: object) -> str:
     """Return a text that is the same in every process, and differs between methods or priors that differ."""
+    if isinstance(method, Iteration):
+        return f"Iteration({_name_and_code(method.step)})"
     if not isinstance(method, Gradient):
         return re.sub(r" at 0x[0-9a-f]+", "", repr(method))
     # An optimizer is a pair of closures, so it is known by what it does to a parabola.
     point = jnp.array([1.0, -2.0])
-    memory = method.optimizer.init(point)
+    memory = method.rule.init(point)
     for _ in range(3):
         updates, memory = _on_parabola(method, memory, point)
         point = point + updates
     moved = ", ".join(f"{x:.3g}" for x in jax.device_get(point) - np.array([1, -2]))
-    return f"Gradient(moves=({moved}), loss={method.loss!r}, patience={method.patience})"
+    loss = _name_and_code(method.loss) if callable(method.loss) else repr(method.loss)
+    weights = "" if method.weights is None else f", weights={digest(method.weights)}"
+    return f"Gradient(moves=({moved}), loss={loss}, patience={method.patience}{weights})"
+
+
+def digest(values: Any) -> str:
+    """Return a text that differs between arrays that differ."""
+    return hashlib.sha256(np.asarray(values).astype("<c16").tobytes()).hexdigest()
+
+
+def _name_and_code(function: Any) -> str:
+    """A caller's function is known by its name, the constants in its code, and its arrays."""
+    code = getattr(getattr(function, "func", function), "__code__", None)
+    arrays = [digest(x) for x in jax.tree.leaves(function) if not callable(x)]
+    return re.sub(r" at 0x[0-9a-f]+", "", f"{function!r} {code and (code.co_names, code.co_consts)} {arrays}")
+
+
+def describe_noise(kind: Any) -> str:
+    """Return `describe`'s text for a kind of noise."""
+    return _name_and_code(kind) if callable(kind) else kind
 
 
 def step_lengths(method: object, steps: int | None) -> list[float]:
@@ -55,16 +78,17 @@ def step_lengths(method: object, steps: int | None) -> list[float]:
 
     # Each step starts from a point of its own, since at the minimum all schedules are alike.
     points = jnp.asarray(2 + np.cos(np.outer(np.arange(steps or method.budget), [1, 2])))
-    return jax.lax.scan(step, jax.tree.map(jnp.asarray, method.optimizer.init(points[0])), points)[1].tolist()
+    return jax.lax.scan(step, jax.tree.map(jnp.asarray, method.rule.init(points[0])), points)[1].tolist()
 
 
 def _on_parabola(method: Gradient, memory: Any, point: jax.Array) -> tuple[Any, Any]:
     def height(x: jax.Array) -> jax.Array:
         return jnp.sum(x**2)
 
-    return optax.with_extra_args_support(method.optimizer).update(
+    updates, memory = optax.with_extra_args_support(method.rule).update(
         2 * point, memory, point, value=height(point), grad=2 * point, value_fn=height
     )
+    return updates * (1 if method.step_size is None else method.step_size), memory
 
 
 def describe_prior(prior: Prior | None, shape: tuple[int, ...]) -> str:

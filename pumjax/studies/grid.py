@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from pumjax._core import checks
+from pumjax._core.shapes import Shape
 from pumjax.model.instrument import Instrument
 from pumjax.model.laws.smoothness import Prior, Smooth, as_prior
 from pumjax.model.optics.interface import Optics
@@ -45,8 +46,8 @@ class Grid(NamedTuple):
     instruments: list[Instrument | None]
 
 
-def read_grid(grid: Mapping[str, Any], optics: Optics | None) -> Grid:
-    """Check a caller's grid. ``optics`` hold unless it has an axis of them."""
+def read_grid(grid: Mapping[str, Any], optics: Optics | None, shape: Shape) -> Grid:
+    """Check a caller's grid, for objects of this shape. ``optics`` hold unless it has an axis of them."""
     if not isinstance(grid, Mapping):
         raise ValueError(f"grid is {grid!r}. Give a dict of axes, such as {{'delta': [0.1, 0.3]}}.")
     for name in grid:
@@ -83,7 +84,7 @@ def read_grid(grid: Mapping[str, Any], optics: Optics | None) -> Grid:
                 checks.choice(f"the grid's {axis}", label, ours)
         return [table[label] for label in axes[axis]]
 
-    priors = [as_prior(prior, np.dtype(float)) for prior in named_by("prior", _PRIORS)]
+    priors = [as_prior(prior, jax.dtypes.canonicalize_dtype(float), shape) for prior in named_by("prior", _PRIORS)]
     masks, instruments = named_by("mask", {kind: kind for kind in MASKS}), named_by("instrument", {"ideal": None})
     return Grid(axes, methods, masks, priors, named_by("optics", {"given": optics}), instruments)
 

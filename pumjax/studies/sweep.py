@@ -1,6 +1,5 @@
 """`sweep`: from a grid to a table."""
 
-import hashlib
 import itertools
 import math
 import os
@@ -44,10 +43,11 @@ def sweep(
     draws: int,
     key: Array | None = None,
     constraint: Constraint = _DEFAULT_CLASS,
-    noise_kind: str = "gaussian",
+    noise_kind: Any = "gaussian",
     starts: int = 1,
     tol: float = 0.0,
     max_steps: int | None = None,
+    judge: bool = True,
     success: float = 0.05,
     file: str | os.PathLike[str] | None = None,
     chunk: int = 16,
@@ -73,7 +73,7 @@ def sweep(
             a number. Methods, masks and priors ("none", "smooth") are names, or a dict from labels to your own. Your
             own mask is a design or a function, as in `simulate.measure`. "optics" and "instrument" are such dicts
             too, and vary the lengths, and the defects that the solver is not told of.
-        starts, tol, max_steps: See `solve`.
+        starts, tol, max_steps, judge: See `solve`.
         success: A run succeeds if its error is below this.
         file: Finished runs are stored here, and the same call resumes from it.
         chunk: The runs that each device takes between updates of the file and the progress bar.
@@ -86,8 +86,8 @@ def sweep(
         steps, status, verdict and success, and the grid point's success_rate with its 95% Wilson interval,
         success_low and success_high.
     """
-    axes, methods, masks, priors, all_optics, instruments = read_grid(grid, optics)
     picture, key = checks.picture(picture), checks.key(key)
+    axes, methods, masks, priors, all_optics, instruments = read_grid(grid, optics, picture.shape[series:])
     check_constraint(constraint)
     sharing: dict[str, Any] = {"mask_shifts": mask_shifts, "object_shifts": object_shifts, "series": series}
     geometry: dict[str, Any] = sharing | {"paired": not constraint.rays, "pattern_shape": pattern_shape, "empty": empty}
@@ -105,7 +105,9 @@ def sweep(
     key_data = np.asarray(
         jax.random.key_data(key) if jax.random.key_impl(key) == KEY_KIND else jax.random.bits(key, (2,), np.uint32)
     )
-    checks.choice("noise_kind", noise_kind, NOISES)
+    checks.choice("judge", judge, (True, False))
+    if not callable(noise_kind):
+        checks.choice("noise_kind", noise_kind, NOISES)
     for name, value in (
         ("draws", draws),
         ("starts", starts),
@@ -132,16 +134,17 @@ def sweep(
             "methods": [checkpoint.describe(method) for method in methods],
             "schedules": [checkpoint.step_lengths(method, max_steps) for method in methods],
             "priors": [checkpoint.describe_prior(prior, picture.shape[series:]) for prior in priors],
-            "picture": [picture.shape, _digest(picture)],
+            "picture": [picture.shape, checkpoint.digest(picture)],
             "key": key_data.tolist(),
             "constraint": repr(constraint),
-            "noise_kind": noise_kind,
+            "noise_kind": checkpoint.describe_noise(noise_kind),
+            "judge": judge,
             "draws": int(draws),
             "starts": int(starts),
             "tol": float(tol),
             "max_steps": max_steps and int(max_steps),
             "optics": describe_optics(bench),
-            "own_masks": [_digest(own) for own in examples if own is not None],
+            "own_masks": [checkpoint.digest(own) for own in examples if own is not None],
             "optics_axis": [
                 [label, describe_optics(one.optics)] for label, one in zip(axes["optics"], layouts[0], strict=True)
             ]
@@ -173,8 +176,10 @@ def sweep(
                 )
                 jobs = Jobs(*values, draw.astype(np.int32), np.full(len(draw), float(tol)))  # type: ignore[call-arg]
                 shapes = layout.pattern_shape, plate, stage, series, empty
-                setting = Setting(constraint, mask, errors, bound, noise_kind, starts, max_steps, lanes, *shapes)
-                shared = Shared(method, prior, layout.optics, instrument, design, picture, key_data)
+                limit = np.int32(max_steps or method.budget)
+                longer = max_steps if limit > method.budget else None
+                setting = Setting(constraint, mask, errors, bound, noise_kind, starts, judge, longer, lanes, *shapes)
+                shared = Shared(method, prior, layout.optics, instrument, design, picture, key_data, limit)
                 rows[done:end] = run_chunk(setting, mesh, shared, jobs, each)
                 done = end
                 if path and time.monotonic() - saved > 1:
@@ -185,10 +190,6 @@ def sweep(
             if path and done:
                 checkpoint.record(path, settings, rows[:done])
     return _table(axes, list(grid), draws, rows, success)
-
-
-def _digest(values: Any) -> str:
-    return hashlib.sha256(np.asarray(values).astype("<c16").tobytes()).hexdigest()
 
 
 def _resume(path: Path | None, settings: dict[str, Any], rows: np.ndarray, together: bool) -> tuple[np.ndarray, int]:

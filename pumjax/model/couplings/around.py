@@ -48,6 +48,10 @@ class Around(Coupling):
     def keeps_places(self) -> bool:
         return self.inner.keeps_places
 
+    @property
+    def may_mix(self) -> bool:
+        return self.inner.may_mix
+
     def object_shape(self, mask_shape: Shape) -> Shape:
         return self.inner.object_shape(mask_shape)
 

@@ -14,9 +14,10 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from pumjax._core.arithmetic import abs2, modulus, ratio, scale, unit
+from pumjax._core.arithmetic import abs2, dot, modulus, ratio, root, scale, unit
 from pumjax._core.arrays import xp
 from pumjax._core.control import when
+from pumjax._core.parts import probes
 from pumjax._core.programs import program
 from pumjax._core.shapes import ALL, Array, Frames, Masks, Object, OnMasks, OnObject, Scalar, Shape, Waves
 from pumjax.model.laws.mask_law import MaskLaw
@@ -27,6 +28,7 @@ from pumjax.model.optics.interface import Optics, Propagator, Sampling
 TOO_FEW = "it has more unknowns than measured pixels. Sample finer, or add a support or a pattern."
 _DAMPING = 1e-3  # Just enough to keep barely lit pixels from running off.
 _LEAST_LIGHT = 2e-3  # A pixel of the object with less than this share of the most light counts as unlit.
+_PROBES = 4  # They give the light on pixels that mix to within a quarter.
 _FEW_FRAMES, _MOST_SLACK = 4, 0.7  # In this many frames, a shared mask counts as at most this loose.
 
 
@@ -96,6 +98,11 @@ class Coupling(abc.ABC):
     def keeps_places(self) -> bool:
         """Whether each pixel of the mask meets the same place of the object in every frame."""
         return False
+
+    @property
+    def may_mix(self) -> bool:
+        """Whether one pixel of a wave may hold several of the object or the mask. Steps then find their own length."""
+        return not self.keeps_places
 
     @property
     def shows_mask_alone(self) -> bool:
@@ -182,14 +189,19 @@ class Coupling(abc.ABC):
     @program
     def light_on_object(self, mask: Masks) -> OnObject:
         """Return the light that all frames together put on each pixel of the object."""
-        flat = self._exposed(jnp.ones((self.frame_count, *self.wave_shape(mask.shape[1:])), mask.dtype))
-        return self.back_to_object(flat, abs2(mask).astype(mask.dtype)).real
+        shape = self.object_shape(mask.shape[1:])
+        return self._light(lambda f: self.back_to_object(self.waves(Estimate(f, mask)), mask), shape, mask.dtype)
 
     @program
     def light_on_mask(self, f: Object) -> OnMasks:
         """Return the light that passes each pixel of the masks, if their modulus is 1."""
-        flat = self._exposed(jnp.ones((self.frame_count, *self.wave_shape(self.mask_shape(f.shape))), f.dtype))
-        return self.back_to_mask(flat, abs2(f).astype(f.dtype)).real
+        shape = (self.mask_count * self.mode_count, *self.mask_shape(f.shape))
+        return self._light(lambda mask: self.back_to_mask(self.waves(Estimate(f, mask)), f), shape, f.dtype)
+
+    def _light(self, there_and_back: Callable[[Array], Array], shape: Shape, dtype: np.dtype) -> Array:
+        """Return the size of each row of the normal operator. Where no pixels mix, one probe gives it exactly."""
+        returned = jax.vmap(there_and_back)(probes(0, (_PROBES if self.may_mix else 1, *shape), dtype))
+        return root(abs2(returned).mean(axis=0))
 
     def lit(self, mask: Masks) -> Bool[Array, "*object"]:
         """Mark the pixels of the object that light reached."""
@@ -199,11 +211,13 @@ class Coupling(abc.ABC):
 
     def object_step(self, waves: Waves, mask: Masks, damping: float) -> Object:
         """Return the change of the object that comes near to adding these waves."""
-        return _damped(self.back_to_object(waves, mask), self.light_on_object(mask), damping)
+        step = _damped(self.back_to_object(waves, mask), self.light_on_object(mask), damping)
+        return scale(step, _best_length(self.waves(Estimate(step, mask)), waves)) if self.may_mix else step
 
     def mask_step(self, waves: Waves, f: Object, damping: float) -> Masks:
         """Return the same for the masks."""
-        return _damped(self.back_to_mask(waves, f), self.light_on_mask(f), damping)
+        step = _damped(self.back_to_mask(waves, f), self.light_on_mask(f), damping)
+        return scale(step, _best_length(self.waves(Estimate(f, step)), waves)) if self.may_mix else step
 
     def nearest(self, waves: Waves, last: Estimate, allowed: Allowed) -> Estimate:
         """Return an allowed estimate whose waves are nearer to ``waves``: update the mask, and then the object."""
@@ -242,7 +256,7 @@ class Coupling(abc.ABC):
 
     def fix_scale(self, x: Estimate, mask: MaskLaw, object: ObjectLaw) -> Estimate:
         """Do that for a factor alone. This leaves the exit waves as they are, so an iteration may do it at any time."""
-        if object.constraint.fixes_modulus or self.shows_mask_alone or not mask.free_modulus:
+        if not object.constraint.is_cone or self.shows_mask_alone or not mask.free_modulus:
             return x
         size = mask.excess_size(x.mask)
         return Estimate(scale(x.object, size), scale(x.mask, 1 / size))
@@ -306,6 +320,10 @@ class _SomeFrames(Coupling):
     def frame_count(self) -> int:
         return len(self.chosen)
 
+    @property
+    def may_mix(self) -> bool:
+        return self.whole.may_mix
+
     def exit_waves(self, x: Estimate, frames: Frames) -> Waves:
         return self.whole.waves(x, self.chosen[frames])
 
@@ -327,6 +345,10 @@ def is_lit(light: OnObject) -> Bool[Array, "*object"]:
 def per_frame(values: Float[Array, " frame"], stack: Array) -> Array:
     """Make one value for each frame broadcast against a stack."""
     return values.reshape(-1, *[1] * (stack.ndim - 1))
+
+
+def _best_length(effect: Waves, wanted: Waves) -> Scalar:
+    return jnp.minimum(ratio(jnp.sum(dot(effect, wanted)), jnp.sum(abs2(effect))), 1)
 
 
 def _damped(change: Array, light: Array, damping: float) -> Array:

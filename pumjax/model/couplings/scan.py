@@ -142,6 +142,11 @@ class Scan(Coupling):
         taps /= taps.sum()
         return taps if self.smoothness is None else flat + self.smoothness * (taps - flat)
 
+    @property
+    def may_mix(self) -> bool:
+        """Its light allows for the pixels that a fractional shift mixes."""
+        return False
+
     @program
     def light_on_object(self, mask: Masks) -> OnObject:
         return self._light_on_fixed(mask[0]) if self.moves_mask else self._light_on_moving(mask[0])

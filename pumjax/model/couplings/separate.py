@@ -74,7 +74,7 @@ class SeparateMasks(Coupling):
         light = ratio(abs2(w), abs2(nominal))
         if allowed.object.constraint.rays:
             f, correction = _best_ray(w, weight, light, allowed)
-            return Estimate(f, nominal * correction)
+            return Estimate(f if allowed.object.constraint.is_cone else allowed.object.nearest(f), nominal * correction)
         f = _first_phase(w, last.object, allowed)
         for _ in range(1 if len(w) <= 2 else 2):
             correction = allowed.phase_rule.correction(w * f.conj()[None], light)
@@ -103,7 +103,9 @@ class SeparateMasks(Coupling):
         rows = xp.asarray(masks / abs(masks).max()).reshape(len(masks), -1)
         power = abs2(rows).sum(axis=1)
         alike = abs2((rows * rows[:1].conj()).sum(axis=1)) / xp.maximum(power * power[0], 1e-30)
-        return xp.where(sampling.varied, 1, xp.sqrt(xp.maximum(1 - alike.min(), 0))).astype(power.dtype)
+        return xp.where(sampling.varied | sampling.generic, 1, xp.sqrt(xp.maximum(1 - alike.min(), 0))).astype(
+            power.dtype
+        )
 
     def flaws(
         self, mask: MaskLaw, object: ObjectLaw, measured: Any, sampling: Sampling, smooth: bool
@@ -132,17 +134,20 @@ class SeparateMasks(Coupling):
             ),
             "one pattern cannot tell this complex object from its twin, however often it is taken. Use several masks "
             "or several distances, or for a smooth object behind a random mask the prior Smooth().": (
-                not constraint.excludes_twin and one_mask & (not smooth or xp.logical_not(twin_is_rough))
+                not constraint.excludes_twin
+                and ~sampling.generic & one_mask & (not smooth or xp.logical_not(twin_is_rough))
             ),
             "with delta 1 a pattern says nothing of a complex object's phase, and the one other cannot tell it from "
             "its twin. Give a smaller delta, or 'auto'.": (
-                self.count > 1 and not constraint.excludes_twin and mostly((delta < 1).sum(axis=0) < 2)
+                self.count > 1
+                and not constraint.excludes_twin
+                and ~sampling.generic & mostly((delta < 1).sum(axis=0) < 2)
             ),
             "uniform masks cannot tell the object from its twin or its shifts. Use a random mask, or several "
             "distances.": (
                 mask.designed
                 and not (sampling.curved and constraint.excludes_twin)
-                and uniform & ~pierced & xp.logical_not(sampling.varied)
+                and uniform & ~pierced & xp.logical_not(sampling.varied | sampling.generic)
             ),
             TOO_FEW: measured * sampling.independent < self.unknown_count(mask, object, seen),
         }

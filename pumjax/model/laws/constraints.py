@@ -1,21 +1,28 @@
 """The sets that an object may lie in. Each acts pixel by pixel."""
 
 import abc
+import functools
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from pumjax._core import checks
 from pumjax._core.arithmetic import constant_phasor, dot, unit
 from pumjax._core.shapes import Array
 
+_REMEMBERED = 100  # Constraints, of which a survey is kept.
+
 
 class Constraint(abc.ABC):
     """What is known of each pixel of the object, as a set of allowed values, such as `NonNegative`.
 
-    For one of your own, subclass this and give it `project`. Instances are hashable, and static under ``jit``.
+    For one of your own, subclass this and give it `project`, which acts in the caller's units. Instances are hashable,
+    and static under ``jit``.
     """
 
     @abc.abstractmethod
@@ -24,13 +31,18 @@ class Constraint(abc.ABC):
 
     @property
     def rays(self) -> tuple[complex, ...]:
-        """The directions of the set, if it is a few half-lines. The joint projection tries each."""
-        return ()
+        """The directions of a few half-lines that hold the set, if any do. The joint projection tries each."""
+        return _survey(self)[0]
+
+    @property
+    def is_cone(self) -> bool:
+        """Whether the set stays the same when it is scaled by a positive number."""
+        return _survey(self)[1]
 
     @property
     def axis(self) -> complex:
         """A direction that all allowed values lean towards, or 0. Random starts lean the same way."""
-        return 0
+        return self.rays[0] if len(self.rays) == 1 else 0
 
     @property
     def arc(self) -> float | None:
@@ -58,8 +70,31 @@ class Constraint(abc.ABC):
         return bool(self.rays) or (self.arc is not None and self.arc < 1)
 
 
+@functools.lru_cache(_REMEMBERED)
+def _survey(constraint: Constraint) -> tuple[tuple[complex, ...], bool]:
+    """Project numbers of all sizes and phases, and return the real half-lines that hold them, and `is_cone`."""
+    z = np.outer(10 ** np.arange(-12.0, 13, 2), np.exp(1j * np.arange(7))).astype(np.complex64)
+    with jax.ensure_compile_time_eval():
+        found = np.asarray(jax.jit(constraint.project)(z))
+    checks.shaped(f"What {type(constraint).__name__}.project returns", found, z.shape)
+    rays = () if np.imag(found).any() else tuple(ray for ray in (1, -1) if (ray * found.real > 0).any())
+    return rays, bool(np.allclose(found / abs(z), found[0] / abs(z[0]), atol=1e-4))
+
+
+class _Known(Constraint):
+    """One of ours, which needs no survey."""
+
+    @property
+    def rays(self) -> tuple[complex, ...]:
+        return ()
+
+    @property
+    def is_cone(self) -> bool:
+        return not self.fixes_modulus
+
+
 @dataclass(frozen=True)
-class Unconstrained(Constraint):
+class Unconstrained(_Known):
     """Any complex value."""
 
     def project(self, z: Array) -> Array:
@@ -67,7 +102,7 @@ class Unconstrained(Constraint):
 
 
 @dataclass(frozen=True)
-class Real(Constraint):
+class Real(_Known):
     """Real values of either sign."""
 
     def project(self, z: Array) -> Array:
@@ -79,7 +114,7 @@ class Real(Constraint):
 
 
 @dataclass(frozen=True)
-class NonNegative(Constraint):
+class NonNegative(_Known):
     """Real values from zero up."""
 
     def project(self, z: Array) -> Array:
@@ -89,13 +124,9 @@ class NonNegative(Constraint):
     def rays(self) -> tuple[complex, ...]:
         return (1,)
 
-    @property
-    def axis(self) -> complex:
-        return 1
-
 
 @dataclass(frozen=True)
-class Sector(Constraint):
+class Sector(_Known):
     """Values whose phase runs anticlockwise from ``lo`` to ``hi``, in radians.
 
     ``hi < lo`` wraps through ±π, and the sector may be wider than π.
@@ -145,7 +176,7 @@ class Sector(Constraint):
 
 
 @dataclass(frozen=True)
-class PhaseOnly(Constraint):
+class PhaseOnly(_Known):
     """Values of modulus 1.
 
     With ``known_modulus=False`` the mask's modulus is unknown too. As in the paper, the solver then recovers
@@ -169,3 +200,5 @@ class PhaseOnly(Constraint):
 def check_constraint(value: object) -> None:
     """Require a constraint."""
     checks.instance("constraint", value, Constraint, "NonNegative()")
+    if not isinstance(value, Hashable):
+        raise ValueError(f"{type(value).__name__} cannot be hashed. Decorate it with dataclass(frozen=True).")

@@ -31,6 +31,8 @@ class ObjectLaw:
     """Whether the first axis counts objects."""
     smooth: bool = field(default=False, metadata={"static": True})
     """Whether the data are too few for a value in each pixel, so that phase and modulus must vary slowly."""
+    unit: Scalar | None = None
+    """The caller's object over this one, if the constraint has a scale of its own."""
 
     def per_object(self, function: Callable[..., Array], *arrays: Array) -> Array:
         """Apply a function of one object to the object, or to each of a series."""
@@ -64,7 +66,9 @@ class ObjectLaw:
     @program
     def nearest(self, z: Object) -> Object:
         """Return the nearest allowed object."""
-        return self.on_support(self.constraint.project(z))
+        unit = 1 if self.unit is None else self.unit
+        f = self.constraint.project(z if self.unit is None else scale(z, unit)).astype(z.dtype)
+        return self.on_support(f if self.unit is None else scale(f, 1 / unit))
 
     def mirrored(self, z: Object, share: Scalar | float = 1.0) -> Object:
         """Return an allowed object for a descent, with pixels beyond the edge of their set mirrored into it.

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -16,9 +16,10 @@ from jax import lax
 from pumjax._core import checks
 from pumjax._core.arithmetic import abs2, as_complex, dot, einsum, inverse_root, ratio, root, scale
 from pumjax._core.arrays import AnyArray, xp
-from pumjax._core.shapes import Array, Object, OnObject, Scalar
+from pumjax._core.parts import as_part
+from pumjax._core.shapes import Array, Object, OnObject, Scalar, Shape
 
-_BLOCK = {2: 4, 3: 3}  # The side of the sliding blocks, by the number of axes. Larger ones gained nothing.
+_BLOCK = {1: 8, 2: 4, 3: 3}  # The side of the sliding blocks, by the number of axes. Larger ones gained nothing.
 _DIM = 0.25  # A pixel with less than this share of its neighbours' light is dim.
 _THRESHOLD = 1.5  # A cosine of this many standard deviations is halved.
 
@@ -73,28 +74,36 @@ class Denoiser(Prior):
     """A prior of your own.
 
     Args:
-        function: A pure JAX function ``(f, sigma) -> f``. It gets the complex object, scaled to a modulus of about 1,
-            and the standard deviation of the noise to remove.
+        function: A pure JAX function ``(f, sigma) -> f``, or a callable pytree such as a network, whose arrays are
+            traced. It gets the complex object, scaled to a modulus of about 1, and the noise's standard deviation.
         weight: As for `Smooth`.
     """
 
-    function: Callable[[Array, Array], Array] = field(metadata={"static": True})
+    function: Callable[[Array, Array], Array]
     weight: Any = None
 
+    def __post_init__(self) -> None:
+        if callable(self.function) and jax.tree_util.all_leaves([self.function]):  # It may be an argument of a jit.
+            object.__setattr__(self, "function", jax.tree_util.Partial(self.function))
+
     def denoise(self, f: Object, sigma: Scalar) -> Object:
-        size = lax.stop_gradient(root(jnp.mean(abs2(f)))) + jnp.finfo(sigma.dtype).eps
+        size = root(jnp.mean(abs2(f))) + jnp.finfo(sigma.dtype).eps
         cleaned = jnp.asarray(self.function(scale(f, 1 / size), sigma / size))
-        checks.shaped("the denoiser's result", cleaned, f.shape)
         return scale(cleaned.astype(f.dtype), size)
 
 
-def as_prior(prior: Any, dtype: np.dtype) -> Prior | None:
-    """Check a caller's prior. A bare function is a `Denoiser`."""
+def as_prior(prior: Any, dtype: np.dtype, shape: Shape) -> Prior | None:
+    """Check a caller's prior on objects of this shape. A bare function is a `Denoiser`."""
     if prior is None:
         return None
     if callable(prior) and not isinstance(prior, type):
         prior = Denoiser(prior)
     checks.instance("prior", prior, Prior, "Smooth()")
+    if isinstance(prior, Denoiser):
+        example = np.zeros(shape, np.result_type(dtype, np.complex64))
+        part, cleaned = as_part("The denoiser", prior.function, example, np.ones((), dtype))
+        checks.shaped("The denoiser's result", cleaned, shape)
+        prior = dataclasses.replace(prior, function=part)
     if prior.weight is None:
         return prior
     checks.between("the prior's weight", prior.weight, 0, np.inf)
@@ -136,8 +145,8 @@ def local_mean(x: Array) -> Array:
 
 def likeness(x: AnyArray) -> AnyArray:
     """Return the correlation of neighbouring pixels along the last two axes: 0 for speckle, and 1 for a flat field."""
-    pairs = (dot(x[..., 1:, :], x[..., :-1, :]).sum() + dot(x[..., 1:], x[..., :-1]).sum()) / 2
-    return pairs / (abs2(x).sum() + 1e-30)
+    axes = range(-min(x.ndim, 2), 0)
+    return sum(dot(*windows(x, axis, 2)).sum() for axis in axes) / len(axes) / (abs2(x).sum() + 1e-30)
 
 
 def windows(x: Array, axis: int, count: int) -> list[Array]:

@@ -71,6 +71,8 @@ class Sampling(NamedTuple):
     """Whether propagation curves the wavefront, which breaks the far field's symmetries as a known mask would."""
     varied: AnyArray = False
     """Whether the patterns differ even without a mask."""
+    generic: AnyArray = np.False_
+    """Whether the optics have no twin that we know of, and no shift."""
 
     def of_one(self) -> "Sampling":
         """Return the sampling of one object of a series."""
@@ -88,6 +90,12 @@ class Optics(abc.ABC):
     line_count: int = 1
     pixelated: bool = False
     """See `FarField`. Optics without lengths have none of these five."""
+    gain: Any = 1.0
+    """The most that they magnify a wave."""
+
+    def at_unit_gain(self) -> "Optics":
+        """Return the optics over their `gain`."""
+        return self
 
     @abc.abstractmethod
     def checked(self, stack: Shape, dtype: np.dtype) -> "Optics":

@@ -25,7 +25,7 @@ from pumjax.problem.inputs.frames import checked_patterns, real_array, with_empt
 from pumjax.problem.inputs.masks import first_beam, first_plate, given_mask, is_speckle, stand_in
 from pumjax.problem.inputs.modes import check_modes, with_further_modes
 from pumjax.problem.inputs.options import Options, as_optics
-from pumjax.problem.inputs.sharing import checked_sharing
+from pumjax.problem.inputs.sharing import check_coupling, checked_sharing
 from pumjax.problem.inputs.stored import should_store, stored
 
 _BEAM_FRAMES = 64  # Of a large scan, for a first guess of its beam.
@@ -39,6 +39,8 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     for switch in ("free_modulus", "series"):
         checks.choice(switch, getattr(options, switch), (True, False))
     check_constraint(options.constraint)
+    if getattr(mask, "ndim", 2) == 1:
+        options = options._replace(ndim=1)
     optics, mapped, y, ndim = as_optics(options.optics), is_mapped(y), real_array(name, y), options.ndim
     y = y[None] if options.series and y.ndim == 2 else y
     if speckle := is_speckle(mask, y.shape, options, optics):  # Its maps have the frames' own pixels.
@@ -55,7 +57,9 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     stacked = mask.ndim > ndim
     y, mask = y if y.ndim > ndim else y[None], mask if stacked else mask[None]
     coupling = shared or SeparateMasks(len(mask))
-    optics = optics.checked((len(y), *mask.shape[1:]), real)
+    if options.coupling is not None:
+        check_coupling(coupling, mask.shape[1:], real)
+    optics = optics.checked((len(y), *coupling.wave_shape(mask.shape[1:])), real)
     support = _support(options, coupling.object_shape(mask.shape[1:]), optics)
     path = light_path(coupling, optics, mask.shape[1:], None if support is None else support.shape)
     wave_shape, object_shape = path.wave_shape(mask.shape[1:]), path.object_shape(mask.shape[1:])
@@ -113,7 +117,7 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
         "stacked": stacked,
         "optics": optics,
         "soft": soft,
-        "prior": as_prior(prior, real),
+        "prior": as_prior(prior, real, object_shape[options.series :]),
         "counts": counts,
         "scan" if options.coupling is None else "coupling": None if options.series else shared,
         "free_modulus": free_modulus,
@@ -122,6 +126,7 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
         "empty": empty,
         "designed": not unknown_mask,
         "smooth": smooth,
+        "centred": options.origin == "center",
         "speckle": speckle,
         "modes": int(options.modes),
     }

@@ -7,6 +7,7 @@ from pumjax.model.couplings.coupling import Coupling
 from pumjax.model.laws.constraints import Constraint
 from pumjax.model.optics.fft import FFT
 from pumjax.model.optics.interface import Optics
+from pumjax.model.optics.own import OwnOptics
 
 
 class Options(NamedTuple):
@@ -38,8 +39,10 @@ class Options(NamedTuple):
         return self.series or any(way is not None for way in (self.coupling, self.mask_shifts, self.object_shifts))
 
 
-def as_optics(optics: Optics | None) -> Optics:
+def as_optics(optics: Any) -> Optics:
     """Return a caller's optics, or the plain FFT for None."""
-    optics = FFT() if optics is None else optics
-    checks.instance("optics", optics, Optics, "FarField(wavelength, distance, pixel, detector_pixel)")
+    optics = (
+        FFT() if optics is None else OwnOptics(optics) if callable(optics) and not isinstance(optics, type) else optics
+    )
+    checks.instance("optics", optics, Optics, "FarField(wavelength, distance, pixel, detector_pixel), or a function")
     return optics

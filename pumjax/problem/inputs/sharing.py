@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from pumjax._core import checks
-from pumjax._core.shapes import Shape
-from pumjax.model.couplings.coupling import Coupling
+from pumjax._core.parts import check_linear, probes
+from pumjax._core.shapes import ALL, Masks, Object, Shape, Waves
+from pumjax.model.couplings.coupling import Coupling, Estimate
 from pumjax.model.couplings.series import Series
 from pumjax.problem.inputs.options import Options
 from pumjax.problem.inputs.positions import scan_of
@@ -30,7 +31,28 @@ def shared_coupling(
             f"The coupling has {coupling.frame_count} frames, but there are {patterns} patterns. Give one for each."
         )
     arrays = jax.tree.map(lambda x: checks.array("a field of the coupling", x), coupling)
-    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, arrays)
+    kinds = {"f": dtype, "c": np.result_type(dtype, np.complex64)}
+    return jax.tree.map(lambda x: x.astype(kinds.get(x.dtype.kind, x.dtype)), arrays)
+
+
+def check_coupling(coupling: Coupling, mask_shape: Shape, real: np.dtype) -> None:
+    """Require that a caller's coupling gives waves of its own shapes, linear in the object and in the mask."""
+    name, kind = f"{type(coupling).__name__}.exit_waves", np.result_type(real, np.complex64)
+    x = Estimate(
+        probes(5, coupling.object_shape(mask_shape), kind), probes(6, (coupling.mask_count, *mask_shape), kind)
+    )
+    shape = coupling.frame_count, *coupling.wave_shape(mask_shape)
+    checks.shaped(f"What {name} returns", jax.eval_shape(_of_object, (coupling, x), x.object), shape)
+    check_linear(f"{name}, as a function of the object,", _of_object, (coupling, x), x.object)
+    check_linear(f"{name}, as a function of the mask,", _of_mask, (coupling, x), x.mask)
+
+
+def _of_object(given: tuple[Coupling, Estimate], f: Object) -> Waves:
+    return given[0].exit_waves(given[1]._replace(object=f), ALL)
+
+
+def _of_mask(given: tuple[Coupling, Estimate], mask: Masks) -> Waves:
+    return given[0].exit_waves(given[1]._replace(mask=mask), ALL)
 
 
 def checked_sharing(name: str, data: Shape, mask: Shape, options: Options, real: np.dtype) -> Coupling | None:

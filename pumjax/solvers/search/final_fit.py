@@ -70,7 +70,7 @@ def _annealing_steps(task: Task, limit: Count) -> Count:
 
 def reserved_steps(task: Task, limit: Count) -> Count | int:
     """Return the steps that the search must leave."""
-    return _annealing_steps(task, limit) + _trial_steps(task, limit) if is_tuned(task) else 0
+    return xp.maximum(_annealing_steps(task, limit), 10) + _trial_steps(task, limit) if is_tuned(task) else 0
 
 
 def waiting(task: Task) -> FinalFit:

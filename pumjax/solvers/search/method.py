@@ -15,6 +15,7 @@ from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.laws.object_law import USUAL_PRIOR_WEIGHT
 from pumjax.problem.task import Task
 from pumjax.solvers.fit import Answer, Status
+from pumjax.solvers.linear.denoising import denoised_once
 from pumjax.solvers.method import Clock, Method, Steps, is_exact
 from pumjax.solvers.search import attempt as attempts
 from pumjax.solvers.search import final_fit, raar, restarts
@@ -167,7 +168,12 @@ class Search(Method):
         if task.object.prior is None:
             return answer
         unregularised = select(xp.isfinite(state.best.residual), state.best.estimate, estimate)
-        return answer._replace(prior_weight=_prior_weight(task, state.final, tuned), unregularised=unregularised)
+        weight = _prior_weight(task, state.final, tuned)
+        if task.object.prior.weight is not None:  # A run that ended before its final fit must not drop a stated prior.
+            missed = ~(tuned & (state.final.age > 0)) & ~task.needs_prior
+            late = when(missed, lambda: denoised_once(task, estimate).estimate, estimate)
+            answer, weight = answer._replace(estimate=late), xp.where(missed, task.object.prior.weight, weight)
+        return answer._replace(prior_weight=weight, unregularised=unregularised)
 
 
 def _prior_weight(task: Task, final: FinalFit, finishing: Flag) -> Scalar:
