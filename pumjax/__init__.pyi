@@ -31,6 +31,7 @@ from .model.laws.mask_law import UnknownMask as UnknownMask
 from .model.laws.smoothness import Denoiser as Denoiser
 from .model.laws.smoothness import Smooth as Smooth
 from .model.optics.far_field import FarField as FarField
+from .model.optics.microscope import Microscope as Microscope
 from .model.optics.near_field import NearField as NearField
 from .paper import aer_step as aer_step
 from .paper import clip_mask as clip_mask

@@ -17,8 +17,10 @@ from pumjax.evidence.result import Result
 from pumjax.large.scan import solve_in_tiles
 from pumjax.large.series import is_long, solve_in_batches
 from pumjax.large.tiles import is_large
+from pumjax.microscope.fitting import solve_microscope
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.instrument import Instrument
+from pumjax.model.optics.microscope import Microscope
 from pumjax.problem.memory import check_memory
 from pumjax.problem.record import Problem
 from pumjax.problem.task import Request
@@ -88,7 +90,14 @@ def calibrate(
     def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
         return on_host(solve(problem, key=key, start=start, callback=watch.callback, judge=judge))
 
-    if problem.speckle:  # Only waves show an instrument's defects, and the rays' maps stay unless waves gain.
+    if isinstance(problem.optics, Microscope):
+        if fit is not None:
+            raise ValueError(
+                "Under a Microscope, calibrate finds the LED array's shift, turn and height. Leave out fit."
+            )
+        request, limits = Request(seed, share if holdout else None, np.True_), Limits(Passes().budget)
+        result = solve_microscope(problem, start, request, limits, judge, Watch(callback), calibrates=True)
+    elif problem.speckle:  # Only waves show an instrument's defects, and the rays' maps stay unless waves gain.
         rays = on_host(solve(problem, key=key, judge=judge))
         waves = by_waves(problem, rays, lambda wide, first: calibrated(wide, first, Watch(callback)))
         found = {name: getattr(waves, name) for name in ("instrument", "uncertainty", "residual_before", "held_fixed")}

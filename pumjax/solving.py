@@ -21,14 +21,17 @@ from pumjax.evidence.result import Result
 from pumjax.large.scan import solve_in_tiles
 from pumjax.large.series import is_long, solve_in_batches
 from pumjax.large.tiles import is_large
+from pumjax.microscope.fitting import solve_microscope
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.optics.fft import crop
+from pumjax.model.optics.microscope import Microscope
 from pumjax.model.optics.physical import PhysicalOptics
 from pumjax.problem.iterates import as_iterate, stack_mask
 from pumjax.problem.memory import check_memory
 from pumjax.problem.record import Problem
-from pumjax.problem.task import Request
+from pumjax.problem.task import Request, Task
 from pumjax.solvers.alternating import AER, DRER
+from pumjax.solvers.fit import Fit
 from pumjax.solvers.fitting import Start
 from pumjax.solvers.implicit import with_gradient, without_gradient
 from pumjax.solvers.iteration import Iteration
@@ -153,7 +156,8 @@ def _why_no_gradient(problem: Problem, method: Method | Joint) -> str | None:
         return "only the default method converges to a fit that the problem alone defines"
     if problem.smooth:
         return "the data are too few to define its answer, and the fit chooses how smooth that is"
-    return "so many frames are fitted in parts" if is_long(problem) or is_large(problem) else None
+    in_parts = is_long(problem) or is_large(problem) or isinstance(problem.optics, Microscope)
+    return "its frames are fitted in parts" if in_parts else None
 
 
 def _solved(
@@ -179,6 +183,14 @@ def _solved(
             found = with_gradient(task, follow(legs, *stop_gradient(given), limits, watch, effort.starts))
         return with_bench(result_of(task, found, effort.judge, withheld), problem)
 
+    if isinstance(problem.optics, Microscope):
+
+        def polish(task: Task, first: Start) -> Fit:
+            return follow(legs_for(task, method, limits, 1, cold=False), task, request.seed, first, limits, watch)
+
+        if isinstance(method, Joint) and method.schedule is None:
+            return solve_microscope(problem, start, request, limits, effort.judge, watch)
+        return solve_microscope(problem, start, request, Limits(limits.steps), effort.judge, watch, polish=polish)
     if problem.speckle:
         return _of_speckle(effort, problem, method, start, request, stops, watch)
     if is_long(problem):

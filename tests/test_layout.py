@@ -13,7 +13,7 @@ LAYERS = [
     {"model", "theory"},
     {"problem", "paper", "simulate"},
     {"solvers"},
-    {"evidence", "large", "speckle", "solving", "calibrating"},
+    {"evidence", "large", "speckle", "microscope", "solving", "calibrating"},
     {"io", "studies", "plotting"},
     {"cli", "__init__", "__main__"},
 ]

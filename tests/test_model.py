@@ -2,9 +2,9 @@
 
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import CLASSES, error, magnitudes, normal, phases, slow, some_thorough
@@ -17,15 +17,20 @@ KEY, SIDE = jax.random.key(0), 12
 SHIFTS = np.array([(0, 0), (1, 4), (4, 1), (3, 3), (2, 0)])
 
 
-def documented_example():
-    """Return the architecture page's coupling, from the definitions in its example."""
-    page = (Path(__file__).parent.parent / "docs/architecture.md").read_text()
-    names = {"__name__": __name__}
-    exec(re.search(r"```python\n(.*?)\nturning =", page, re.DOTALL)[1], names)
-    return names["TurningMask"]
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TurningMask(pj.Coupling):
+    angles: jax.Array
+    frame_count = property(lambda self: len(self.angles))
+
+    def exit_waves(self, x, frames):
+        middle = (len(x.object) - 1) / 2
+        rows, columns = jnp.indices(x.object.shape) - middle
+        cos, sin = (turn(jnp.asarray(self.angles)[frames])[:, None, None] for turn in (jnp.cos, jnp.sin))
+        places = [cos * rows[None] + sin * columns[None] + middle, cos * columns[None] - sin * rows[None] + middle]
+        return jax.scipy.ndimage.map_coordinates(x.mask[0], places, order=1) * x.object[None]
 
 
-TurningMask = documented_example()
 COUPLINGS = [
     {},
     {"mask_shifts": SHIFTS},

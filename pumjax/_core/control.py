@@ -4,6 +4,7 @@ On concrete values these are Python's ``if``, ``while`` and ``for``, so a progra
 it. Under ``jit`` or ``vmap`` they are JAX's.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,13 @@ def repeat(count: int, work: Callable[[Tree], Tree], state: Tree) -> Tree:
     for _ in range(count):
         state = work(state)
     return state
+
+
+def through(work: Callable[[Tree, Any], Tree], state: Tree, stack: AnyArray) -> Tree:
+    """Apply ``work`` to the state and each entry of a stack in turn."""
+    if concrete(state, stack):
+        return functools.reduce(work, stack, state)
+    return lax.scan(lambda state, entry: (same_types(work(state, entry), state), None), state, stack)[0]
 
 
 def same_types(new: Tree, old: Tree) -> Tree:

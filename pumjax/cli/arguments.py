@@ -282,6 +282,14 @@ def _bench(sub: argparse.ArgumentParser) -> None:
 
 def _frames(sub: argparse.ArgumentParser) -> None:
     """Add the flags that say how to read recorded frames."""
+    add = _section(sub, "a microscope with an LED array; --pixel is the camera's, at the sample")
+    add("--na", type=float, help="the objective's numerical aperture")
+    add("--leds", metavar="FILE", help="a table of each frame's LED beside the axis, with its unit in the titles")
+    add("--led-pitch", type=values.length, metavar="LENGTH", help="or that of a square of LEDs around the axis")
+    add("--led-order", choices=("rows", "snake", "spiral"), help="in which that square is lit (default rows)")
+    add("--led-height", type=values.length, metavar="LENGTH", help="from the LEDs to the sample")
+    add("--defocus", type=values.length, metavar="LENGTH", help="a first guess (default 0)")
+
     add = _section(sub, "the frames' values")
     add("--quantity", choices=("intensity", "magnitude"), help="(default: the file's word, or intensity)")
     add("--dark", action="append", metavar="FILE", help="subtract this frame, or the mean of several")

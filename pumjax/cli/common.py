@@ -20,8 +20,10 @@ from pumjax.evidence.result import Result
 from pumjax.io.formats.atomic import writing
 from pumjax.io.setup import Setup
 from pumjax.large.series import is_long
+from pumjax.microscope.tiles import windows_of
 from pumjax.model.laws.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector, Unconstrained
 from pumjax.model.laws.smoothness import Smooth
+from pumjax.model.optics.microscope import Microscope
 from pumjax.problem.record import Problem
 from pumjax.solvers.method import Method
 from pumjax.solvers.plan import Joint
@@ -88,9 +90,11 @@ def progress_bar(label: str, counts: str, stop: threading.Event, draws: bool) ->
         yield show
 
 
-def goes_by_frames(problem: Problem) -> bool:
-    """Tell whether a callback hears of frames, and not of steps or rounds."""
-    return is_long(problem) or (problem.series and problem.speckle)
+def unit_of_progress(problem: Problem, otherwise: str = "step") -> str:
+    """Return what a callback counts."""
+    if isinstance(problem.optics, Microscope):
+        return "tile" if len(windows_of(problem)) > 1 else "step"
+    return "frame" if is_long(problem) or (problem.series and problem.speckle) else otherwise
 
 
 def solve_with_bar(
@@ -102,7 +106,7 @@ def solve_with_bar(
     **options: Any,
 ) -> Result:
     """Solve under a progress bar, until done or until ``stop`` is set."""
-    with progress_bar(label, "frame" if goes_by_frames(problem) else "step", stop, draws) as show:
+    with progress_bar(label, unit_of_progress(problem), stop, draws) as show:
         result = solve(problem, method, callback=show, **options)
     return on_host(result)  # On JAX's arrays, each comparison in the report would be a program to compile.
 

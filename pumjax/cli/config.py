@@ -19,6 +19,7 @@ FILES = {
     "support",
     "dark",
     "flat",
+    "leds",
     "background",
     "empty",
     "good_pixels",

@@ -14,7 +14,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from pumjax.cli.common import deferred_interrupt, progress_bar, save_picture, setup_from, solve_with_bar
+from pumjax.cli.common import (
+    deferred_interrupt,
+    progress_bar,
+    save_picture,
+    setup_from,
+    solve_with_bar,
+    unit_of_progress,
+)
 from pumjax.cli.config import FILES
 from pumjax.cli.images import in_focus, scales_of, shape_of_maps, with_background
 from pumjax.cli.output import Exit, Report
@@ -39,7 +46,7 @@ _FIGURES = (
     *("residual", "iterations", "pressed", "whiteness", "start_residuals", "disagreement", "free_residual"),
     *("mask_spread", "prior_weight", "residual_before", "held_fixed", "error_estimate", "lit_residual"),
     *("frame_residuals", "half_turn", "finest_period", "mode_shares", "plane_is_open", "ambiguities"),
-    "phase_rms_error",
+    *("phase_rms_error", "aberration", "resolution"),
 )
 _CALIBRATION = ("uncertainty", "residual_before", "held_fixed")
 _OUTLIER_ROUNDS = 3  # Two find nearly all, and one more may take a sound pixel back.
@@ -106,7 +113,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     if status == Status.UNFINISHED:
         report.add(f"Interrupted. To go on, add: --resume {pasteable(str(saved))} --overwrite")
         return Exit.INTERRUPTED
-    if verdict != Verdict.GOOD and result.judged and problem.designed:
+    if verdict != Verdict.GOOD and result.judged and problem.designed and "na" not in args:
         report.add("To check the conventions, run pumjax diagnose with the same files and reading flags.")
     return Exit.FAILED_FIT if verdict == Verdict.FAILED else Exit.OK
 
@@ -151,7 +158,8 @@ def _without_outliers(
     The brightest hide the others, and bend the fit until sound pixels stand out. So each fit judges all pixels anew.
     """
     # A free mask or a smooth object barely follows an outlier, and a refit of very many frames would not pay.
-    if args.keep_outliers or problem.free_modulus or problem.smooth or is_long(problem) or is_large(problem):
+    in_parts = is_long(problem) or is_large(problem) or "na" in args
+    if args.keep_outliers or problem.free_modulus or problem.smooth or in_parts:
         report.add(outliers=0)
         return problem, result
     problem = problem.with_instrument(result.instrument)
@@ -188,7 +196,7 @@ def _calibrated(args: argparse.Namespace, problem: Problem, start: Result | None
     if flags := [f"--{name.replace('_', '-')}" for name, usual in _SOLVE_ONLY.items() if getattr(args, name) != usual]:
         raise ValueError(f"--calibrate cannot take {flags[0]}. Calibrate first, then run again with --instrument.")
     options = {"judge": args.verdict} | ({"holdout": args.holdout} if args.holdout else {})
-    with progress_bar("calibrate", "frame" if is_long(problem) else "round", stop, not args.no_picture) as show:
+    with progress_bar("calibrate", unit_of_progress(problem, "round"), stop, not args.no_picture) as show:
         return calibrate(problem, fit=args.fit, key=jax.random.key(args.seed), start=start, callback=show, **options)
 
 

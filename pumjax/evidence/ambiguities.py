@@ -25,9 +25,9 @@ def ambiguities_of(task: Task) -> tuple[str, ...]:
     holds = {
         "phase": not constraint.excludes_twin,
         "factor": mask.free_modulus and not (alone or constraint.fixes_modulus),
-        "ramp": adrift and _hides_ramp(task),
-        "shift": adrift,
-        "beam": not (alone or coupling.shifts_object),
+        "ramp": (adrift and _hides_ramp(task)) or "ramp" in coupling.open_changes,
+        "shift": adrift or "shift" in coupling.open_changes,
+        "beam": not (alone or coupling.shifts_object or coupling.open_changes),
     }
     return tuple(name for name in holds if holds[name])
 

@@ -20,7 +20,9 @@ from pumjax.evidence.judging import lit_of, mask_spread
 from pumjax.evidence.result import Result
 from pumjax.large.series import batch_size, is_long
 from pumjax.large.tiles import is_large, part_of, tiles_of
+from pumjax.microscope.tiles import windows_of
 from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.optics.microscope import Microscope
 from pumjax.problem.iterates import stack_mask
 from pumjax.problem.record import Problem
 from pumjax.problem.task import Task, prepare
@@ -76,6 +78,10 @@ def error_map(problem: Problem, result: Result, *, draws: int = 100, key: PRNGKe
 
 def _pieces(problem: Problem) -> Iterator[tuple[Problem, Any]]:
     """Yield problems that fit the memory, each with its place in the object."""
+    if isinstance(problem.optics, Microscope) and len(windows := windows_of(problem)) > 1:
+        raise ValueError(
+            f"These frames went in {len(windows)} tiles, whose pupils the result lacks. Solve a region of them."
+        )
     if is_large(problem):
         yield from ((part_of(problem, tile), tile.window) for tile in tiles_of(problem))
     elif is_long(problem):

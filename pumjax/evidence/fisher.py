@@ -117,7 +117,7 @@ def fisher_chart(task: Task, fisher: Fisher, seed: Seed) -> Chart:
 def _error(task: Task, fisher: Fisher, chart: Chart, vector: Vector) -> Object:
     """Return the change of the object's lit pixels that a vector stands for, after all that the data leave open."""
     change = _object_change(chart.object, chart.scales.object, chart.centre[0], vector)
-    return without_ambiguities(task, fisher.estimate.object, fisher.lit, change)
+    return without_ambiguities(task, fisher.estimate.object, fisher.lit, task.coupling.shown_part(change))
 
 
 @program

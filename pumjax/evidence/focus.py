@@ -10,6 +10,7 @@ from pumjax._core import checks
 from pumjax.evidence.maps import seen_part
 from pumjax.evidence.result import Result
 from pumjax.model.optics.interface import Optics
+from pumjax.model.optics.microscope import Microscope
 from pumjax.model.optics.physical import PhysicalOptics, lengths
 
 _WINDOW = 384  # Pixels on each side of the part that is judged. More take time, and seldom move the plane.
@@ -93,10 +94,10 @@ def _square_slopes(stack: np.ndarray) -> np.ndarray:
 
 def plane_lengths(optics: Optics | None) -> tuple[float, np.ndarray]:
     """Return the wavelength, and the pixel on both axes."""
-    if not isinstance(optics, PhysicalOptics):
+    if not isinstance(optics, PhysicalOptics | Microscope):
         raise ValueError("A plain FFT has no lengths, so its image has no plane to move from. State the optics.")
     real = np.dtype(float)
-    return float(lengths("wavelength", optics.wavelength, (), real)), lengths("pixel", optics.pixel, (2,), real)
+    return float(lengths("wavelength", optics.wavelength, (), real)), lengths("pixel", optics.object_pixel, (2,), real)
 
 
 def _planes_of(field: np.ndarray, optics: Optics | None) -> Callable[[float], np.ndarray]:

@@ -99,7 +99,7 @@ def refraction(result: Result, *, background: Any = None, level: bool = True) ->
 
 def slopes_of(path: np.ndarray, optics: Any) -> np.ndarray:
     """Return the `refraction` of an optical path."""
-    pixel = np.broadcast_to(np.asarray(optics.pixel, path.dtype), 2)
+    pixel = np.broadcast_to(np.asarray(optics.object_pixel, path.dtype), 2)
     return np.stack(np.gradient(path, *pixel, axis=(-2, -1)), axis=-3)
 
 

@@ -8,6 +8,7 @@ from pumjax._core import checks
 from pumjax._core.arithmetic import abs2, aligned_distance, norm, peak, ratio, root
 from pumjax._core.arrays import on_host
 from pumjax._core.shapes import Readings, Scalar
+from pumjax.evidence.ambiguities import without_ambiguities
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.optics.fft import crop
 from pumjax.paper import project_object
@@ -48,12 +49,18 @@ def object_error(problem: Problem, estimate: Array, truth: Array) -> Scalar:
     """Return `relative_error` after all that this problem's data leave open.
 
     In a series each object has a phase of its own. With no design, a far field leaves the half turn open.
+    Under a microscope only the synthetic aperture counts, after a factor and a small ramp and shift.
     """
     checks.shaped("estimate", estimate, problem.object_shape)
     checks.shaped("truth", truth, problem.object_shape)
     dtype = jnp.result_type(estimate.dtype, truth.dtype, 1j)
     size = peak(truth.astype(dtype)).astype(dtype)
-    return task_of(problem).object_distance(estimate.astype(dtype) / size, truth.astype(dtype) / size)
+    task = task_of(problem)
+    estimate, truth = (task.coupling.shown_part(x.astype(dtype) / size) for x in (estimate, truth))
+    if not task.coupling.open_changes:
+        return task.object_distance(estimate, truth)
+    estimate *= jnp.vdot(estimate, truth) / jnp.vdot(estimate, estimate)
+    return norm(without_ambiguities(task, truth, jnp.ones(truth.shape, bool), estimate - truth)) / norm(truth)
 
 
 @jax.jit

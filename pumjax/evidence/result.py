@@ -17,6 +17,7 @@ from pumjax.evidence.wording import (
     describe_ambiguities,
     describe_calibration,
     describe_frames,
+    describe_microscope,
     describe_phase_error,
     describe_plane,
     describe_unlit,
@@ -131,6 +132,10 @@ class Result:
     """Marks the frames that fit far worse than the others."""
     error_map: Float[Array, "*object"] | None = None
     """What `pumjax.error_map` gave, if it was stored here. Pictures and files then show it."""
+    aberration: Float[Array, " term"] | None = None
+    """Under a microscope: the pupil's Zernike terms in Noll's order, each as its root mean square in radians."""
+    resolution: Scalar | None = None
+    """Under a microscope: the finest period in metres that the frames which the fit explains reach."""
     phase: Float[Array, "*object"] | None = None
     """Of a speckle fit: the phase itself, of any number of turns. `unwrapped_phase` levels it."""
     dark_field: Float[Array, "*object"] | None = None
@@ -203,6 +208,8 @@ class Result:
             lines.append(f"Far worse than the others, counted from 0: {describe_frames(self.bad_frames)}")
         if self.finest_period is not None:
             lines.append(f"Taken as smooth: the phase has no detail finer than {float(self.finest_period):.0f} pixels")
+        if self.aberration is not None:
+            lines += describe_microscope(self.aberration, self.resolution, self.optics)
         if self.mode_shares is not None:
             lines.append(f"Modes: {', '.join(f'{share:.1%}' for share in np.asarray(self.mode_shares))} of the light")
         if self.plane_is_open or self.refocused is not None:

@@ -35,7 +35,7 @@ class Sample:
 
     def pixel(self, optics: Optics | None) -> np.ndarray | None:
         """Return the pixel at the sample on both axes, if the optics have one."""
-        pixel = getattr(optics, "pixel", None)
+        pixel = None if optics is None else optics.object_pixel
         return None if pixel is None else np.broadcast_to(np.asarray(pixel, float), 2) / self.magnification
 
     def maps_of(self, one: Result) -> dict[str, np.ndarray]:

@@ -12,10 +12,12 @@ from pumjax.model.instrument import Instrument
 from pumjax.model.optics.interface import Optics
 
 _MOST_LISTED = 8  # Of a number's values. More are summed up.
+_ZERNIKES = {4: " (defocus)", 11: " (spherical)"} | dict.fromkeys((5, 6), " (astigmatism)")
+_ZERNIKES |= dict.fromkeys((7, 8), " (coma)") | dict.fromkeys((9, 10), " (trefoil)")
 _AMBIGUITIES = {
     "phase": "a common phase",
     "factor": "a factor between object and mask",
-    "ramp": "a phase ramp between them",
+    "ramp": "a phase ramp between object and mask",
     "shift": "a shift of both",
     "beam": "the beam's profile, which stays in the image unless there is an empty frame",
     "drift": "a ramp of the phase, since a drift of the diffuser after the empty frames looks the same",
@@ -48,6 +50,17 @@ def describe_plane(optics: Optics | None, refocused: Any) -> str:
 def describe_ambiguities(names: tuple[str, ...]) -> str:
     """Say what the data cannot show at all."""
     return f"The data cannot show: {'; '.join(_AMBIGUITIES[name] for name in names)}"
+
+
+def describe_microscope(aberration: Any, resolution: Any, optics: Any) -> list[str]:
+    """Return a line on the pupil's largest Zernike terms, and one on the resolution."""
+    largest = [index for index in np.argsort(-abs(aberration))[: _MOST_LISTED // 2] if index > 2]
+    terms = ", ".join(f"Z{index + 1}{_ZERNIKES.get(index + 1, '')} {aberration[index]:+.2f}" for index in largest)
+    periods = (write_length(float(f"{x:.3g}")) for x in (resolution, optics.wavelength / optics.na))
+    return [
+        f"Pupil: {np.linalg.norm(aberration[3:]):.2f} rad rms, most of it in {terms}",
+        "Resolution: a period of {}, where light along the axis gives {}".format(*periods),
+    ]
 
 
 def describe_phase_error(radians: Any, optics: Any) -> str:

@@ -13,7 +13,9 @@ from pumjax.io.geometry import is_near_field
 from pumjax.io.loading import Files, Frames
 from pumjax.io.masks import AUTO, is_unknown, orient
 from pumjax.io.stacks import listed, per_pattern, sides
+from pumjax.model.instrument import Instrument
 from pumjax.model.laws.mask_law import UnknownMask
+from pumjax.model.optics.microscope import Microscope
 from pumjax.model.optics.near_field import NearField
 from pumjax.problem.inputs.positions import scan_of
 from pumjax.problem.record import Problem
@@ -30,6 +32,9 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
     if not is_near_field(setup):
         some = batches_of(intensities.shape)[0]
         notes += detector.misplaced_light(intensities[some], valid[some])
+
+    if isinstance(files.optics, Microscope):
+        return _under_a_microscope(setup, files, intensities, valid), notes
 
     checks.between("mask_flip", setup.mask_flip, 0, setup.ndim - 1, "It lists axes, where 0 flips the rows.")
     masks, delta = ([orient(frame, setup) for frame in frames] for frames in (files.masks, files.delta))
@@ -76,6 +81,21 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
         **sharing,
     )
     return problem, notes + _described(setup, problem, delta, unknown_beam)
+
+
+def _under_a_microscope(setup: Conventions, files: Files, intensities: np.ndarray, valid: np.ndarray) -> Problem:
+    """Longer exposures have less noise, so they go into the instrument, and do not divide the frames."""
+    instrument: Any = setup.instrument
+    if setup.average > 1 or isinstance(setup.exposure, str):
+        raise ValueError(
+            "A microscope's frames each have an LED and an exposure of their own. Leave out --average or 'auto'."
+        )
+    if setup.exposure is not None:
+        exposure = _exposure(setup, intensities, valid, np.ones(()), files)
+        instrument = (instrument or Instrument()).with_numbers({"exposure": exposure / exposure.min()})
+    told: dict[str, Any] = {"constraint": setup.constraint, "prior": setup.prior, "instrument": instrument}
+    valid_or_all = None if valid.all() else valid
+    return Problem.from_intensities(intensities, None, origin="corner", valid=valid_or_all, optics=files.optics, **told)
 
 
 def _described(setup: Conventions, problem: Problem, delta: list[np.ndarray], unknown_beam: bool) -> list[str]:

@@ -64,6 +64,14 @@ class Conventions:
     mask_first: bool = False
     bandwidth: Any = None
     """A width, a table of wavelengths and weights, or its file."""
+    na: float | None = None
+    """With it the optics are a `Microscope`."""
+    leds: Any = None
+    """A table of their positions, or its file."""
+    led_pitch: float | None = None
+    led_order: str = "rows"
+    led_height: float | None = None
+    defocus: float = 0.0
     modes: int = 1
     mask_shifts: Any = None
     """A table of positions or its file, "auto" for those in the patterns' files, or for a mask "speckle"."""

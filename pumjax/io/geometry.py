@@ -28,8 +28,8 @@ def asks_for_optics(setup: Conventions) -> bool:
 
 
 def is_near_field(setup: Conventions) -> bool:
-    """A cone beam makes a near field."""
-    return setup.near_field or setup.focus_distance is not None
+    """Tell whether the frames are images, as they are in a cone beam and under a microscope too."""
+    return setup.near_field or setup.na is not None or setup.focus_distance is not None
 
 
 def settle_optics(

@@ -15,6 +15,7 @@ from pumjax.io.flags import flagged
 from pumjax.io.formats.names import Source, in_order
 from pumjax.io.formats.reading import Reading
 from pumjax.io.geometry import is_near_field, settle_optics
+from pumjax.io.leds import read_microscope
 from pumjax.io.masks import is_unknown, read_masks
 from pumjax.io.positions import FROM_SPECKLE, Shifts, files_make_a_scan, positions_from_speckle, read_positions
 from pumjax.io.results import load_result, result_mask
@@ -83,6 +84,9 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     frames, (readings, chosen) = chosen, _first_of_each(setup.average, readings, chosen, notes)
     support = None if setup.support is None else np.abs(np.squeeze(read_frames(setup.support, setup))) > 0
     shape = detector.cropped_shape(counts.shape[1:], setup.crop)
+    if setup.na is not None:
+        setup = dataclasses.replace(_centred_in(region, setup), instrument=_instrument(setup, int(chosen.sum()), notes))
+        return setup, Files(patterns, None, [], [], None, frames, read_microscope(setup, chosen, notes), None, notes)
     optics = settle_optics(setup, readings, chosen, shape, notes, files_make_a_scan(setup, readings))
     positions: Shifts | None
     if isinstance(setup.mask_shifts, str) and setup.mask_shifts == FROM_SPECKLE and setup.object_shifts is None:

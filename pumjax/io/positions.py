@@ -68,7 +68,7 @@ def read_positions(
     if source is None or (isinstance(source, str) and source == FROM_FILE):
         shifts, unit, where = _from_headers(setup, readings, notes)
     else:
-        shifts, unit, where = _from_table(setup, source, chosen, notes)
+        shifts, unit, where = positions_in_table(setup, source, chosen, notes)
     if len(lost := np.flatnonzero(~np.isfinite(shifts.values).all(axis=1))):
         raise ValueError(
             f"Pattern {lost[0]}, counted from 0, has no finite position ({where}). Leave it out with --frames."
@@ -106,9 +106,10 @@ def _from_headers(setup: Conventions, readings: list[Reading], notes: list[str])
     return Shifts(values), "m" if kind == "stated" or unit == PIXELS else unit, where
 
 
-def _from_table(
+def positions_in_table(
     setup: Conventions, source: Any, chosen: np.ndarray | None, notes: list[str]
 ) -> tuple[Shifts, str, str]:
+    """Return the positions of the chosen patterns, their unit and their source."""
     is_file = isinstance(source, str | os.PathLike)
     values, titles = read_table(source, 2, setup.max_bytes) if is_file else Table(checks.array("the shifts", source))
     name, axes = str(source) if is_file else "the table of positions", [axis_of(title) for title in titles]

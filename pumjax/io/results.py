@@ -87,7 +87,7 @@ def save_result(
             cxi["entry_1/data_1/data"] = cxi[f"{_CXI_FIELDS}/object"] = h5py.SoftLink(f"/{_CXI_IMAGE}/data")
             for name, value in entries.items():
                 cxi[f"{_CXI_FIELDS}/{name}"] = value
-            if (pixel := getattr(result.optics, "pixel", None)) is not None:
+            if (pixel := getattr(result.optics, "object_pixel", None)) is not None:
                 down, across = np.broadcast_to(np.asarray(pixel, float), 2)
                 rows, columns = result.object.shape[-2:]
                 cxi[_CXI_IMAGE].update(

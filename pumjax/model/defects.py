@@ -376,6 +376,39 @@ class MaskSmoothness(DefectKind):
         return situation.coupling.shifts_mask and situation.free_mask
 
 
+class _OfTheArray(DefectKind):
+    """A microscope's own fit finds these."""
+
+    step = Step.COUPLING
+
+    def apply(self, value: Array, coupling: Coupling) -> Coupling:
+        return coupling.with_array(**{self.name.removeprefix("led_"): value})
+
+    def applies(self, situation: Situation) -> bool:
+        return False
+
+
+class LedTurn(_Angle, _OfTheArray):
+    name = "led_turn"
+
+
+class LedHeight(_OfTheArray):
+    name = "led_height"
+    ideal = 1
+    limits = (0.5, 2)
+    unit = "times the stated one"
+
+
+class LedShift(_OfTheArray):
+    name = "led_shift"
+    limits = (-1, 1)
+    pair = True
+
+    def display(self, optics: Optics | None) -> tuple[float, str]:
+        height = getattr(optics, "height", None)
+        return (1.0, "rad") if height is None else (-1e3 * float(height), "mm")
+
+
 class Distance(DefectKind):
     name = "distance"
     step = Step.OPTICS
@@ -574,6 +607,7 @@ KINDS: dict[str, DefectKind] = {
         *(Background(), Blur(), BlurShape(), Exposure(), Distance(), Center(), Defocus(), Astigmatism()),
         *(DetectorRotation(), MaskShift(), MaskRotation(), MaskMagnification(), PhaseDepth(), Crosstalk()),
         *(Unmodulated(), Positions(), Jitter(), MaskSmoothness(), Brightness(), GapLength(), Bandwidth()),
+        *(LedTurn(), LedHeight(), LedShift()),
     )
 }
 """The instrument's own. Defects of one `Step` act in this order."""

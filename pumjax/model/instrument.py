@@ -89,6 +89,12 @@ class Instrument:
     """The true gap over the optics' own."""
     bandwidth: Any = None
     """The true width of the spectrum over that of the optics' own."""
+    led_turn: Any = None
+    """Of a microscope's LED array."""
+    led_height: Any = None
+    """Its true height over the stated one."""
+    led_shift: Any = None
+    """What to add to the tangents of all directions: the array's shift over its height, negated."""
     defects: Mapping[str, Defect] = field(default_factory=dict)
     """Your own, by name."""
 

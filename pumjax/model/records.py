@@ -10,16 +10,17 @@ from pumjax.model.defects import KINDS
 from pumjax.model.instrument import Defect, Instrument
 from pumjax.model.optics.far_field import FarField
 from pumjax.model.optics.interface import Optics
+from pumjax.model.optics.microscope import Microscope
 from pumjax.model.optics.near_field import NearField
 
-_OPTICS = {"FarField": FarField, "NearField": NearField}
+_OPTICS = {"FarField": FarField, "NearField": NearField, "Microscope": Microscope}
 _LIGHT = {"gap": "gap", "mask_first": "gap", "bandwidth": "bandwidth", "line_count": "bandwidth"}
 """The fields that are left out where they mean nothing, each with the one that must be set."""
 
 
 def describe_optics(optics: Optics) -> dict[str, Any] | None:
     """Return the kind and the fields as JSON holds them, or None for the plain FFT."""
-    if not isinstance(optics, FarField | NearField):
+    if not isinstance(optics, FarField | NearField | Microscope):
         return None
     fields = {
         field.name: np.asarray(getattr(optics, field.name)).tolist()

@@ -20,7 +20,9 @@ from pumjax.evidence.metrics import fitted_magnitudes
 from pumjax.evidence.result import Result
 from pumjax.evidence.sample import Sample, display_range
 from pumjax.large.tiles import is_large, part_of, tiles_of
+from pumjax.model.optics.microscope import Microscope
 from pumjax.model.optics.physical import PhysicalOptics
+from pumjax.plotting.microscope import plot_microscope
 from pumjax.plotting.panels import panels, show, verdict_line
 from pumjax.plotting.speckle import plot_maps
 from pumjax.problem.iterates import stack_mask
@@ -45,6 +47,8 @@ def plot_result(problem: Problem, result: Result | Mapping[str, Result], **sampl
     results = {str(label): on_host(one) for label, one in given.items()}
     if all(one.phase is not None for one in results.values()):
         return plot_maps(results, known)
+    if isinstance(problem.optics, Microscope):
+        return plot_microscope(problem, results, known)
     views = [_View(problem, one, known) for one in results.values()]
     rows = _rows(problem, views, next(iter(results.values())))
     figure, grid = panels(verdict_line(list(results.values())), len(rows), max(map(len, rows)))

@@ -366,7 +366,7 @@ def _warn(problem: Problem) -> None:
     lit = problem.mask[(slice(None, None, problem.modes), *(slice(n) for n in problem.wave_shape))]
     if problem.support is not None and problem.support.shape == lit.shape[1:]:
         lit = lit * problem.support
-    messages = problem.optics.shortcomings(np.asarray(lit), problem.pattern_shape, flaws[TOO_FEW])
+    messages = problem.optics.shortcomings(np.asarray(lit), problem.pattern_shape, flaws.get(TOO_FEW, False))
     if reason := next((reason for reason, holds in flaws.items() if holds), None):
         message = " ".join([f"This problem has no unique answer: {reason}", *messages])
         warnings.warn(message, theory.UniquenessWarning, stacklevel=4)

@@ -12,9 +12,11 @@ from pumjax.model.couplings.coupling import Coupling
 from pumjax.model.couplings.empty import EmptyFrames, WithEmpty
 from pumjax.model.couplings.light_path import light_path
 from pumjax.model.couplings.separate import SeparateMasks
+from pumjax.model.couplings.tilts import Tilts
 from pumjax.model.forward import Bench
 from pumjax.model.instrument import Instrument, as_instrument
 from pumjax.model.optics.interface import Optics
+from pumjax.model.optics.microscope import Microscope
 from pumjax.problem.inputs.options import as_optics
 from pumjax.problem.inputs.sharing import series_of, shared_coupling
 
@@ -65,6 +67,9 @@ def arrange_bench(
     uniform one beside it, unless there are empty frames.
     """
     optics, real = as_optics(optics), jax.dtypes.canonicalize_dtype(float)
+    if isinstance(optics, Microscope):
+        optics = optics.checked(np.shape(optics.directions), real)
+        coupling = Tilts.of(optics)
     shared = shared_coupling(coupling, mask_shifts, object_shifts, real)
     checks.choice("series", series, (True, False))
     checks.choice("empty", empty, (True, False))

@@ -22,6 +22,7 @@ from pumjax.model.forward import Bench
 from pumjax.model.instrument import Instrument
 from pumjax.model.laws.constraints import Constraint, NonNegative, check_constraint
 from pumjax.model.laws.mask_law import UnknownMask
+from pumjax.model.optics.microscope import Microscope
 from pumjax.problem.record import Problem
 from pumjax.simulate.layout import arrange_bench
 from pumjax.simulate.masks import draw_mask
@@ -92,6 +93,9 @@ def measure(
     checks.between("gamma", gamma, 0, 1)
     checks.between("noise", noise, 0, np.inf)
     sharing = {"mask_shifts": mask_shifts, "object_shifts": object_shifts, "coupling": coupling, "series": series}
+    if isinstance(optics, Microscope) and isinstance(mask, str):  # Its design is the stated defocus.
+        bare = arrange_bench(picture.shape, None, optics=optics)
+        mask = bare.optics.first_pupil(bare.mask_shape)  # type: ignore[attr-defined]
     own = own_masks(mask, jax.random.fold_in(key, 1), picture.shape, **sharing)
     geometry: dict[str, Any] = {
         "paired": not constraint.rays,
@@ -123,6 +127,10 @@ def measure(
     bounds = [bound] * layout.random_masks + [exact] * (layout.coupling.mask_count - layout.random_masks)
     if own is not None and own.ndim > ndim and not isinstance(bound, str):
         bounds = [bound * ~is_uniform for is_uniform in checks.uniform(own)]
+    if isinstance(optics, Microscope):
+        told: dict[str, Any] = {"origin": "corner", "optics": layout.optics, "prior": prior, "delta": 1.0}
+        problem = Problem.from_magnitudes(y, estimate, **told)
+        return dataclasses.replace(problem, coupling=dataclasses.replace(problem.coupling, periodic=True)), truth  # type: ignore[type-var]
     problem = Problem.from_magnitudes(
         y,
         UnknownMask(estimate.shape[-ndim:]) if unknown else estimate,
@@ -180,7 +188,8 @@ def _draw(
     errors = made * design.conj()
     if own is not None:
         design = jnp.broadcast_to(own, design.shape)
-        errors = jnp.where(per_frame(checks.uniform(design), design), 1, errors)
+        is_absent = checks.uniform(design) & (not isinstance(bench.optics, Microscope))
+        errors = jnp.where(per_frame(is_absent, design), 1, errors)
     design, errors = (jnp.concatenate([x, bench.design[len(x) :]]) for x in (design, errors))
 
     bench = dataclasses.replace(bench, design=design)

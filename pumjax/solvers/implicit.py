@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from pumjax._core.arithmetic import as_complex, root
 from pumjax._core.arrays import concrete, in_precision, stop_gradient
 from pumjax._core.control import repeat, same_types
-from pumjax._core.shapes import Vector
+from pumjax._core.shapes import Field, Vector
 from pumjax.model.couplings.coupling import Allowed, Estimate
 from pumjax.model.laws.phase_law import Core
 from pumjax.problem.task import Task
@@ -28,6 +28,9 @@ from pumjax.solvers.search.tuning import TUNING
 
 _SETTLING_STEPS = 60  # They bring the iterate from an answer to its fixed point.
 _LINEAR_STEPS, _MOMENTUM = 80, 0.85  # They go as far as 500 plain steps. More momentum can ring under a prior.
+_MOST_GAIN = (
+    3  # Of a projection, in the derivative. Where a field is far dimmer than its data, its phase never settles.
+)
 _LEARNING_STEPS = 5  # They find a soft law's spread from an answer.
 
 
@@ -75,7 +78,7 @@ def _derivative(primals: tuple[Task, Answer], tangents: tuple[Task, Answer]) -> 
         return jax.tree.map(lambda like, x: as_complex(*x) if jnp.iscomplexobj(like) else x, settled, unravel(vector))
 
     def stepped(task: Task, vector: jax.Array) -> jax.Array:
-        return ravel_pytree(_in_parts(_step(task, answer, state_of(vector))))[0]
+        return ravel_pytree(_in_parts(_step(task, answer, state_of(vector), settled[0].field)))[0]
 
     def shown(task: Task, vector: jax.Array) -> Estimate:
         x, coupling = state_of(vector)[1], task.coupling
@@ -101,7 +104,9 @@ def _in_parts(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x, tree)
 
 
-def _step(task: Task, answer: Answer, state: tuple[Iterate, Estimate]) -> tuple[Iterate, Estimate]:
+def _step(
+    task: Task, answer: Answer, state: tuple[Iterate, Estimate], around: Field | None = None
+) -> tuple[Iterate, Estimate]:
     """Take a step as the final fit ends. The noise is that of the fit without the prior, which is least at that fit."""
     weighting, plain = Weighting(answer.floor), answer.unregularised or answer.estimate
     data, phase = weighting.data(task), task.mask.phase
@@ -118,5 +123,8 @@ def _step(task: Task, answer: Answer, state: tuple[Iterate, Estimate]) -> tuple[
     beta = jnp.where(weight > 0, TUNING.beta_with_prior, 0.5)
     rule = final_fit.phase_rule(task, final_fit.waiting(task)._replace(noise=noise, core=core), beta)
     settings = Settings(weighting, raar_weights(beta), rule, None, weight * noise * root(task.unit_variance()))
+    if around is not None:
+        most = _MOST_GAIN * root(data.read(around) + (0 if data.floor is None else data.floor))
+        data = data._replace(target=data.target * stop_gradient(jnp.where(data.target > most, most / data.target, 1)))
     allowed = Allowed(task.object, task.mask, rule, state[0].misfit, task.needs_prior)
     return same_types(raar.step(data, allowed, *state, in_precision(settings, task.real))[:2], state)

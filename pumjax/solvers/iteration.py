@@ -57,13 +57,13 @@ class Iteration(Method):
     def for_problem(self, problem: Problem) -> "Iteration":
         mask, shapes = _as_given(problem, problem.mask), {problem.object_shape, iterate_shape(problem.bench)}
         step, found = as_part("The iteration", self.step, problem, np.zeros(problem.object_shape, mask.dtype), mask)
-        given = [getattr(x, "shape", None) for x in found] if isinstance(found, tuple | list) else None
-        if given not in ([shape, mask.shape] for shape in shapes):
+        given = [getattr(x, "shape", None) for x in found] if isinstance(found, tuple | list) else []
+        if given not in [[shape, mask.shape] for shape in shapes]:
             raise ValueError(
                 f"The iteration returns the shapes {given or getattr(found, 'shape', found)}. Return a pair: an "
                 f"object of shape {' or '.join(map(str, sorted(shapes)))}, and a mask of shape {mask.shape}."
             )
-        return Iteration(step, problem, given[0] != problem.object_shape)  # type: ignore[index]
+        return Iteration(step, problem, given[0] != problem.object_shape)
 
     @program
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:

@@ -28,7 +28,7 @@ def may_gain(problem: Problem, rays: Result) -> bool:
     if not (concrete(problem, rays) and rays.judged) or problem.series or problem.magnitudes.size > 2 * _MOST_PIXELS:
         return False
     leaves_fringes = rays.verdict == Verdict.DOUBTFUL and rays.cause in (Cause.FINE_DETAIL, Cause.SPECKLE_LOST)
-    return leaves_fringes and rays.error_estimate > _LEAST_ERROR and problem.optics.spread.min() >= _LEAST_SPREAD  # type: ignore[attr-defined]
+    return leaves_fringes and (rays.error_estimate or 0) > _LEAST_ERROR and problem.optics.spread.min() >= _LEAST_SPREAD  # type: ignore[attr-defined]
 
 
 def gains(rays: Result, waves: Result) -> bool:

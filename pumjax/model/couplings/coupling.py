@@ -5,7 +5,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,6 +67,8 @@ class Coupling(abc.ABC):
     """The root of each frame's exposure. An instrument sets it."""
     mesh: Mesh | None = field(default=None, kw_only=True, repr=False, metadata={"static": True})
     """The devices that share the frames."""
+    open_changes: ClassVar[tuple[str, ...]] = ()
+    """The ambiguities that it always has, by their names in a `Result`."""
 
     @property
     @abc.abstractmethod
@@ -152,6 +154,12 @@ class Coupling(abc.ABC):
         """Return the coupling with the stage's positions corrected."""
         raise ValueError("The instrument has positions, but the problem has no shifts. Leave one out.")
 
+    def with_array(self, shift: Any = None, turn: Any = 0, height: Any = 1) -> "Coupling":
+        """Return the coupling of an LED array that is not where it was stated."""
+        raise ValueError(
+            "The instrument has numbers of an LED array, but the optics are no Microscope. Leave them out."
+        )
+
     def with_jitter(self, variance: Float[Array, "frame 2"]) -> "Coupling":
         """Return the coupling of an object that shook during each exposure."""
         raise ValueError("The instrument has jitter, but the problem has no shifts. Leave one out.")
@@ -206,6 +214,10 @@ class Coupling(abc.ABC):
     def lit(self, mask: Masks) -> Bool[Array, "*object"]:
         """Mark the pixels of the object that light reached."""
         return is_lit(self.light_on_object(mask))
+
+    def shown_part(self, f: Object) -> Object:
+        """Return the part of an object that the frames depend on, if they show only some of its frequencies."""
+        return f
 
     # The projection, and what the data leave open.
 

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from pumjax._core.arithmetic import abs2, scale
+from pumjax._core.arithmetic import scale
 from pumjax._core.arrays import xp
-from pumjax._core.shapes import Array, Field, Readings, Shape, Waves
+from pumjax._core.shapes import Array, Field, Shape, Waves
 from pumjax.model.optics.far_field import FarField
-from pumjax.model.optics.interface import Optics, Propagator, Sampling
+from pumjax.model.optics.interface import Optics, PointSamples, Sampling
 
 
 def pad(x: Array, shape: Shape, fill: ArrayLike = 0) -> Array:
@@ -58,7 +58,7 @@ def backpropagate(field: Array, shape: Shape) -> Array:
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class PaddedTransform(Propagator):
+class PaddedTransform(PointSamples):
     """`propagate` and its adjoint."""
 
     object_shape: Shape
@@ -70,15 +70,6 @@ class PaddedTransform(Propagator):
 
     def adjoint(self, field: Field) -> Waves:
         return backpropagate(field, self.object_shape)
-
-    def power(self, field: Field) -> Readings:
-        return abs2(field)
-
-    def per_sample(self, values: Readings) -> Array:
-        return values
-
-    def amplitude(self, field: Field) -> Array:
-        return field
 
     def arrange(self, patterns: Array) -> Array:
         return roll(patterns, len(self.pattern_shape))

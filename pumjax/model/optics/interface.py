@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from pumjax._core.arithmetic import abs2
 from pumjax._core.arrays import AnyArray
 from pumjax._core.shapes import Array, Field, Frames, Readings, Shape, Waves
 
@@ -58,6 +59,25 @@ class Propagator(abc.ABC):
         """Undo `arrange`."""
 
 
+class PointSamples(Propagator):
+    """A propagator whose field has one sample for each detector pixel, by default in the patterns' own order."""
+
+    def power(self, field: Field) -> Readings:
+        return abs2(field)
+
+    def per_sample(self, values: Readings) -> Array:
+        return values
+
+    def amplitude(self, field: Field) -> Array:
+        return field
+
+    def arrange(self, patterns: Array) -> Array:
+        return patterns
+
+    def restore(self, values: Array) -> Array:
+        return values
+
+
 class Sampling(NamedTuple):
     """What a geometry lets the data say. Uniqueness warnings and the verdict rest on it."""
 
@@ -92,6 +112,11 @@ class Optics(abc.ABC):
     """See `FarField`. Optics without lengths have none of these five."""
     gain: Any = 1.0
     """The most that they magnify a wave."""
+
+    @property
+    def object_pixel(self) -> Any:
+        """The object's pitch, if they have lengths."""
+        return getattr(self, "pixel", None)
 
     def at_unit_gain(self) -> "Optics":
         """Return the optics over their `gain`."""

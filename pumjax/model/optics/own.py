@@ -13,8 +13,8 @@ from pumjax._core.arithmetic import abs2, norm, ratio, root, scale
 from pumjax._core.arrays import xp
 from pumjax._core.parts import Part, as_part, check_linear, probes
 from pumjax._core.programs import program
-from pumjax._core.shapes import Array, Field, Flag, Readings, Scalar, Shape, Waves
-from pumjax.model.optics.interface import Optics, Propagator, Sampling
+from pumjax._core.shapes import Array, Field, Flag, Scalar, Shape, Waves
+from pumjax.model.optics.interface import Optics, PointSamples, Propagator, Sampling
 
 _POWER_STEPS, _HEADROOM = 30, 1.02  # They find the norm to 2%, and must not leave it too low.
 _PROBES = 4
@@ -24,7 +24,7 @@ _SAME = 1e-3  # Two patterns that differ by less are one.
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class OwnOptics(Optics, Propagator):
+class OwnOptics(Optics, PointSamples):
     """A function from a stack of exit waves to their fields. `checked` finds all other fields."""
 
     function: Any
@@ -60,6 +60,9 @@ class OwnOptics(Optics, Propagator):
                 f"optics must act alike on any number of frames, and be differentiable: {error}"
             ) from error
 
+    def of_frames(self, frames: Any) -> "OwnOptics":
+        return self
+
     def at_unit_gain(self) -> "OwnOptics":
         return dataclasses.replace(self, gain=xp.ones_like(self.gain), factor=self.factor / self.gain)
 
@@ -89,21 +92,6 @@ class OwnOptics(Optics, Propagator):
 
     def pull_back(self, change: Field) -> Waves:
         return scale(self.adjoint(change), 1 / self.gain**2)
-
-    def power(self, field: Field) -> Readings:
-        return abs2(field)
-
-    def per_sample(self, values: Readings) -> Array:
-        return values
-
-    def amplitude(self, field: Field) -> Array:
-        return field
-
-    def arrange(self, patterns: Array) -> Array:
-        return patterns
-
-    def restore(self, values: Array) -> Array:
-        return values
 
 
 @program

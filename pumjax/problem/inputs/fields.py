@@ -20,11 +20,13 @@ from pumjax.model.laws.phase_law import auto_bound
 from pumjax.model.laws.smoothness import Smooth, as_prior
 from pumjax.model.optics.devices import mesh_for
 from pumjax.model.optics.interface import Optics
+from pumjax.model.optics.microscope import Microscope
 from pumjax.problem.inputs.defocus import with_defocus
 from pumjax.problem.inputs.frames import checked_patterns, real_array, with_empty
 from pumjax.problem.inputs.masks import first_beam, first_plate, given_mask, is_speckle, stand_in
 from pumjax.problem.inputs.modes import check_modes, with_further_modes
 from pumjax.problem.inputs.options import Options, as_optics
+from pumjax.problem.inputs.pupil import under_a_microscope
 from pumjax.problem.inputs.sharing import check_coupling, checked_sharing
 from pumjax.problem.inputs.stored import should_store, stored
 
@@ -46,6 +48,8 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     if speckle := is_speckle(mask, y.shape, options, optics):  # Its maps have the frames' own pixels.
         optics, mask = optics.on_the_detector(), UnknownMask(y.shape[-2:])  # type: ignore[attr-defined]
         options = options._replace(free_modulus=True)
+    if isinstance(optics, Microscope):
+        optics, mask, options = under_a_microscope(y, mask, optics, options)
     unknown_beam, unknown_mask = mask is None and options.object_shifts is not None, isinstance(mask, UnknownMask)
     mask = checks.mask(given_mask(mask, y.shape, options, optics))
     check_modes(options, mask)
@@ -57,7 +61,7 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     stacked = mask.ndim > ndim
     y, mask = y if y.ndim > ndim else y[None], mask if stacked else mask[None]
     coupling = shared or SeparateMasks(len(mask))
-    if options.coupling is not None:
+    if options.coupling is not None and not isinstance(optics, Microscope):
         check_coupling(coupling, mask.shape[1:], real)
     optics = optics.checked((len(y), *coupling.wave_shape(mask.shape[1:])), real)
     support = _support(options, coupling.object_shape(mask.shape[1:]), optics)
@@ -72,7 +76,9 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
     frames = len(y)
     y, valid, empty = with_empty(y, coupling, options, real)
     optics, mapped = optics.of_frames(np.arange(len(y)) % frames), mapped if empty is None else is_mapped(y)
-    if is_stored := should_store(y, mapped, speckle, options, real):
+    if is_stored := should_store(
+        y, mapped, (speckle and options.series) or isinstance(optics, Microscope), options, real
+    ):
         y, valid, counts = stored(name, y, mapped, options, real)
     else:
         y, valid, counts = checked_patterns(name, y, options._replace(valid=valid), real)
@@ -100,7 +106,7 @@ def checked_fields(y: Any, mask: Any, options: Options) -> dict[str, Any]:
             if isinstance(shared, Scan) and not optics.images:
                 mask = with_defocus(mask, y, valid, shared, optics)
         # Under a caller's transformation, and with a table for each pattern, the patterns stay on one device.
-        if concrete(y, mask, optics, shared) and optics.patterns == 1:
+        if concrete(y, mask, optics, shared) and optics.patterns == 1 and not isinstance(optics, Microscope):
             shared = dataclasses.replace(shared, mesh=mesh_for(frames))
     free_modulus = options.free_modulus or unknown_beam
     if options.modes > 1:

@@ -92,10 +92,10 @@ def some_frames(stack: Any, frames: Any) -> Any:
     return stack.of_frames(frames) if isinstance(stack, StoredFrames) else take(stack, frames)
 
 
-def should_store(y: AnyArray, mapped: bool, speckle: bool, options: Options, real: np.dtype) -> bool:
+def should_store(y: AnyArray, mapped: bool, in_parts: bool, options: Options, real: np.dtype) -> bool:
     """Tell whether frames are many, will be fitted a few at a time and not scaled, and take less room as they are."""
     is_unscaled = options.empty is None and not options.constraint.fixes_modulus
-    in_turn = (speckle and options.series) or (options.object_shifts is not None and is_unscaled)
+    in_turn = in_parts or (options.object_shifts is not None and is_unscaled)
     takes_less = mapped or y.itemsize < real.itemsize
     return in_turn and is_large(y.shape) and takes_less and concrete(y, options.valid, options.noise)
 
