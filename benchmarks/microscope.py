@@ -90,7 +90,7 @@ def measured() -> None:
     """the smear's score after so many passes, beside PtyLab. RIVALS_PYTHON names a Python that has it"""
     header("program", "passes", "score", "first call (s)", "later (s)")
     problem = smear_problem()
-    for steps in (4, None):
+    for steps in (15, None):
         times = []
         for _ in range(3):
             began, result = time.perf_counter(), jax.device_get(pj.solve(problem, max_steps=steps, judge=steps is None))

@@ -71,7 +71,7 @@ def draw(
 
 
 def error_of(found: np.ndarray, truth: np.ndarray) -> float:
-    """Return the relative error after a factor, a ramp and a shift, which no frame shows. Two pixels of rim are left out."""
+    """Return the relative error within a rim of two pixels, after a factor, a ramp and a shift."""
     found, (y, x) = np.asarray(found, complex), np.indices(truth.shape)
     if found.shape != truth.shape:  # Mirrored, so that it is periodic.
         wide = fft.fftshift(fft.fft2(np.pad(found, [(0, len(found))] * 2, "reflect")))

@@ -66,6 +66,14 @@ _ADVICE = {
         "the sample has edges or detail finer than the speckle, or the speckle is too fine for the camera",
         [("", "magnify the sample"), ("", "add pairs of frames with the diffuser at other places")],
     ),
+    "LEDS": (
+        "the LEDs are not quite where they are stated, or some lie on the pupil's edge, or the sample is thick",
+        [_CALIBRATE, ("", "check the LEDs' order and axes, the pixel and the aperture")],
+    ),
+    "SLOW_PHASE": (
+        "the frames hardly show slow changes of the phase. The modulus and the detail are better than the estimate",
+        [("", "defocus the microscope"), ("", "add LEDs just within the aperture"), ("", "judge a smaller region")],
+    ),
     "BAD_FRAME": (
         "some frames fit far worse than the others",
         [("", "look at them, and leave them out if they are faulty (valid=, or --frames)")],

@@ -57,6 +57,8 @@ class Cause(enum.IntEnum):
     MOSAIC = 14
     SPECKLE_LOST = 15
     FINE_DETAIL = 16
+    LEDS = 17
+    SLOW_PHASE = 18
 
 
 @jax.tree_util.register_dataclass

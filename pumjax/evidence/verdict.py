@@ -14,7 +14,7 @@ from pumjax.evidence.remainder import NEGLIGIBLE_RESIDUAL, Remainder
 from pumjax.evidence.result import Verdict
 from pumjax.evidence.uniqueness import Rivals
 
-_MOST_ERROR = 0.14  # No image is good whose error is estimated above this.
+MOST_ERROR = 0.14  # No image is good whose error is estimated above this.
 _FAILED_ERROR = 0.3  # A fit has failed if it leaves structure, and its error is estimated above this.
 _MOSTLY_NOISE = 0.1  # The most structure in a misfit that counts as noise.
 _CLEAR_LEAD = 1 / 3  # A fit that leaves this share of a wrong image's residual is no wrong image, whatever its misfit.
@@ -75,7 +75,7 @@ class Evidence(NamedTuple):
 def verdict_of(fit: Evidence, smooth: bool) -> Count:
     """Return the `Verdict`. The error estimate of an object that was taken as ``smooth`` has weighed its misfit."""
     rivals, residual, failed = fit.rivals, fit.remainder.residual, ~(fit.error < _FAILED_ERROR)
-    good = rivals.unique & ~fit.contested & (fit.error < _MOST_ERROR)
+    good = rivals.unique & ~fit.contested & (fit.error < MOST_ERROR)
     if not smooth:
         # Where wrong images nearly fit, noise can hide their misfit. Then a second start must agree, and not press
         # on the bound as a twin does.

@@ -4,9 +4,9 @@ To first order in the object's contrast O, the spectrum of such a frame is
 
     Ĩ_j(q) = P(k_j + q)·conj(P(k_j))·O(q) + conj(P(k_j − q))·P(k_j)·conj(O(−q))
 
-So it fills two discs around ±k_j whatever the aberration, and those show where the array lies. And for any pupil P, a small
-least-squares fit removes O from each q. Slow q see only small differences of the pupil's phase, so the search for
-that phase starts with them.
+So it fills two discs around ±k_j whatever the aberration, and those show where the array lies. And for any pupil P, a
+small least-squares fit removes O from each q. Slow q see only small differences of the pupil's phase, so the search
+for that phase starts with them.
 """
 
 import functools
@@ -34,7 +34,10 @@ _BRIGHT = 0.35  # Of the most light. The dark field has far less.
 _SHIFT_REACH, _TURN_REACH = 0.3, 0.12  # In apertures; and in radians, or as a share of the height.
 _TRIALS = 11  # Along each of two axes.
 _ZOOMS = 1, 0.25, 0.25, 0.06  # Of the reach, in each round. The shift and the height depend on each other.
-_WRONG_SIDE, _CLEAR = 5, 0.005  # The cost of an LED on the wrong side of the edge, for each aperture, from so near to it.
+_WRONG_SIDE, _CLEAR = (
+    5,
+    0.005,
+)  # The cost of an LED on the wrong side of the edge, for each aperture, from so near to it.
 _EDGE = 0.05  # The width of a disc's edge, in apertures.
 _SLOW_FREQUENCIES = 400  # The search needs no more q.
 _SEARCHES = (
@@ -44,7 +47,7 @@ _SEARCHES = (
 """For each stage, its highest order and its reach of q in apertures. Either search alone loses one pupil in ten."""
 _STAGE_STEPS = 20
 _RIDGE = 1e-3  # For each frame. It keeps the two terms apart where they are nearly one.
-_PULL = 1e-4  # On the square of the defocus in radians, and more on higher terms. Those that few LEDs leave open stay near zero.
+_PULL = 1e-4  # On the squared defocus in radians, and more on higher terms, which few LEDs may leave open.
 
 
 class BrightField(NamedTuple):
@@ -88,7 +91,7 @@ def _inside(places: Float[Array, "... 2"]) -> Array:
 
 
 def array_found(tilts_on: Callable[[Numbers], Tilts], numbers: Numbers, seen: BrightField, turns: bool) -> Numbers:
-    """Return the array's shift, and if it ``turns`` also its turn and height, with which the discs cover the spectra best."""
+    """Return the array's shift, and if it ``turns`` its turn and height, at which the discs cover the spectra."""
     stated = tilts_on(numbers)
     real, line = stated.na.dtype, np.linspace(-1, 1, _TRIALS)
     grid, tilts = np.stack(np.meshgrid(line, line), -1).reshape(-1, 2).astype(real), stated.of_frames(seen.frames)

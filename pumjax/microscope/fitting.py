@@ -13,9 +13,10 @@ from pumjax._core.arrays import in_precision, on_host, take, xp
 from pumjax._core.control import stacked
 from pumjax._core.shapes import Array, Scalar, Shape
 from pumjax.evidence.judging import result_of
-from pumjax.evidence.result import Result, Verdict
+from pumjax.evidence.result import Cause, Result, Verdict
 from pumjax.microscope.array import calibrated
 from pumjax.microscope.method import PupilPasses, tilts_on
+from pumjax.microscope.slow_phase import with_slow_phase
 from pumjax.microscope.tiles import Canvas, Tile, tile_of, tilts_of, windows_of
 from pumjax.microscope.zernike import terms_of, wavefront
 from pumjax.model.couplings.coupling import Estimate
@@ -29,6 +30,7 @@ from pumjax.solvers.linear.denoising import denoised_once
 from pumjax.solvers.loop import Limits, Watch, run_to_end
 
 _EXPLAINED = 0.5  # A frame adds to the resolution if the fit explains this share of its variance.
+_OF_THE_LEDS = Cause.STRAY_LIGHT, Cause.BENCH, Cause.SEARCH, Cause.BAD_FRAME, Cause.MASK_NOT_FOUND, Cause.LOOSE_BOUND
 
 Polish = Callable[[Task, Start], Fit]
 """Another method, which goes on from the passes."""
@@ -51,10 +53,8 @@ def solve_microscope(
     windows, tilts, real = windows_of(problem), tilts_of(problem), problem.delta.dtype
     limits, method = limits._replace(steps=min(limits.steps, PupilPasses().budget)), PupilPasses(calibrates)
     pupil = functools.partial(_resampled, tilts, (start or problem).mask[0])
-    canvas, results = (
-        Canvas(np.zeros(problem.object_shape, problem.mask.dtype), np.zeros(problem.object_shape, real)),
-        [],
-    )
+    canvas = Canvas(np.zeros(problem.object_shape, problem.mask.dtype), np.zeros(problem.object_shape, real))
+    results = []
     for done, window in enumerate(windows):
         if done and watch.stopped:
             break
@@ -62,17 +62,14 @@ def solve_microscope(
         result = _of_tile(method, tile, start, request, limits, judge, inner, polish)
         canvas = canvas.with_tile(tile.window, result.object[tile.inside])
         mask = scale(_resampled(tilts, result.mask[0], problem.pattern_shape), tilts.outline(problem.pattern_shape) > 0)
-        results.append(
-            dataclasses.replace(
-                result, object=None, lit=None, mask=mask if done == len(windows) // 2 or not done else None
-            )
-        )  # type: ignore[arg-type]
+        kept: dict[str, Any] = {"object": None, "lit": None, "mask": mask if done in (0, len(windows) // 2) else None}
+        results.append(dataclasses.replace(result, **kept))
 
     middle = results[len(windows) // 2 if len(results) > len(windows) // 2 else 0]
     joined: dict[str, Any] = {"object": canvas.object, "optics": problem.optics}
     if len(windows) > 1:
         joined |= _of_all(results, is_whole=len(results) == len(windows)) | {"lit": canvas.weight > 0}
-    return in_precision(dataclasses.replace(middle, **joined), real)
+    return in_precision(with_slow_phase(dataclasses.replace(middle, **joined), tilts), real)
 
 
 def _resampled(tilts: Tilts, pupil: Array, shape: Shape) -> Array:
@@ -125,7 +122,10 @@ def _of_tile(
         "resolution": tile.problem.optics.wavelength / _reach(task, tilts, x),  # type: ignore[attr-defined]
         "mask_spread": None,
     }
-    return dataclasses.replace(result_of(task, fit, judge, withheld), **found)
+    result = result_of(task, fit, judge, withheld)
+    if result.cause is not None:
+        found["cause"] = xp.where(xp.isin(result.cause, np.array(_OF_THE_LEDS)), np.int32(Cause.LEDS), result.cause)
+    return dataclasses.replace(result, **found)
 
 
 def _reach(task: Task, tilts: Tilts, x: Estimate) -> Scalar:

@@ -72,7 +72,7 @@ class _Sums(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class PupilPasses(Method):
-    """Each step is one pass. It moves the spectrum with each frame, and then the pupil, the LEDs and the stray light."""
+    """Each step is one pass. It moves the spectrum with each frame, then the pupil, the LEDs and the stray light."""
 
     calibrates: bool = False
     """Whether the first guess of the array has its turn and its height, beside its shift."""

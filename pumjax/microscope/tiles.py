@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pumjax._core.arithmetic import angle, phasor, scale, unit
+from pumjax._core.arithmetic import angle, phasor, ratio, scale, unit
 from pumjax._core.arrays import added_at, take, xp
 from pumjax._core.shapes import Array, Object
 from pumjax.model.couplings.tilts import Tilts
@@ -100,8 +100,9 @@ class Canvas(NamedTuple):
         down, across = (
             np.minimum(np.arange(side) + 1, side - np.arange(side)).astype(self.weight.dtype) for side in f.shape
         )
-        weight = np.outer(down, across) ** 2
-        product = scale(self.total[window] * f.conj(), weight)
+        weight = np.outer(down / len(down), across / len(across)) ** 2
+        product = scale(unit(self.total[window] * f.conj()), weight * self.weight[window])
+        product = scale(product, ratio(weight.dtype.type(1), abs(product).max()))
         for axis in (0, 1):
             steps = xp.moveaxis(product, axis, 0)
             slope = angle(xp.sum(steps[1:] * steps[:-1].conj()))

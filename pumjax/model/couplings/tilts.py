@@ -1,7 +1,7 @@
 """Tilted light moves the object's spectrum behind a microscope's pupil, which is the mask.
 
-The whole frequencies of a tilt choose a patch of the spectrum. What is left moves the pupil instead, which no camera can
-tell from it. So the object stays periodic, and its bright zero frequency leaks into no dark field.
+The whole frequencies of a tilt choose a patch of the spectrum. What is left moves the pupil instead, which no camera
+can tell from it. So the object stays periodic, and its bright zero frequency leaks into no dark field.
 """
 
 import dataclasses
@@ -68,7 +68,7 @@ class Tilts(Coupling):
         )
 
     def with_array(self, shift: Any = None, turn: Any = 0, height: Any = 1) -> "Tilts":
-        """Return the coupling of an array that is turned, at a multiple of its height, and shifted by these tangents."""
+        """Return the coupling of an array that is turned, at a multiple of its height, and shifted by tangents."""
         down, across = tangents_of(self.directions).T / height
         turned = xp.stack([xp.cos(turn) * down - xp.sin(turn) * across, xp.sin(turn) * down + xp.cos(turn) * across], 1)
         directions = sines_of(turned if shift is None else turned + shift[None])

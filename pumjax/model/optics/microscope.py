@@ -124,8 +124,8 @@ class Microscope(Optics):
             return optics
         if (largest := optics.wavelength / (2 * na)) < optics.pixel.max():
             raise ValueError(
-                f"The pupil is wider than the frames' frequencies, so the pixel of {write_length(optics.pixel.max())} is too "
-                f"large. It is the camera's over the magnification, and may be at most {write_length(largest)}."
+                f"The pupil is wider than the frames' frequencies, so a pixel of {write_length(optics.pixel.max())} "
+                f"is too large. It is the camera's over the magnification, and may be at most {write_length(largest)}."
             )
         needed = 2 * _ROOM * (abs(directions).max(axis=0) + na) * optics.pixel / optics.wavelength
         return dataclasses.replace(optics, fine=self.fine or math.ceil(needed.max()))
