@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 
 from pumjax.cli.arguments import parse, with_config
-from pumjax.cli.output import Exit, Report
+from pumjax.cli.output import Exit, Forgiving, Report
 from pumjax.io.formats.atomic import NotWritten
 from pumjax.io.formats.names import printable
 
@@ -31,6 +31,7 @@ def program() -> int:
     # JAX 0.10.1 logs a false alarm of 4 kB for each cached program on some processors. Real errors are raised anyway.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    sys.stdout, sys.stderr = Forgiving(sys.stdout), Forgiving(sys.stderr)
     status = main()
     gc.freeze()  # Spares a last collection, just before the process ends.
     return status

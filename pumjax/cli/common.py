@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import importlib
+import os
 import re
 import signal
 import sys
@@ -16,9 +17,12 @@ from typing import Any
 from tqdm import tqdm
 
 from pumjax._core.arrays import on_host
+from pumjax.cli.config import FILES
 from pumjax.evidence.result import Result
 from pumjax.io.formats.atomic import writing
+from pumjax.io.formats.names import expanded, same_file, split_source
 from pumjax.io.setup import Setup
+from pumjax.io.stacks import listed
 from pumjax.large.series import is_long
 from pumjax.microscope.tiles import windows_of
 from pumjax.model.laws.constraints import Constraint, NonNegative, PhaseOnly, Real, Sector, Unconstrained
@@ -60,6 +64,19 @@ def prior_named(text: str) -> Smooth | None:
     if not match:
         raise ValueError(f"--prior {text} is unknown. Choose none, smooth, or smooth:WEIGHT such as smooth:2.5.")
     return Smooth(match[2] and float(match[2])) if match[1] else None
+
+
+def spare_inputs(settings: Mapping[str, Any], outputs: list[Path]) -> None:
+    """Refuse to replace a file that these flags read, even under ``--overwrite``."""
+    given = [
+        one
+        for name in sorted(FILES - {"output", "resume"} | {"object", "config"})
+        for one in listed(settings.get(name))
+    ]
+    inputs = [split_source(name)[0] for name in expanded([one for one in given if isinstance(one, str | Path)])]
+    for path in outputs:
+        if any(same_file(path, one) for one in inputs):
+            raise ValueError(f"{path} is one of the input files, and would be replaced. Choose another name.")
 
 
 def setup_from(args: argparse.Namespace) -> Setup:
@@ -113,15 +130,19 @@ def solve_with_bar(
 
 @contextlib.contextmanager
 def deferred_interrupt() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C or SIGTERM into an event, so that the state can be saved. A second one ends the run."""
-    stop = threading.Event()
+    """Turn the first Ctrl-C or SIGTERM into an event, so that the state can be saved. A second one ends the run.
 
-    def handle(*_: object) -> None:
-        if stop.is_set():
+    A closed terminal may hang up twice, so that never ends it, and under ``nohup`` it does nothing.
+    """
+    stop, hangups = threading.Event(), [signal.SIGHUP] if os.name == "posix" else []
+
+    def handle(number: int, _: object) -> None:
+        if stop.is_set() and number not in hangups:
             raise KeyboardInterrupt
         stop.set()
 
-    signals = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    signals = [signal.SIGINT, signal.SIGTERM, *(one for one in hangups if signal.getsignal(one) != signal.SIG_IGN)]
+    signals *= threading.current_thread() is threading.main_thread()
     before = {number: signal.signal(number, handle) for number in signals}
     try:
         yield stop

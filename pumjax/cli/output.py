@@ -1,10 +1,11 @@
 """What a command says: lines for people, or one JSON object."""
 
+import contextlib
 import enum
 import json
 import math
 import sys
-from typing import Any
+from typing import Any, TextIO
 
 from pumjax.io.formats.names import printable
 
@@ -17,6 +18,25 @@ class Exit(enum.IntEnum):
     FAILED_FIT = 3
     NOT_WRITTEN = 4
     INTERRUPTED = 130
+
+
+class Forgiving:
+    """A stream that drops what it cannot write. A closed pipe or a full log must not cost a fit."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+
+    def write(self, text: str) -> int:
+        with contextlib.suppress(OSError):
+            self.stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with contextlib.suppress(OSError):
+            self.stream.flush()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
 
 
 class Report:

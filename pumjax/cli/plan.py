@@ -6,7 +6,7 @@ import functools
 import jax
 
 from pumjax._core import checks
-from pumjax.cli.common import setup_from
+from pumjax.cli.common import setup_from, spare_inputs
 from pumjax.cli.output import Exit, Report
 from pumjax.io.formats.atomic import check_writable
 from pumjax.io.planning import planned_bench
@@ -26,6 +26,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
         raise ValueError("--levels and --superpixel describe a mask to design. Add --design FILE.")
     if args.design is not None:
         check_slm_file(args.design)
+        spare_inputs(vars(args), [args.design])
         check_writable(args.design, args.overwrite)
     notes, key, setup = (
         list[str](),

@@ -20,9 +20,9 @@ from pumjax.cli.common import (
     save_picture,
     setup_from,
     solve_with_bar,
+    spare_inputs,
     unit_of_progress,
 )
-from pumjax.cli.config import FILES
 from pumjax.cli.images import in_focus, scales_of, shape_of_maps, with_background
 from pumjax.cli.output import Exit, Report
 from pumjax.evidence.error_maps import error_map
@@ -32,11 +32,10 @@ from pumjax.evidence.result import Cause, Result, Verdict
 from pumjax.evidence.sample import Sample
 from pumjax.io.flags import outliers
 from pumjax.io.formats.atomic import NotWritten, check_writable
-from pumjax.io.formats.names import expanded, pasteable, same_file, split_source
-from pumjax.io.images import SUFFIXES, save_images
+from pumjax.io.formats.names import pasteable
+from pumjax.io.images import SUFFIXES, check_is_ours, save_images
 from pumjax.io.results import check_output, load_result, save_result
 from pumjax.io.setup import Setup
-from pumjax.io.stacks import listed
 from pumjax.large.series import is_long
 from pumjax.large.tiles import is_large
 from pumjax.problem.record import Problem
@@ -59,7 +58,9 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     scales = with_background(scales_of(args), None)
     saved, images, picture = outputs = _outputs(args, bool(scales) or args.refocus is not None)
     files = [path for path in outputs if path is not None]
-    _spare_inputs(args, files)
+    spare_inputs(vars(args), files)
+    if images:
+        check_is_ours(images)
     check_output(saved, args.overwrite)
     for path in files[1:]:
         check_writable(path, args.overwrite)
@@ -198,15 +199,6 @@ def _calibrated(args: argparse.Namespace, problem: Problem, start: Result | None
     options = {"judge": args.verdict} | ({"holdout": args.holdout} if args.holdout else {})
     with progress_bar("calibrate", unit_of_progress(problem, "round"), stop, not args.no_picture) as show:
         return calibrate(problem, fit=args.fit, key=jax.random.key(args.seed), start=start, callback=show, **options)
-
-
-def _spare_inputs(args: argparse.Namespace, outputs: list[Path]) -> None:
-    """Refuse to replace a measurement, even under ``--overwrite``."""
-    given = [one for name in sorted(FILES - {"output", "resume"}) for one in listed(getattr(args, name, None))]
-    inputs = [split_source(name)[0] for name in expanded([one for one in given if isinstance(one, str)])]
-    for path in outputs:
-        if any(same_file(path, one) for one in [*inputs, *filter(None, [args.config])]):
-            raise ValueError(f"{path} is one of the input files, and would be replaced. Choose another name with -o.")
 
 
 def _leaving_out(setup: Setup, bad: Any) -> list[str]:

@@ -16,6 +16,7 @@ from pumjax.model.optics.physical import PhysicalOptics, lengths
 _WINDOW = 384  # Pixels on each side of the part that is judged. More take time, and seldom move the plane.
 _MARGIN = 1 / 6  # Of each side. In the near field so much may lie outside the view, and keep the fit's flat start.
 _MOST_OBJECTS = 4  # Of a series, which all lie in one plane.
+_REACHES = 1, 2, 4  # Times the first range, while the sharpest plane lies at its end.
 _PLANES = 129  # Tried evenly, before the best is refined. In the default range they are a depth of field or two apart.
 
 
@@ -59,7 +60,8 @@ def sharpest_plane(field: Any, optics: Optics | None, *, within: Any = None) -> 
     Args:
         field: One, or a stack that shares a plane.
         optics: They give the wavelength and the pixel.
-        within: How far to look on either side. By default until a pixel's light spreads over half the field.
+        within: How far to look on either side. By default until a pixel's light spreads over half the field, and
+            up to four times as far if that holds no sharp plane.
     """
     from scipy import optimize  # Slow to import.
 
@@ -70,6 +72,7 @@ def sharpest_plane(field: Any, optics: Optics | None, *, within: Any = None) -> 
     middle = [slice(max(side - _WINDOW, 0) // 2, (side + _WINDOW) // 2) for side in field.shape[-2:]]
     field = field.reshape(-1, *field.shape[-2:])[:_MOST_OBJECTS, *middle]
     at, (wavelength, pixel) = _planes_of(field, optics), plane_lengths(optics)
+    reaches = _REACHES if within is None else (1,)
     if within is None:
         within = np.min(np.array(field.shape[1:]) * pixel**2) / wavelength / 2
     checks.between("within", within, 1e-12, 1e3, "It is a positive length, in metres.")
@@ -82,8 +85,13 @@ def sharpest_plane(field: Any, optics: Optics | None, *, within: Any = None) -> 
         whole, of_modulus = _square_slopes(f), _square_slopes(abs(f))
         return float(np.sum(np.sqrt(of_modulus) + np.sqrt(np.maximum(whole - of_modulus, 0))))
 
-    planes, step = np.linspace(-float(within), float(within), _PLANES, retstep=True)
-    best = planes[np.argmin([spread_of_edges(plane) for plane in planes])]
+    for reach in reaches:
+        planes, step = np.linspace(-reach * float(within), reach * float(within), reach * _PLANES, retstep=True)
+        best = planes[np.argmin([spread_of_edges(plane) for plane in planes])]
+        if abs(best) < planes[-2]:
+            break
+    else:
+        raise ValueError(f"No plane within {planes[-1]:.3g} m is sharper than its neighbours. Give the distance.")
     bounds, options = (best - step, best + step), {"xatol": step / 100}
     return float(optimize.minimize_scalar(spread_of_edges, bounds=bounds, options=options).x)
 

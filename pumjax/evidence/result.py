@@ -219,7 +219,10 @@ class Result:
         if self.ambiguities:
             lines.append(describe_ambiguities(self.ambiguities))
         if self.half_turn:
-            lines.append("Half turn: with no design, the conjugate turned by 180° fits as well. See half_turned()")
+            lines.append(
+                "Half turn: with no design, the conjugate turned by 180° fits as well, so the sign of a phase or a "
+                "height is open. See half_turned()"
+            )
         if self.pressed > 0.001:
             lines.append(f"Mask pixels on their bound: {float(self.pressed):.1%}")
         return "\n".join(lines + self._conclusion())

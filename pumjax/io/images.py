@@ -1,5 +1,6 @@
 """A result as a stack of images that ImageJ opens, with its pixel size."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,17 @@ SUFFIXES = (".tif", ".tiff")
 _FORMAT, _VERSION = "pumjax-images", 2
 _MICRON = 1e-6
 _RANGE_FRAMES = 3  # Of a series, evenly spaced. They set the display ranges.
+
+
+def check_is_ours(path: Path) -> None:
+    """Refuse a name that another program's TIFF has. That may be a measurement."""
+    import tifffile  # Slow to import, and most results do not need it.
+
+    with contextlib.suppress(OSError, tifffile.TiffFileError), tifffile.TiffFile(path) as file:
+        if not str((file.imagej_metadata or {}).get("Info")).startswith(_FORMAT):
+            raise ValueError(
+                f"{path} is not a stack of results, and may be a measurement. Choose another name with -o."
+            )
 
 
 def save_images(
@@ -39,6 +51,7 @@ def save_images(
 
     if Path(path).suffix.lower() not in SUFFIXES:
         raise ValueError(f"{path} has the wrong extension for a stack of images. Use .tif.")
+    check_is_ours(Path(path))
     sample, is_series = Sample(index, medium, magnification, background, level), result.frame_residuals is not None
     sample.check(result.optics)
     count = len(result.object) if is_series else 1

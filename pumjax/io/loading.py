@@ -79,7 +79,7 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
         notes.append("Scaling: {:g} added, then times {:g} (from the file)".format(*scalings.pop()))
     setup = _settle(setup, readings, counts.shape[1:], notes)
 
-    whole, region = counts.shape[1:], _region(setup, counts.shape[1:], notes)
+    whole, region, camera = counts.shape[1:], _region(setup, counts.shape[1:], notes), readings[0]
     counts, valid, dark, _ = patterns = _recorded(setup, readings, counts, chosen, notes).within(region)
     frames, (readings, chosen) = chosen, _first_of_each(setup.average, readings, chosen, notes)
     support = None if setup.support is None else np.abs(np.squeeze(read_frames(setup.support, setup))) > 0
@@ -94,7 +94,7 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     else:
         positions = read_positions(setup, readings, chosen, optics, notes)
     masks = read_masks(setup, chosen if positions is None and not setup.series else np.ones(1, bool), notes)
-    empty = _empty(setup, whole, frames, notes)
+    empty = _empty(setup, whole, frames, camera, notes)
     empty = empty and empty.within(region)
     count = int(chosen.sum()) + (0 if empty is None else len(masks[0]))
     setup = dataclasses.replace(setup, instrument=_instrument(setup, count, notes))
@@ -128,8 +128,13 @@ def _centred_in(region: tuple[slice, ...], setup: Conventions) -> Conventions:
     )
 
 
-def _empty(setup: Conventions, shape: tuple[int, ...], patterns: np.ndarray, notes: list[str]) -> Frames | None:
-    """Read the frames with no object. If the files hold one for each of the ``patterns``, the same are chosen."""
+def _empty(
+    setup: Conventions, shape: tuple[int, ...], patterns: np.ndarray, camera: Reading, notes: list[str]
+) -> Frames | None:
+    """Read the frames with no object. If the files hold one for each of the ``patterns``, the same are chosen.
+
+    Files with no dark frame or map of bad pixels take those of the ``camera``, the first file of the patterns.
+    """
     if setup.empty is None:
         return None
     readings, chosen = read_files_of(setup.empty, None, setup)
@@ -141,9 +146,20 @@ def _empty(setup: Conventions, shape: tuple[int, ...], patterns: np.ndarray, not
             f"The empty frame {names} is {counts.dtype} of {sides(counts.shape[1:])}. "
             f"Give real values in the patterns' shape, {sides(shape)}."
         )
+    readings = [_from_the_same(camera, one) for one in readings]
     empty = _recorded(setup, readings, counts, chosen, [])
     notes.append(f"Empty frames: {len(counts)} from {names}, with {(~empty.valid).sum()} unmeasured pixels")
     return empty
+
+
+def _from_the_same(camera: Reading, one: Reading) -> Reading:
+    shape = one.raw.shape[1:]
+    if one.dark is None and camera.dark is not None:
+        offset, factor = one.header.scaling
+        one = one._replace(dark=camera.scaled(camera.dark).reshape(-1, *shape).mean(0, keepdims=True) / factor - offset)
+    if one.faults is None and camera.faults is not None:
+        one = one._replace(faults=np.broadcast_to(camera.faults.all(axis=0), one.raw.shape))
+    return one
 
 
 def _first_of_each(

@@ -160,8 +160,9 @@ def aberration(tilts: Tilts, seen: BrightField, first: Vector) -> Vector:
 @kernel
 def _terms(k: Float[Array, "frame 2"], seen: BrightField) -> _Terms:
     places = jnp.stack([k[:, None] + seen.q[None], k[:, None] - seen.q[None]])
-    sizes, own = _inside(places) * seen.is_bright[None, :, None], zernikes(*k.T, ORDER)[3:, None, :, None]
-    phases = zernikes(*jnp.moveaxis(jnp.where(sizes[..., None] > 0, places, 0), -1, 0), ORDER)[3:] - own
+    sizes, own = _inside(places) * seen.is_bright[None, :, None], zernikes(k[:, 0], k[:, 1], ORDER)[3:, None, :, None]
+    down, across = jnp.moveaxis(jnp.where(sizes[..., None] > 0, places, 0), -1, 0)
+    phases = zernikes(down, across, ORDER)[3:] - own
     return _Terms(phases * np.array([1, -1], k.dtype)[None, :, None, None], sizes)
 
 

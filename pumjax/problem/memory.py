@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 
+from pumjax._core.shapes import Object, Shape
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.forward import Bench
 from pumjax.problem.record import Problem
@@ -36,6 +37,16 @@ def check_memory(problem: Problem, starts: int = 1, share: float = 1) -> None:
         )
 
 
+def check_planned(frames: int, pattern_shape: Shape, f: Object) -> None:
+    """Refuse a bench whose frames and bound would not fit, before any frame is made."""
+    needed = (_COPIES * frames * math.prod(pattern_shape) + 2 * _VERDICT_COPIES * f.size) * f.dtype.itemsize
+    if needed > (room := available_bytes()):
+        raise ValueError(
+            f"This plan would need about {needed / 2**30:.1f} GiB, and there are {room / 2**30:.1f}. "
+            "Plan with a smaller object or detector."
+        )
+
+
 def needed_bytes(problem: Problem, starts: int = 1, share: float = 1) -> float:
     """Return about the peak of a fit and its verdict."""
     x = Estimate(jax.ShapeDtypeStruct(problem.object_shape, problem.mask.dtype), problem.mask)
@@ -53,6 +64,10 @@ def available_bytes(devices: int = 1) -> float:
     room = math.inf
     with contextlib.suppress(AttributeError, ValueError, OSError):
         room = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        import resource  # Windows has neither.
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            room = min(room, limit)
     return min([room, *cgroup_limits()])
 
 

@@ -20,6 +20,7 @@ from pumjax.evidence.judging import lit_of
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.couplings.separate import SeparateMasks
 from pumjax.model.laws.constraints import Constraint, Unconstrained
+from pumjax.problem.memory import check_planned
 from pumjax.problem.record import Problem
 from pumjax.problem.task import prepare
 from pumjax.simulate.exposure import check_photons, counts_per_light, exact_frames, set_up
@@ -89,6 +90,7 @@ def planned(
     f, bench, layout = set_up(
         f, masks, others.get("instrument"), modes, pattern_shape=pattern_shape, empty=empty, **sharing
     )
+    check_planned(layout.coupling.frame_count, bench.pattern_shape, f)
     y, count = root(exact_frames(bench, f)), layout.frames_with_object
     is_stack = modes > 1 or isinstance(layout.coupling.innermost, SeparateMasks)
     if others.get("support") is None:

@@ -41,7 +41,7 @@ def writing(path: Path, overwrite: bool) -> Iterator[Path]:
     _clear_abandoned(path.resolve().parent)
     draft = _draft(path)
     try:
-        if path.exists():
+        with contextlib.suppress(OSError):  # There may be no file yet, and some shares keep no permissions.
             shutil.copymode(path, draft)
         yield draft
         with draft.open("rb+") as file:
