@@ -27,6 +27,7 @@ def dense_bound(f, masks, photons, valid=True):
 
 
 @pytest.mark.parametrize("kept", [1, 0.7])
+@pytest.mark.slow
 def test_the_bound_is_that_of_the_dense_fisher_matrix(kept):
     valid = np.random.default_rng(1).random((16, 16)) < kept
     for photons in (1e3, 1e5):

@@ -70,6 +70,7 @@ def test_drer_hands_over_and_stops_where_the_paper_does(kind, patterns):
 
 
 @pytest.mark.parametrize("factor", [1, 0.999, 0.3, 40])
+@pytest.mark.slow
 def test_the_presets_follow_the_public_steps_at_any_scale(factor):
     rng = np.random.default_rng(1)
     estimate, truth = phases(rng, 1, 12, 12), np.abs(normal(rng, 12, 12))

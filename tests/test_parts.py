@@ -84,6 +84,7 @@ def test_a_complex_line_behind_a_gaussian_matrix_of_any_gain(seed):
     assert 0.5 < rough.error_estimate / pj.relative_error(rough.object, f) < 2 and "good" in rough.summary()
 
 
+@slow
 def test_an_fft_of_one_s_own_is_ours_with_its_twin_and_its_unseen_pixels():
     hole = np.ones(PICTURE.shape, np.float32)
     hole[0, :3] = hole[-1, -3:] = 0
@@ -115,6 +116,7 @@ class Blurred(pj.Coupling):
         return self.beams[frames] * (waves + 0.5j * jnp.roll(waves, 1, 1) + 0.3 * jnp.roll(waves, 2, 2)) + self.offset
 
 
+@slow
 def test_a_coupling_may_be_complex_mix_pixels_and_hold_integers():
     rng = np.random.default_rng(0)
     coupling = Blurred(np.exp(1j * rng.random((4, 16, 16))) * 3, rng.integers(16, size=(4, 2)))
@@ -143,6 +145,7 @@ def test_a_part_that_breaks_its_contract_is_refused_at_once(part, said):
         plain(**part)
 
 
+@slow
 def test_an_iteration_of_one_s_own_takes_the_paper_s_steps_as_a_scan_does():
     problem, f = plain(delta=0.2), np.ones(PICTURE.shape)
 
@@ -158,6 +161,7 @@ def test_an_iteration_of_one_s_own_takes_the_paper_s_steps_as_a_scan_does():
         pj.solve(problem, lambda problem, f, mask: f)
 
 
+@slow
 def test_a_sweep_takes_an_iteration_and_leaves_out_the_verdict(tmp_path):
     options = {"draws": 2, "judge": False, "progress": False, "file": tmp_path / "sweep.npz"}
     table = pj.sweep(PICTURE, {"method": {"mine": pj.aer_step, "ours": "aer"}}, **options)
@@ -167,6 +171,7 @@ def test_a_sweep_takes_an_iteration_and_leaves_out_the_verdict(tmp_path):
         pj.sweep(PICTURE, {"method": {"mine": pj.drer_step, "ours": "aer"}}, **options)
 
 
+@slow
 def test_weights_and_a_loss_see_the_frames_as_they_were_given():
     clean, weights = plain(origin="center"), np.ones((32, 32), np.float32)
     weights[3:8, 10:30] = 0
@@ -189,6 +194,7 @@ class Network:
         return f + self.weight * (jnp.roll(f, 1, 0) - f)
 
 
+@slow
 def test_new_weights_act_and_compile_nothing(compiled):
     def solved(prior):
         return pj.solve(plain(noise=0.02, prior=pj.Denoiser(prior, 2)), max_steps=40, judge=False).object
@@ -217,6 +223,7 @@ def test_a_new_step_size_or_limit_compiles_nothing_in_a_sweep(compiled):
 
 
 @pytest.mark.parametrize("steps", [5, 30])
+@slow
 def test_a_stated_prior_acts_under_a_fixed_number_of_steps(steps):
     start = pj.solve(plain(noise=0.1), judge=False)
     results = [pj.solve(plain(noise=0.1, prior=pj.Smooth(w)), steps=steps, start=start, judge=False) for w in (0, 2)]
@@ -234,6 +241,7 @@ class Box(pj.Constraint):
 
 
 @pytest.mark.parametrize("method", ["joint", "drer"])
+@slow
 def test_a_box_acts_in_the_caller_s_units(method):
     truth = 300 * np.clip(PICTURE, 0.2, 0.7)
     problem, _ = pj.simulate.measure(jax.random.key(0), truth, constraint=Box(60, 210), delta=0.1, noise=0.02)

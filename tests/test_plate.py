@@ -62,6 +62,7 @@ def test_one_pair_gives_phase_transmission_and_refraction(seed):
     assert np.sqrt(np.mean(result.phase_error**2)) == pytest.approx(float(result.phase_rms_error), rel=0.05)
 
 
+@slow
 def test_drifts_of_many_grains_a_flickering_lamp_and_bad_pixels_need_no_care():
     for drifts in ([(6.4, -4.3)], [(0.4, 0), (5.2, -3.3), (-0.7, 1.5)]):
         frames, empties = record(np.exp(8j * HILL), drifts=drifts)
@@ -73,6 +74,7 @@ def test_drifts_of_many_grains_a_flickering_lamp_and_bad_pixels_need_no_care():
         assert error_of(result, 8 * HILL) < 0.12
 
 
+@slow
 def test_scattering_lowers_the_dark_field_and_an_opaque_part_has_no_phase():
     frames, empties = record(1)
     frames[..., :30] = 0.4 * frames[..., :30] + 0.6 * frames.mean()

@@ -140,6 +140,7 @@ def test_they_are_axes_of_a_sweep():
     assert errors["auto"] < 0.01 and errors[0.2] > 0.05
 
 
+@pytest.mark.slow
 def test_the_simulators_laws_have_their_size_and_shape():
     def errors(**options):
         estimate, truth = jax.jit(lambda: pj.simulate.draw_mask(KEY, (128, 128), delta=0.1, **options))()

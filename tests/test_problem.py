@@ -97,6 +97,7 @@ def test_masks_have_their_range_error_and_grain(kind, low, high):
     assert low < np.mean(full[1:] * full[:-1].conj()).real < high
 
 
+@pytest.mark.slow
 def test_noise_has_its_stated_size():
     y = 3 + np.random.default_rng(1).random((128, 128), np.float32)
     noisy = jax.jit(pj.simulate.add_noise, static_argnums=2)

@@ -24,7 +24,7 @@ def plot_microscope(problem: Problem, results: dict[str, Result], sample: Sample
         maps, pixel = sample.maps_of(next(objects_of(result))), sample.pixel(result.optics)
         length, pupil = "phase (rad)" if sample.index is None else "height (nm)", np.asarray(result.mask)
         images = [
-            ("magnitude of the axial frame", frame, "gray", sample.pixel(problem.optics) * problem.optics.fine),  # type: ignore[attr-defined, operator]
+            ("magnitude of the axial frame", frame, "gray", sample.pixel(problem.optics) * problem.optics.fine),  # type: ignore[attr-defined]
             ("modulus", maps["modulus"], "gray", pixel),
             (length, maps[length], "viridis", pixel),
             *[("standard deviation", maps.get("error", frame), "magma", pixel)] * (columns - 4),
