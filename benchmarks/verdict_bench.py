@@ -1,5 +1,6 @@
 """Random draws of every kind of bench, many of them hard or wrongly described. All frames are made in plain NumPy."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -183,6 +184,21 @@ def _bandwidth(rng: Random) -> Draw:
     )
 
 
+def _wide_spectrum(rng: Random) -> Draw:
+    """It washes out the finer speckle."""
+    scene = light_bench.broadband(rng, width := rng.choice([0.11, 0.14]), side=24)
+    optics = pj.FarField(WAVELENGTH, focal_length(48), PIXEL, DETECTOR_PIXEL, bandwidth=width * WAVELENGTH)
+    options = {"origin": "center", "delta": 0.3, "constraint": pj.NonNegative(), "optics": optics}
+    frames = _in_units_of(scene.truth, scene.frames)
+    return Draw(pj.Problem.from_intensities(frames, scene.design, **options), scene.truth)
+
+
+def _untold_pixels(rng: Random) -> Draw:
+    """An SLM whose flat pixels the optics do not state."""
+    problem, truth = benches.slm(rng, detector=48, side=24, distance=rng.uniform(1.5e-3, 4e-3))
+    return Draw(dataclasses.replace(problem, optics=dataclasses.replace(problem.optics, pixelated=None)), truth)
+
+
 def _gap(rng: Random) -> Draw:
     gap, mask_first = 10 ** rng.uniform(-4.3, -3), bool(rng.random() < 0.4)
     scene = light_bench.gap_in_far_field(rng, "nonnegative", gap, delta := rng.uniform(0, 0.35), mask_first, 24, 36)
@@ -204,6 +220,19 @@ def _through_beam(scan: light_bench.BeamScan, guess: Any, **options: Any) -> Dra
 
 def _unknown_beam(rng: Random) -> Draw:
     return _through_beam(scan_bench.mixed_scan(rng, str(rng.choice(scan_bench.BEAMS))), None)
+
+
+def _periodic_object(rng: Random) -> Draw:
+    """A smooth beam, under which the object's orders barely overlap."""
+    scan = scan_bench.mixed_scan(rng, str(rng.choice(["flat", "gaussian"])))
+    places, turn = np.indices(scan.truth.shape), rng.uniform(0, np.pi)
+    along, across = np.tensordot([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]], places, 1)
+    waves = np.cos(2 * np.pi * along / rng.uniform(4, 9)) + np.cos(2 * np.pi * across / rng.uniform(4, 9))
+    truth = np.exp(1j * rng.uniform(0.2, 0.7) * waves) * scan.truth ** rng.uniform(0, 0.15)
+    patches = [truth[y:, x:][: scan_bench.SIDE, : scan_bench.SIDE] for y, x in scan.shifts]
+    light = np.fft.fftshift(abs(np.fft.fft2(scan.modes[0] * patches)) ** 2, (1, 2))
+    counts = rng.poisson(light * 10 ** rng.uniform(5, 7) / light.sum((1, 2)).mean())
+    return _through_beam(scan._replace(frames=counts, truth=truth), None)
 
 
 def _modes(rng: Random) -> Draw:
@@ -249,22 +278,25 @@ def _plate_on_camera(rng: Random) -> Draw:
 
 
 FAMILIES: dict[str, tuple[Callable[[Random], Draw], int]] = {
-    "True bound": (_true_bound, 10),
-    "Wrong bound": (_wrong_bound, 8),
-    "No bound": (_no_bound, 8),
-    "Weak mask": (_weak_mask, 8),
+    "True bound": (_true_bound, 8),
+    "Wrong bound": (_wrong_bound, 7),
+    "No bound": (_no_bound, 7),
+    "Weak mask": (_weak_mask, 7),
     "Narrow mask, the paper's method": (_papers_method, 4),
     "Prior": (_prior, 7),
     "Amplitude masks": (_amplitude_masks, 5),
     "Repeated masks": (_repeated_masks, 5),
     "Read noise": (_read_noise, 3),
     "Far field, four times finer": (_finer_far_field, 3),
-    "Near field, four times finer": (_finer_near_field, 4),
+    "Near field, four times finer": (_finer_near_field, 3),
+    "Flat pixels, untold": (_untold_pixels, 1),
     "Untold defect": (_untold_defect, 8),
     "Bandwidth, told or not": (_bandwidth, 4),
-    "Gap": (_gap, 3),
+    "Wide spectrum": (_wide_spectrum, 2),
+    "Gap, either first": (_gap, 4),
     "Moved plate": (_moved_plate, 5),
     "Unknown beam": (_unknown_beam, 4),
+    "Periodic object, smooth beam": (_periodic_object, 2),
     "Modes, told or not": (_modes, 3),
     "Series with no design": (_series, 4),
     "Moving diffuser": (_moving_diffuser, 2),

@@ -11,15 +11,15 @@ from verdict_bench import FAMILIES, true_error
 
 import pumjax as pj
 
-SEED = 3391  # No limit was set on draws from this seed.
+SEED = 8147  # No limit was set on draws from this seed.
 _LEAST_ERROR = 1e-3  # Below this the data are exact, and the error is one of rounding.
 
 
 def mixed() -> None:
     """default settings, objects of side 24 to 64"""
     tables = []
-    shares = "estimate within 1.5 times", "within 2 times"
-    header("bench", "draws", "over 30%: good", "under 10%: good", *shares, "median estimate over error")
+    shares = "over 20%: good", "good: over 15%", "under 7%: good", "estimate within 1.5 times"
+    header("bench", "draws", *shares, "median estimate over error")
     for index, (family, (draw, share)) in enumerate(FAMILIES.items()):
         rows = []
         for number in range(max(int(os.environ.get("PUMJAX_DRAWS", 1000)) * share // 100, 1)):
@@ -33,8 +33,8 @@ def mixed() -> None:
 
 def _tally(name: str, runs: pd.DataFrame) -> None:
     ratio = (runs.estimate / runs.error)[runs.good & (runs.error > _LEAST_ERROR)]
-    close = (abs(np.log(ratio)) < np.log(factor) for factor in (1.5, 2))
-    counts = runs.good[runs.error > 0.3], runs.good[runs.error < 0.1], *close
+    close = abs(np.log(ratio)) < np.log(1.5)
+    counts = runs.good[runs.error > 0.2], runs.error[runs.good] > 0.15, runs.good[runs.error < 0.07], close
     row(name, len(runs), *(f"{holds.sum()} of {len(holds)}" for holds in counts), f"{ratio.median():.2f}")
 
 

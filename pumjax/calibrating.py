@@ -1,6 +1,7 @@
 """`calibrate`: fit the instrument with the object and the masks, then solve on it and judge that fit."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,9 @@ from pumjax._core.host import host_work
 from pumjax._core.programs import static_kernel
 from pumjax._core.random import seed_of
 from pumjax.evidence.judging import result_of
+from pumjax.evidence.pixels import continued, with_pixels_chosen
 from pumjax.evidence.result import Result
+from pumjax.large.parts import unfinished
 from pumjax.large.scan import solve_in_tiles
 from pumjax.large.series import is_long, solve_in_batches
 from pumjax.large.tiles import is_large
@@ -26,8 +29,9 @@ from pumjax.problem.record import Problem
 from pumjax.problem.task import Request
 from pumjax.solvers.calibration.choice import choose
 from pumjax.solvers.calibration.procedure import Calibrated, run_calibration
-from pumjax.solvers.loop import Limits, Watch
+from pumjax.solvers.loop import Limits
 from pumjax.solvers.passes import Passes
+from pumjax.solvers.watch import Watch
 from pumjax.solving import as_start, on_device, solve, with_bench
 from pumjax.speckle.waves import by_waves, gains
 
@@ -44,6 +48,7 @@ def calibrate(
     callback: Callable[[int, float], bool | None] | None = None,
     devices: Sequence[Any] | None = None,
     judge: bool = True,
+    checkpoint: Callable[[Result], Any] | None = None,
 ) -> Result:
     """Recover the object and the masks, and fit the instrument too. This works under ``jit`` and ``vmap``.
 
@@ -56,7 +61,7 @@ def calibrate(
         start: See `solve`.
         callback: Called on the host with the round and the residual. Returning True ends the calibration with
             the state reached. It cannot be used under a transformation.
-        devices, judge: See `solve`.
+        devices, judge, checkpoint: See `solve`.
     """
     checks.instance("problem", problem, Problem, "Problem.from_intensities(y, mask, origin='center')")
     if problem.constraint.relaxed != problem.constraint:
@@ -64,28 +69,39 @@ def calibrate(
     checks.between("holdout", holdout, 0, 0.5, "It is the share of pixels to withhold, such as 0.03.")
     checks.choice("judge", judge, (True, False))
     checks.count("rounds", 1 if rounds is None else rounds)
-    problem, seed = on_host(problem), seed_of(key)
+    problem, seed, earlier = on_host(continued(problem, start)), seed_of(key), unfinished(start, judge)
     start, share = as_start(problem, start), problem.magnitudes.dtype.type(holdout)
     traced = is_traced(problem, seed, start)
-    if callback is not None and traced:
-        raise ValueError("callback runs on the host. Leave it out under jit or vmap.")
+    if traced and not (callback is None and checkpoint is None):
+        raise ValueError("callback and checkpoint run on the host. Leave them out under jit or vmap.")
+    watch, earlier = Watch(callback, checkpoint), None if traced else earlier
+    request, limits = Request(seed, share if holdout else None, np.True_), Limits(Passes().budget)
 
-    def calibrated(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
+    def on_one_model(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
         check_memory(problem)
         choice = choose(problem, fit)
+
+        def completed(found: Calibrated, result: Result) -> Result:
+            result = dataclasses.replace(
+                with_bench(result, problem),
+                instrument=found.instrument,
+                uncertainty=found.uncertainty,
+                residual_before=found.residual_before,
+                free_residual=found.free_residual if holdout else None,
+                held_fixed=choice.held_fixed,
+                reached=found.reached,
+            )
+            if "gap" in choice.fitted:
+                result = dataclasses.replace(result, plane_is_open=False)
+            return _without_unmoved(problem, result)
+
         given = rounds, judge, problem, choice.fitted, seed, share, start
-        found, result = _as_one_kernel(*given) if traced else _calibrated(*given, watch)
-        result = dataclasses.replace(
-            with_bench(result, problem),
-            instrument=found.instrument,
-            uncertainty=found.uncertainty,
-            residual_before=found.residual_before,
-            free_residual=found.free_residual if holdout else None,
-            held_fixed=choice.held_fixed,
-        )
-        if "gap" in choice.fitted:
-            result = dataclasses.replace(result, plane_is_open=False)
-        return _without_unmoved(problem, result)
+        if traced:
+            return completed(*_as_one_kernel(*given))
+        watch = watch.keeping(lambda found: completed(found, result_of(found.task, found.fit, False)))
+        return completed(*_calibrated(*given, watch, earlier and earlier.reached))
+
+    calibrated = on_one_model if traced else functools.partial(with_pixels_chosen, on_one_model)
 
     def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
         return on_host(solve(problem, key=key, start=start, callback=watch.callback, judge=judge))
@@ -95,20 +111,18 @@ def calibrate(
             raise ValueError(
                 "Under a Microscope, calibrate finds the LED array's shift, turn and height. Leave out fit."
             )
-        request, limits = Request(seed, share if holdout else None, np.True_), Limits(Passes().budget)
-        result = solve_microscope(problem, start, request, limits, judge, Watch(callback), calibrates=True)
+        result = solve_microscope(problem, start, request, limits, judge, watch, earlier, calibrates=True)
     elif problem.speckle:  # Only waves show an instrument's defects, and the rays' maps stay unless waves gain.
         rays = on_host(solve(problem, key=key, judge=judge))
-        waves = by_waves(problem, rays, lambda wide, first: calibrated(wide, first, Watch(callback)))
+        waves = by_waves(problem, rays, lambda wide, first: on_one_model(wide, first, Watch(callback)))
         found = {name: getattr(waves, name) for name in ("instrument", "uncertainty", "residual_before", "held_fixed")}
         result = waves if gains(rays, waves) else dataclasses.replace(rays, **found)
     elif is_long(problem):
-        result = solve_in_batches(problem, start, calibrated, solved, Watch(callback))
+        result = solve_in_batches(problem, start, calibrated, solved, watch, earlier)
     elif not traced and is_large(problem):
-        request, limits = Request(seed, share if holdout else None, np.True_), Limits(Passes().budget)
-        result = solve_in_tiles(problem, start, calibrated, request, limits, devices, Watch(callback))
+        result = solve_in_tiles(problem, start, calibrated, request, limits, judge, devices, watch, earlier)
     else:
-        result = calibrated(problem, start, Watch(callback))
+        result = calibrated(problem, start, watch)
     return on_device(result)
 
 

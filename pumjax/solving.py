@@ -1,6 +1,7 @@
 """`solve`: from a problem and a method to a fit, and from that to a result."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +18,9 @@ from pumjax._core.programs import static_kernel
 from pumjax._core.random import seed_of
 from pumjax.evidence.focus import as_fitted
 from pumjax.evidence.judging import result_of
+from pumjax.evidence.pixels import continued, with_pixels_chosen
 from pumjax.evidence.result import Result
+from pumjax.large.parts import unfinished
 from pumjax.large.scan import solve_in_tiles
 from pumjax.large.series import is_long, solve_in_batches
 from pumjax.large.tiles import is_large
@@ -36,9 +39,10 @@ from pumjax.solvers.fitting import Start
 from pumjax.solvers.implicit import with_gradient, without_gradient
 from pumjax.solvers.iteration import Iteration
 from pumjax.solvers.linear.descent import Descent
-from pumjax.solvers.loop import Limits, Watch
+from pumjax.solvers.loop import Limits
 from pumjax.solvers.method import Method
 from pumjax.solvers.plan import Joint, follow, legs_for
+from pumjax.solvers.watch import Watch
 from pumjax.speckle.fitting import solve_by_rays
 from pumjax.speckle.method import Rays
 from pumjax.speckle.waves import TRIAL_STEPS, WITHHELD, by_waves, gains, may_gain
@@ -75,6 +79,7 @@ def solve(
     callback: Callable[[int, float], bool | None] | None = None,
     devices: Sequence[Any] | None = None,
     judge: bool = True,
+    checkpoint: Callable[[Result], Any] | None = None,
 ) -> Result:
     """Recover the object and the masks. This works under ``jit``, ``vmap`` and ``grad``.
 
@@ -102,6 +107,8 @@ def solve(
         devices: Those that share the tiles of a large scan, by default this process's. With ``jax.devices()`` in a
             distributed program, every process must make the same call, and each gets the whole result.
         judge: False spares the time of the verdict and the error estimate. The image is the same.
+        checkpoint: Called on the host with the unfinished result, about once a minute and when the callback ends the
+            solve. As a ``start``, such a result goes on from the frame or the tile that it has reached.
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem is a {type(problem).__name__}. Build one with Problem.from_magnitudes.")
@@ -111,14 +118,18 @@ def solve(
     checks.count("starts", starts)
     checks.choice("judge", judge, (True, False))
     checks.between("holdout", holdout, 0, 0.5, "It is the share of pixels to withhold, such as 0.03.")
-    problem, method, tol = on_host((problem, method, tol))
+    problem, method, tol = on_host((continued(problem, start), method, tol))
     share = problem.magnitudes.dtype.type(holdout) if holdout else None
     request = Request(seed_of(key), share, checks.array("update_mask", update_mask).astype(bool))
     given = problem, method, as_start(problem, start), request, _Stops(tol, limits.fewer)
     effort, traced = _Effort(limits.steps, limits.fixed, int(starts), judge), is_traced(given)
-    if callback is not None and (limits.fixed or traced):
-        raise ValueError("callback runs on the host. Leave it out with steps=, and under jit, vmap or grad.")
-    return _as_one_kernel(effort, *given) if traced else on_device(_solved(effort, *given, Watch(callback), devices))
+    if (limits.fixed or traced) and not (callback is None and checkpoint is None):
+        raise ValueError(
+            "callback and checkpoint run on the host. Leave them out with steps=, and under jit, vmap or grad."
+        )
+    if traced:
+        return _as_one_kernel(effort, *given)
+    return on_device(_solved(effort, *given, _Host(Watch(callback, checkpoint), devices, unfinished(start, judge))))
 
 
 def on_device(result: Result) -> Result:
@@ -142,12 +153,21 @@ class _Effort(NamedTuple):
     judge: bool
 
 
+class _Host(NamedTuple):
+    """The arguments of `solve` that only a plain call has."""
+
+    watch: Watch
+    devices: Sequence[Any] | None = None
+    earlier: Result | None = None
+    """The start, if it is an unfinished result."""
+
+
 @static_kernel(1)
 def _as_one_kernel(effort: _Effort, *given: Any) -> Result:
     problem, method = given[:2]
     if effort.fixed or (reason := _why_no_gradient(problem, method)) is None:
-        return _solved(effort, *given, watch=Watch(), devices=None)  # type: ignore[misc]
-    return without_gradient(reason, given, _solved(effort, *stop_gradient(given), watch=Watch(), devices=None))  # type: ignore[misc]
+        return _solved(effort, *given, host=_Host(Watch()))  # type: ignore[misc]
+    return without_gradient(reason, given, _solved(effort, *stop_gradient(given), host=_Host(Watch())))  # type: ignore[misc]
 
 
 def _why_no_gradient(problem: Problem, method: Method | Joint) -> str | None:
@@ -167,16 +187,22 @@ def _solved(
     start: Estimate | None,
     request: Request,
     stops: _Stops,
-    watch: Watch,
-    devices: Sequence[Any] | None,
+    host: _Host,
 ) -> Result:
-    limits = Limits(effort.steps, stops.tol, effort.fixed, stops.most_steps)
+    limits, (watch, devices, earlier) = Limits(effort.steps, stops.tol, effort.fixed, stops.most_steps), host
+    is_default = isinstance(method, Joint) and method.schedule is None
 
     def at_once(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
+        if is_default and not effort.fixed and concrete(problem, start, request, stops):
+            return with_pixels_chosen(on_one_model, problem, start, watch)
+        return on_one_model(problem, start, watch)
+
+    def on_one_model(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
         check_memory(problem, effort.starts)
         task, withheld = request.task(problem)
         legs = legs_for(task, method, limits, effort.starts, cold=start is None)
         given = task, request.seed, start and Start(task.from_caller(start))
+        watch = watch.keeping(lambda found: with_bench(result_of(task, found, False, withheld), problem))
         if effort.fixed:
             found = follow(legs, *given, limits, watch, effort.starts)
         else:
@@ -186,17 +212,26 @@ def _solved(
     if isinstance(problem.optics, Microscope):
 
         def polish(task: Task, first: Start) -> Fit:
-            return follow(legs_for(task, method, limits, 1, cold=False), task, request.seed, first, limits, watch)
+            return follow(
+                legs_for(task, method, limits, 1, cold=False),
+                task,
+                request.seed,
+                first,
+                limits,
+                watch.counting(0, True),
+            )
 
-        if isinstance(method, Joint) and method.schedule is None:
-            return solve_microscope(problem, start, request, limits, effort.judge, watch)
-        return solve_microscope(problem, start, request, Limits(limits.steps), effort.judge, watch, polish=polish)
+        if is_default:
+            return solve_microscope(problem, start, request, limits, effort.judge, watch, earlier)
+        return solve_microscope(
+            problem, start, request, Limits(limits.steps), effort.judge, watch, earlier, polish=polish
+        )
     if problem.speckle:
-        return _of_speckle(effort, problem, method, start, request, stops, watch)
+        return _of_speckle(effort, problem, method, start, request, stops, host)
     if is_long(problem):
-        return solve_in_batches(problem, start, at_once, at_once, watch)
-    if isinstance(method, Joint) and method.schedule is None and not limits.fixed and is_large(problem):
-        return solve_in_tiles(problem, start, at_once, request, limits, devices, watch)
+        return solve_in_batches(problem, start, at_once, at_once, watch, earlier)
+    if is_default and not limits.fixed and is_large(problem):
+        return solve_in_tiles(problem, start, at_once, request, limits, effort.judge, devices, watch, earlier)
     return at_once(problem, start, watch)
 
 
@@ -207,7 +242,7 @@ def _of_speckle(
     start: Estimate | None,
     request: Request,
     stops: _Stops,
-    watch: Watch,
+    host: _Host,
 ) -> Result:
     """Rays go first. Waves follow if the caller's method needs them, and otherwise stay only if they gain."""
     needs_waves = effort.fixed or not isinstance(method, Joint) or method.schedule is not None
@@ -217,14 +252,17 @@ def _of_speckle(
         else (problem, start and start.object, request)
     )
     limits = Limits(Rays().budget) if needs_waves else Limits(effort.steps, stops.tol, fewer=stops.most_steps)
-    rays = with_bench(solve_by_rays(*given, limits, effort.judge, watch), problem)
+    watch = host.watch.keeping(functools.partial(with_bench, problem=problem))
+    rays = with_bench(solve_by_rays(*given, limits, effort.judge, watch, host.earlier), problem)
     if not needs_waves:
         if watch.stopped or not may_gain(problem, rays):
             return rays
         effort, request = _Effort(min(effort.steps, TRIAL_STEPS), False, 1, False), request._replace(holdout=WITHHELD)
 
     def fit(wide: Problem, first: Estimate) -> Result:
-        return _solved(effort._replace(judge=False), wide, method, first, request, stops, watch, None)
+        return _solved(
+            effort._replace(judge=False), wide, method, first, request, stops, _Host(watch.counting(0, True))
+        )
 
     waves = by_waves(problem, rays, fit)
     return waves if needs_waves or (gains(rays, waves) and not watch.stopped) else rays
@@ -233,6 +271,8 @@ def _of_speckle(
 def with_bench(result: Result, problem: Problem) -> Result:
     """Return a result that also states its problem's optics and instrument, with its mask in the caller's shape."""
     optics = problem.optics if isinstance(problem.optics, PhysicalOptics) else None
+    if optics is not None and optics.pixelated is None:
+        optics = dataclasses.replace(optics, pixelated=False)  # type: ignore[call-arg]
     # A scan's beam comes before the object, so there the exit waves leave the object's own plane.
     in_beam = problem.optics.mask_first or (problem.optics.gap is None and problem.bench.coupling.shifts_object)
     is_open = optics is not None and problem.hides_gap and not in_beam

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -42,6 +42,23 @@ def joined(batches: Iterable[np.ndarray], count: int) -> np.ndarray:
         if file is not None:  # The map outlives the handle, and the file goes with the map.
             return np.memmap(file, batch.dtype, "r", shape=shape)
     return kept[0] if len(kept) == 1 else np.concatenate(kept)
+
+
+@contextlib.contextmanager
+def growing(shape: Shape, dtype: np.dtype) -> Iterator[tuple[np.ndarray, Callable[[int, np.ndarray], None]]]:
+    """Yield a stack of zeros, and a function that puts a frame at an index. A large stack is mapped, as in `joined`."""
+    if not is_large(shape):
+        stack = np.zeros(shape, dtype)
+        yield stack, stack.__setitem__
+        return
+    with tempfile.TemporaryFile() as file:
+
+        def put(index: int, frame: np.ndarray) -> None:
+            file.seek(index * frame.nbytes)
+            _append(file, frame)
+
+        file.truncate(math.prod(shape) * dtype.itemsize)
+        yield np.memmap(file, dtype, "r", shape=shape), put
 
 
 def followed_by(stack: AnyArray, last: AnyArray) -> AnyArray:

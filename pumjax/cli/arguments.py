@@ -156,6 +156,7 @@ def _scales(group: Any) -> None:
         metavar="WHERE",
         help="bare substrate: a region of the maps, such as 0:50,0:200, or a file that is nonzero there",
     )
+    group.add_argument("--half-turn", action="store_true", help="where the half turn is open, show the other answer")
     group.add_argument("--level", action=_SWITCH, help="take out the substrate's tilt (default)")
     group.add_argument(
         "--refocus",
@@ -325,7 +326,11 @@ def _optics(add: Callable[..., Any]) -> None:
     add("--pixel", type=values.lengths, metavar="LENGTH", help="the pitch of the mask file, such as 8um")
     add("--detector-pixel", type=values.lengths, metavar="LENGTH", help="the detector's pitch, such as 3.45um")
     add("--near-field", action=_SWITCH, help="free space over any distance (default: the far field)")
-    add("--pixelated", action=_SWITCH, help="flat mask pixels, and detector pixels that sum their light")
+    add(
+        "--pixelated",
+        action=_SWITCH,
+        help="flat mask pixels, and detector pixels that sum their light (default: the data choose)",
+    )
     add("--lens", action=_SWITCH, help="whether a lens makes the far field (default: yes)")
     add("--gap", type=values.length, metavar="LENGTH", help="between object and mask; for glass, thickness over index")
     add("--mask-first", action=_SWITCH, help="the light meets the mask before that gap (default: the object)")

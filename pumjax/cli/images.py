@@ -41,8 +41,13 @@ def shape_of_maps(result: Result) -> Shape:
     return next(objects_of(result)).object.shape
 
 
-def in_focus(args: argparse.Namespace, result: Result, report: Report) -> Result:
-    """Return the result in the plane that ``--refocus`` asks for."""
+def as_shown(args: argparse.Namespace, result: Result, report: Report) -> Result:
+    """Return the result at the turn and in the plane that the flags ask for."""
+    if args.half_turn and result.half_turn:
+        result = result.half_turned()
+        report.add("Shown half turned, as asked")
+    elif args.half_turn:
+        report.warn("These data settle the half turn, so --half-turn changes nothing.")
     if args.refocus is None:
         return result
     result = refocus(result, None if args.refocus == "auto" else args.refocus)
@@ -53,7 +58,7 @@ def in_focus(args: argparse.Namespace, result: Result, report: Report) -> Result
 def run(args: argparse.Namespace, report: Report) -> Exit:
     """Write the stack of a saved result."""
     path = args.output or args.result.with_suffix(".tif")
-    result = in_focus(args, load_result(args.result), report)
+    result = as_shown(args, load_result(args.result), report)
     save_images(path, result, overwrite=args.overwrite, **with_background(scales_of(args), shape_of_maps(result)))
     report.add(f"Wrote {path}", files=[str(path)])
     return Exit.OK

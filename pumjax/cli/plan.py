@@ -43,7 +43,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     shifts = bench.get("mask_shifts", bench.get("object_shifts"))
     frames = len(masks) if masks.ndim > 2 else 1 if shifts is None else len(shifts) * min(masks.size / f.size, 1)
     budget = budget_of(bound, args.photons, args.error, setup.constraint.unknowns / frames)
-    report.add(*_described(budget, args, setup.pixelated), **budget._asdict())
+    report.add(*_described(budget, args, bool(setup.pixelated)), **budget._asdict())
     if args.design is not None:
         from pumjax.studies.design import design_mask  # It imports optax, which most plans do not need.
 

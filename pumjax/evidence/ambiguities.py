@@ -27,6 +27,7 @@ def ambiguities_of(task: Task) -> tuple[str, ...]:
         "factor": mask.free_modulus and not (alone or constraint.fixes_modulus),
         "ramp": (adrift and _hides_ramp(task)) or "ramp" in coupling.open_changes,
         "shift": adrift or "shift" in coupling.open_changes,
+        "trend": adrift and mask.free_modulus and not constraint.fixes_modulus,
         "beam": not (alone or coupling.shifts_object or coupling.open_changes),
     }
     return tuple(name for name in holds if holds[name])

@@ -3,9 +3,8 @@
 from pumjax._core.arrays import first_of, xp
 from pumjax._core.shapes import Count, Scalar
 from pumjax.evidence.result import Cause, Verdict
-from pumjax.evidence.verdict import Evidence
+from pumjax.evidence.verdict import MOST_ERROR, Evidence
 from pumjax.problem.task import Task
-from pumjax.solvers.fit import Status
 
 _PRESSED = 0.3  # Of the light, on the mask's bound. A tight bound presses more, and failed searches seldom do.
 _SLIGHTLY_PRESSED = 0.12  # Enough to blame the bound for what a good fit leaves.
@@ -15,7 +14,7 @@ _MOSTLY_HIDDEN = 0.8  # Of the estimated error. With this share, a misplaced mas
 _NEGLIGIBLE_ERROR = 0.01  # A good image this close needs no advice.
 
 
-def likeliest_cause(task: Task, fit: Evidence, verdict: Count, status: Count, hidden: Scalar) -> Count:
+def likeliest_cause(task: Task, fit: Evidence, verdict: Count, hidden: Scalar) -> Count:
     """Return the first `Cause` that the evidence bears out. ``hidden`` is the `hidden_error`."""
     rivals, remainder, noise, good = fit.rivals, fit.remainder, fit.is_noise, verdict == Verdict.GOOD
     misplaced, bad_frame = hidden > _MOSTLY_HIDDEN * fit.error, remainder.bad_frames.any()
@@ -25,7 +24,7 @@ def likeliest_cause(task: Task, fit: Evidence, verdict: Count, status: Count, hi
         Cause.AMBIGUITY: (~rivals.unique & (~rivals.sparse | (rivals.slack >= 1)))
         | fit.contested
         | (noise & rivals.faint_twin),
-        Cause.STEPS: ~good & ~noise & ((status == Status.UNFINISHED) | (status == Status.OUT_OF_STEPS)),
+        Cause.STEPS: ~fit.finished & (~noise | (fit.error < MOST_ERROR)),
         Cause.BAD_FRAME: bad_frame,
         Cause.NOT_SMOOTH: xp.asarray(task.object.smooth),
         Cause.MASK_NOT_FOUND: ~good & ~noise & ~task.mask.known & (not task.mask.designed),

@@ -1,7 +1,7 @@
 """The verdict's third question: how large is the error, if the fit lies in the right basin?"""
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from pumjax._core.arithmetic import abs2, mean_where, modulus, norm, ratio, root
 from pumjax._core.arrays import concrete, on_host, xp
@@ -11,6 +11,7 @@ from pumjax.evidence.ambiguities import square_ramp_error
 from pumjax.evidence.fisher import Fisher, drawn_error
 from pumjax.evidence.remainder import Remainder
 from pumjax.model.instrument import Instrument
+from pumjax.model.optics.spectrum import MOST_LINES
 from pumjax.problem.task import Task
 from pumjax.solvers.fit import Answer, Smoothing
 from pumjax.solvers.linear.numbers import as_stated, columns_at
@@ -19,9 +20,11 @@ from pumjax.solvers.linear.numbers import as_stated, columns_at
 # that size would. Nor does it average out over many frames, so the error is at least so many times the residual.
 _STRUCTURE_GAIN, _LEAST_STRUCTURE_GAIN = 2, 1.25
 _FINE_DETAIL = 0.2  # Of the misfit's power. Detail finer than flat mask pixels leaves so much, and it looks like noise.
+_MISSING_LINES = 0.4  # The same for a spectrum that would need more wavelengths than a model has.
 _LOCAL_PRIOR = 0.77  # Of the error. The prior adapts to each place, and so beats the linear model's one spectrum.
 _RAY_PLACE = 0.3  # Pixels. A near field shows only to within this where a ray has passed a mask with no design.
 _EDGE_IN_PHASE = (3, 1)  # The phase's error in radians over the modulus's relative slope, without and with a design.
+_DARKEST = 1e-12  # Of the brightest object's light. It keeps the relative error of a black one finite.
 _LEAST_NOISE = 1e-7  # Of the magnitudes, which a task has scaled to about 1. Single precision leaves this much.
 
 
@@ -51,10 +54,20 @@ def error_of(
     gain = ratio(ratio(norm(drawn), norm(xp.where(fisher.lit, fisher.estimate.object, 0))), norm(of_noise) / task.norm)
     gain = xp.where(fisher.has_prior, _LOCAL_PRIOR * gain, gain)
     of_structure = xp.maximum(_STRUCTURE_GAIN * gain, _LEAST_STRUCTURE_GAIN)
-    structure = xp.maximum(remainder.structure, _FINE_DETAIL * task.bench.optics.pixelated)
+    optics = task.bench.optics
+    is_wide = optics.bandwidth is not None and optics.line_count >= MOST_LINES
+    structure = xp.maximum(remainder.structure, max(_FINE_DETAIL * bool(optics.pixelated), _MISSING_LINES * is_wide))
     square_gain = (1 - structure) * gain**2 + structure * of_structure**2
     of_ramp = square_ramp_error(task, fisher.estimate.object, fisher.noise, spread)
     return root(square_gain * remainder.residual**2 + of_ramp)
+
+
+def error_shares(fisher: Fisher, drawn: Object) -> Float[Array, " frame"]:
+    """Return the relative error of each object in a series, over that of all together."""
+    errors, sizes = (
+        abs2(xp.where(fisher.lit, x, 0)).reshape(len(x), -1).sum(axis=1) for x in (drawn, fisher.estimate.object)
+    )
+    return root(ratio(errors * sizes.sum(), xp.maximum(sizes, _DARKEST * sizes.max()) * errors.sum()))
 
 
 def hidden_error(task: Task, f: Object, spread: Scalar) -> Scalar:

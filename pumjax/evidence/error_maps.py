@@ -17,6 +17,7 @@ from pumjax._core.shapes import Flag, OnObject, Scalar
 from pumjax.evidence.error import error_like, fisher_of, fitted_numbers
 from pumjax.evidence.fisher import MOST_STEPS
 from pumjax.evidence.judging import lit_of, mask_spread
+from pumjax.evidence.pixels import on_bench_of
 from pumjax.evidence.result import Result
 from pumjax.large.series import batch_size, is_long
 from pumjax.large.tiles import is_large, part_of, tiles_of
@@ -57,7 +58,7 @@ def error_map(problem: Problem, result: Result, *, draws: int = 100, key: PRNGKe
         if result.phase_error is None:
             raise ValueError("A speckle fit's errors come with its verdict. Solve again without judge=False.")
         return jax.device_put(xp.where(result.lit, abs(result.object) * result.phase_error, np.inf))
-    seed, problem = seed_of(key), problem if result.instrument is None else problem.with_instrument(result.instrument)
+    seed, problem = seed_of(key), on_bench_of(problem, result)
     problem, result = on_host((problem, result))
     mask = stack_mask(problem.mask, result.mask)
     information = xp.zeros_like(result.object.real)

@@ -67,7 +67,8 @@ def drawn_error(
     readings, *known = (
         signs(branch(seed, index), x.shape, task.real) for index, x in enumerate(jax.tree.leaves(linear.terms), 1)
     )
-    solution = least_squares(linear, Terms(readings * noise_sizes / fisher.noise, *known), most_steps, _TOLERANCE)
+    noise = Terms(readings * noise_sizes / fisher.noise, *known)
+    solution = least_squares(linear, noise, most_steps, _TOLERANCE, while_growing=MOST_STEPS)
     error = _error(task, fisher, chart, solution.unknowns[: chart.size])
     return scale(error, fisher.noise), solution.left.readings * fisher.noise
 

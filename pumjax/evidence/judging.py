@@ -8,25 +8,33 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pumjax._core.arithmetic import norm, ratio
+from pumjax._core.arithmetic import norm, ratio, root
 from pumjax._core.arrays import first_of, in_precision, stop_gradient, take, xp
 from pumjax._core.control import each, when
 from pumjax._core.shapes import Array, Flag, Masks, Readings, Scalar
 from pumjax.evidence.ambiguities import ambiguities_of
 from pumjax.evidence.causes import followed_advice, likeliest_cause
-from pumjax.evidence.error import error_like, error_of, fisher_of, fitted_numbers, hidden_error, smooth_error
+from pumjax.evidence.error import (
+    error_like,
+    error_of,
+    error_shares,
+    fisher_of,
+    fitted_numbers,
+    hidden_error,
+    smooth_error,
+)
 from pumjax.evidence.fisher import MOST_STEPS
 from pumjax.evidence.remainder import frame_by_frame, remainder_of
 from pumjax.evidence.result import Result, Verdict
 from pumjax.evidence.uniqueness import rivals_of
-from pumjax.evidence.verdict import Evidence, verdict_of
+from pumjax.evidence.verdict import Evidence, too_dim, verdict_of
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.couplings.modes import shares_of
 from pumjax.model.data import Data
 from pumjax.model.instrument import Instrument
 from pumjax.model.laws.phase_law import phase_spread
 from pumjax.problem.task import Task
-from pumjax.solvers.fit import Answer, Fit, Status
+from pumjax.solvers.fit import Answer, Fit, Status, has_finished
 
 # Conjugate gradients may take this share of the solver's steps, or the fewest. Those find nine tenths of most errors.
 _EFFORT, _FEWEST_STEPS = 1 / 3, 8
@@ -145,23 +153,40 @@ def _trust(
     lit_residual = task.noise.lit_residual(task.data, reading)
     if answer.smoothing is None:
         error = xp.hypot(error_of(task, fisher, remainder, drawn, of_noise, spread), hidden)
-    else:  # The worst frame of a series sets the error.
-        worst = _frame_residuals(task, reading).max() if task.object.series else lit_residual
-        error = smooth_error(task, x.object, worst, answer.smoothing)
+        errors = error * error_shares(fisher, drawn) if task.object.series else None
+    elif task.object.series:
+        errors = smooth_error(task, x.object, _frame_residuals(task, reading), answer.smoothing)
+        error = root(xp.mean(errors**2))
+    else:
+        error, errors = smooth_error(task, x.object, lit_residual, answer.smoothing), None
+    if errors is not None:
+        remainder = remainder._replace(bad_frames=remainder.bad_frames | too_dim(errors))
+    worst, finished = error if errors is None else errors.max(), has_finished(fit.status)
     rivals = rivals_of(task, x, spread, remainder.residual)
     residuals, free, disagreement = ranking
     where_lit = lit_residual if task.noise.has_floor else None
     spoiled = task.object.series & remainder.bad_frames.any()
     evidence = Evidence(
-        rivals, remainder, error, residuals, answer.repeated, free, disagreement, result.pressed, spoiled, where_lit
+        rivals,
+        remainder,
+        worst,
+        finished,
+        residuals,
+        answer.repeated,
+        free,
+        disagreement,
+        result.pressed,
+        spoiled,
+        where_lit,
     )
     verdict = first_of(
         (fit.status != Status.NON_FINITE, verdict_of(evidence, task.object.smooth)), otherwise=Verdict.FAILED
     )
     return {
         "verdict": verdict,
-        "cause": likeliest_cause(task, evidence, verdict, fit.status, hidden),
+        "cause": likeliest_cause(task, evidence, verdict, hidden),
         "error_estimate": error,
+        "frame_errors": errors,
         "whiteness": remainder.whiteness,
         "bad_frames": remainder.bad_frames,
         "lit_residual": where_lit,

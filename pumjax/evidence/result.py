@@ -127,11 +127,12 @@ class Result:
     plane_is_open: bool = field(default=False, metadata={"static": True})
     """Whether the data would fit as well with the object at any other gap."""
     ambiguities: tuple[str, ...] = field(default=(), metadata={"static": True})
-    """What no frame can show, and the error leaves out: "phase", "factor", "ramp", "shift", "beam" or "drift"."""
+    """What no frame can show, and the error leaves out: "phase", "factor", "ramp", "shift", "beam", "trend" or
+    "drift"."""
     followed: tuple[str, ...] = field(default=(), metadata={"static": True})
     """The remedies that this run has taken already, such as "prior". The summary does not offer them."""
     bad_frames: Bool[Array, " frame"] | None = None
-    """Marks the frames that fit far worse than the others."""
+    """Marks the frames that fit far worse than the others, and the objects of a series that are too dim."""
     error_map: Float[Array, "*object"] | None = None
     """What `pumjax.error_map` gave, if it was stored here. Pictures and files then show it."""
     aberration: Float[Array, " term"] | None = None
@@ -146,6 +147,10 @@ class Result:
     """Of a speckle fit: the expected error of each pixel of the phase, less a plane, in radians."""
     phase_rms_error: Scalar | None = None
     """Its root mean square. ``error_estimate`` is this over the larger of 1 and the phase's own spread."""
+    frame_errors: Float[Array, " frame"] | None = None
+    """In a series, the ``error_estimate`` of each object."""
+    reached: dict[str, Any] | None = None
+    """Of an unfinished run: the frame, tile or round that ``start=`` goes on from."""
 
     @property
     def judged(self) -> bool:
@@ -191,6 +196,8 @@ class Result:
             change = f" residual {float(self.residual_before):.3g} before, {float(self.residual):.3g} after"
             lines.append("Calibration:" + change * any(np.any(x) for x in self.uncertainty.numbers.values()))
             lines += describe_calibration(self.instrument, self.uncertainty, self.optics, self.held_fixed)
+        if self.optics is not None and self.optics.pixelated:
+            lines.append("Pixels: flat on the mask, and summing their light on the detector")
         if self.prior_weight is not None:
             weight = float(self.prior_weight)
             lines.append(
@@ -206,6 +213,8 @@ class Result:
                 f"Series: {len(residuals)} objects. The median residual is {np.median(residuals):.3g}, "
                 f"and the largest {residuals.max():.3g}, in frame {residuals.argmax()}"
             )
+            if (errors := self.frame_errors) is not None and self.verdict != Verdict.FAILED:
+                lines.append(f"The least certain is frame {errors.argmax()}, at about {min(errors.max(), 1):.1%}")
         if self.bad_frames is not None and np.any(self.bad_frames):
             lines.append(f"Far worse than the others, counted from 0: {describe_frames(self.bad_frames)}")
         if self.finest_period is not None:
@@ -220,8 +229,8 @@ class Result:
             lines.append(describe_ambiguities(self.ambiguities))
         if self.half_turn:
             lines.append(
-                "Half turn: with no design, the conjugate turned by 180° fits as well, so the sign of a phase or a "
-                "height is open. See half_turned()"
+                "Half turn: the conjugate turned by 180° fits as well, so the sign of a phase or a height is a "
+                "convention, which favours bumps. For the other, use half_turned() (--half-turn)"
             )
         if self.pressed > 0.001:
             lines.append(f"Mask pixels on their bound: {float(self.pressed):.1%}")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pumjax._core.arithmetic import abs2, ratio
+from pumjax._core.arithmetic import abs2, norm, ratio
 from pumjax._core.arrays import xp
 from pumjax._core.control import when
 from pumjax._core.shapes import Flag, Object, Scalar
@@ -56,10 +56,11 @@ def rivals_of(task: Task, x: Estimate, spread: Scalar, own_residual: Scalar) -> 
     # A prior settles an ambiguous problem only if the answer is smooth.
     settled = when(task.needs_prior, lambda: task.object.least_likeness(f) > _SMOOTH_LIKENESS, np.bool_(True))
     unique = facts.unique & settled & ~sparse & ~_hides_in_mask(task, f)
+    residual = _twin_residual(task, slack)
     if task.mask.free_modulus and task.coupling.shifts_object:  # Only the fitted beam shows how much positions overlap.
         unique &= determinacy_of(task.data, task.bench.sampling(), MaskLaw(x.mask, phase), task.object).unique
+        residual = xp.minimum(residual, _flat_residual(task))
 
-    residual = _twin_residual(task, slack)
     variety: Any = 1.0
     if not task.object.constraint.excludes_twin:  # Only the difference between the masks then tells the twin.
         variety = task.coupling.innermost.variety(task.mask.nominal, task.bench.sampling())
@@ -77,6 +78,13 @@ def _twin_residual(task: Task, slack: Scalar) -> Scalar:
     closed = 1 - xp.clip(ratio(slack, diversity), slack, xp.maximum(slack, _MOST_OPEN))
     # A signed object's bound closes two arcs of half the width, and its twin leaves down to a quarter of the misfit.
     return _TWIN_RESIDUAL * diversity * closed**1.5 / max(rays, 1) ** 2 * task.contrast
+
+
+def _flat_residual(task: Task) -> Scalar:
+    """Return what a flat object leaves under the best beam. It is small if a beam can imitate a periodic object."""
+    y, measured = task.data.target, task.data.measured
+    mean = ratio(xp.sum(y * measured, axis=0, keepdims=True), xp.sum(measured, axis=0, keepdims=True, dtype=y.dtype))
+    return norm((y - mean) * measured) / task.norm
 
 
 def _too_sparse(slack: Scalar, f: Object) -> Flag:

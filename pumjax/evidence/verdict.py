@@ -6,7 +6,7 @@ Is the answer unique (`Rivals`)? Is the misfit what the noise explains (`Remaind
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pumjax._core.arrays import first_of, xp
 from pumjax._core.shapes import Array, Count, Flag, Scalar
@@ -14,7 +14,8 @@ from pumjax.evidence.remainder import NEGLIGIBLE_RESIDUAL, Remainder
 from pumjax.evidence.result import Verdict
 from pumjax.evidence.uniqueness import Rivals
 
-MOST_ERROR = 0.14  # No image is good whose error is estimated above this.
+MOST_ERROR = 0.1  # No image is good whose error is estimated above this.
+_STANDS_OUT = 2  # Times the least error in a series. Where all objects are poor, none is to blame.
 _FAILED_ERROR = 0.3  # A fit has failed if it leaves structure, and its error is estimated above this.
 _MOSTLY_NOISE = 0.1  # The most structure in a misfit that counts as noise.
 _CLEAR_LEAD = 1 / 3  # A fit that leaves this share of a wrong image's residual is no wrong image, whatever its misfit.
@@ -31,6 +32,9 @@ class Evidence(NamedTuple):
     rivals: Rivals
     remainder: Remainder
     error: Scalar
+    """In a series, that of its least certain object."""
+    finished: Flag
+    """Whether the method ended by its own rules."""
     residuals: Float[Array, " start"]
     """Its own, and then those of the other starts, rising."""
     repeated: Flag
@@ -72,10 +76,15 @@ class Evidence(NamedTuple):
         return ~(self.free < _FREE_RESIDUAL[0] * self.residuals[0] + _FREE_RESIDUAL[1])
 
 
+def too_dim(errors: Float[Array, " frame"]) -> Bool[Array, " frame"]:
+    """Mark the objects of a series whose estimated errors are too large, and stand out."""
+    return errors > xp.maximum(_STANDS_OUT * errors.min(), MOST_ERROR)
+
+
 def verdict_of(fit: Evidence, smooth: bool) -> Count:
     """Return the `Verdict`. The error estimate of an object that was taken as ``smooth`` has weighed its misfit."""
     rivals, residual, failed = fit.rivals, fit.remainder.residual, ~(fit.error < _FAILED_ERROR)
-    good = rivals.unique & ~fit.contested & (fit.error < MOST_ERROR)
+    good = fit.finished & rivals.unique & ~fit.contested & (fit.error < MOST_ERROR)
     if not smooth:
         # Where wrong images nearly fit, noise can hide their misfit. Then a second start must agree, and not press
         # on the bound as a twin does.

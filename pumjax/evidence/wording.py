@@ -20,6 +20,7 @@ _AMBIGUITIES = {
     "ramp": "a phase ramp between object and mask",
     "shift": "a shift of both",
     "beam": "the beam's profile, which stays in the image unless there is an empty frame",
+    "trend": "a steady trend of the exposure across the scan, which looks like one of the object's modulus",
     "drift": "a ramp of the phase, since a drift of the diffuser after the empty frames looks the same",
 }
 

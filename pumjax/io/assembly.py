@@ -10,8 +10,9 @@ from pumjax._core.shapes import Shape
 from pumjax.io import detector
 from pumjax.io.conventions import Conventions
 from pumjax.io.geometry import is_near_field
-from pumjax.io.loading import Files, Frames
+from pumjax.io.loading import Files
 from pumjax.io.masks import AUTO, is_unknown, orient
+from pumjax.io.recording import Frames
 from pumjax.io.stacks import listed, per_pattern, sides
 from pumjax.model.instrument import Instrument
 from pumjax.model.laws.mask_law import UnknownMask
@@ -138,6 +139,7 @@ def _intensities(setup: Conventions, files: Files, frames: Frames) -> tuple[np.n
         if power == 2 and counts.min() < 0:
             raise ValueError("The patterns have negative values, which no magnitude can be. Use --quantity intensity.")
         values = _centred(setup, files, (counts**power - dark[rows] ** power) / frames.flat**power)
+        values /= frames.source[rows].reshape(-1, *[1] * setup.ndim)
         return values.astype(np.float32) if is_large(shape) else values
 
     valid = (_centred(setup, files, frames.valid[rows]) for rows in batches)

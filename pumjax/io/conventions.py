@@ -58,7 +58,7 @@ class Conventions:
     detector_pixel: float | Sequence[float] | None = None
     focus_distance: float | None = None
     near_field: bool = False
-    pixelated: bool = False
+    pixelated: bool | None = None
     lens: bool = True
     gap: float | None = None
     mask_first: bool = False

@@ -1,5 +1,8 @@
 """Pixels that are not measurements: gaps, saturation, and outliers that a fit shows."""
 
+import functools
+import itertools
+
 import numpy as np
 
 from pumjax.io.formats.lazy import Header
@@ -16,6 +19,8 @@ _LEAST_FULL_SCALE = 63  # Whole numbers that end lower are a few photons.
 _OUTLIER_MISFITS, _OUTLIER_RATIO, _OUTLIER_SIGNAL = 7, 1.15, 3
 _AROUND = 3  # Pixels on each side.
 _MOST_OUTLIERS = 0.01  # A larger share of the pixels means a wrong model.
+_FEWEST_FRAMES, _SAMPLED_FRAMES = 8, 32  # From so many a hot pixel shows without a fit, and more show it no better.
+_HOT_RATIO = 10  # Over the brightest neighbour. Even unrelated speckle reaches that in only one pixel of 40,000.
 
 
 def flagged(reading: Reading, saturation: float | None) -> dict[str, np.ndarray]:
@@ -64,6 +69,19 @@ def _pile_up(values: np.ndarray) -> float:
     if piled < _LEAST_PILE or 2 * piled > values.size or piled <= _PILE_RATIO * np.sum(rest == rest.max()):
         return np.inf
     return np.inf if top < _LEAST_FULL_SCALE and not (values % 1).any() else top
+
+
+def always_hot(frames: np.ndarray) -> np.ndarray:
+    """Mark the pixels that stand alone and far above their neighbours even in their dimmer frames."""
+    if len(frames) < _FEWEST_FRAMES or frames.dtype.kind == "b":
+        return np.zeros(frames.shape[1:], bool)
+    some = np.nan_to_num(frames[:: -(-len(frames) // _SAMPLED_FRAMES)], posinf=0, neginf=0)
+    floor = np.partition(some, len(some) // 4, axis=0)[len(some) // 4].astype(float)
+    floor -= np.quantile(floor, 0.1)  # The dark level.
+    steps, axes = itertools.product((-1, 0, 1), repeat=floor.ndim), tuple(range(floor.ndim))
+    around = functools.reduce(np.maximum, (np.roll(floor, step, axes) for step in steps if any(step)))
+    faintest = np.min(floor, where=floor > 0, initial=np.inf)
+    return floor > _HOT_RATIO * np.maximum(around, _OUTLIER_SIGNAL * faintest)
 
 
 def outliers(measured: np.ndarray, fitted: np.ndarray, valid: np.ndarray) -> np.ndarray:

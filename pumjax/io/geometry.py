@@ -24,7 +24,7 @@ _SAME = 1e-4  # Headers round their numbers, so values this close are one value.
 def asks_for_optics(setup: Conventions) -> bool:
     """Tell whether any optical setting is given. A header alone leaves the plain FFT in place."""
     lengths = [getattr(setup, name) for name in (*_LENGTHS, "focus_distance", "gap", "bandwidth")]
-    return any(length is not None for length in lengths) or setup.near_field or setup.pixelated or not setup.lens
+    return any(length is not None for length in lengths) or setup.near_field or bool(setup.pixelated) or not setup.lens
 
 
 def is_near_field(setup: Conventions) -> bool:
@@ -72,7 +72,7 @@ def settle_optics(
         detector = take("detector_pixel")
         natural = wavelength * distance / np.maximum(detector * np.array(shape[-2:]), 1e-30)
         pixel = take("pixel", natural, "so that the patterns span one period")
-        optics = FarField(wavelength, distance, pixel, detector, bool(setup.pixelated), bool(setup.lens))
+        optics = FarField(wavelength, distance, pixel, detector, setup.pixelated, bool(setup.lens))
     elif setup.focus_distance is None:
         unbinned = found["pixel"] and found["pixel"][0]
         detector = take("detector_pixel", unbinned, "the mask's")
@@ -86,7 +86,8 @@ def settle_optics(
         )
         optics = NearField(wavelength, distance, take("pixel", detector, "the detector's"), detector, setup.pixelated)
     kind = "near field" if near else "far field of a lens" if setup.lens else "far field in free space"
-    notes += [f"Optics: {kind}, {'flat pixels' if setup.pixelated else 'point samples'}", *said]
+    pixels = {True: ", flat pixels", False: ", point samples", None: ""}[setup.pixelated]
+    notes += [f"Optics: {kind}{pixels}", *said]
     return _with_light(setup, optics, notes)
 
 

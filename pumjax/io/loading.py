@@ -1,42 +1,24 @@
 """Reading all the files of a measurement, and settling the conventions that were left open."""
 
 import dataclasses
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pumjax._core import checks
-from pumjax._core.large_stacks import joined
 from pumjax.io import detector
 from pumjax.io.conventions import Conventions
-from pumjax.io.flags import flagged
-from pumjax.io.formats.names import Source, in_order
+from pumjax.io.formats.names import in_order
 from pumjax.io.formats.reading import Reading
 from pumjax.io.geometry import is_near_field, settle_optics
 from pumjax.io.leds import read_microscope
 from pumjax.io.masks import is_unknown, read_masks
 from pumjax.io.positions import FROM_SPECKLE, Shifts, files_make_a_scan, positions_from_speckle, read_positions
+from pumjax.io.recording import Frames, from_the_same, hot_in_all, recorded
 from pumjax.io.results import load_result, result_mask
-from pumjax.io.stacks import listed, per_pattern, read_files_of, read_frames, sides, values_of
+from pumjax.io.stacks import listed, read_files_of, read_frames, sides, values_of
 from pumjax.model.instrument import Instrument
 from pumjax.model.optics.interface import Optics
-
-
-class Frames(NamedTuple):
-    """What a detector recorded."""
-
-    counts: np.ndarray
-    valid: np.ndarray
-    dark: np.ndarray
-    flat: np.ndarray
-    """Each pixel's gain."""
-
-    def within(self, region: tuple[slice, ...]) -> "Frames":
-        """Return a part of the detector."""
-        window: Any = (..., *region)
-        return Frames(*(x[window] if x.ndim else x for x in self))
 
 
 class Files(NamedTuple):
@@ -80,7 +62,8 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     setup = _settle(setup, readings, counts.shape[1:], notes)
 
     whole, region, camera = counts.shape[1:], _region(setup, counts.shape[1:], notes), readings[0]
-    counts, valid, dark, _ = patterns = _recorded(setup, readings, counts, chosen, notes).within(region)
+    hot = hot_in_all(setup, counts)
+    counts, valid, dark, *_ = patterns = recorded(setup, readings, counts, chosen, hot, notes).within(region)
     frames, (readings, chosen) = chosen, _first_of_each(setup.average, readings, chosen, notes)
     support = None if setup.support is None else np.abs(np.squeeze(read_frames(setup.support, setup))) > 0
     shape = detector.cropped_shape(counts.shape[1:], setup.crop)
@@ -94,7 +77,7 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     else:
         positions = read_positions(setup, readings, chosen, optics, notes)
     masks = read_masks(setup, chosen if positions is None and not setup.series else np.ones(1, bool), notes)
-    empty = _empty(setup, whole, frames, camera, notes)
+    empty = _empty(setup, whole, frames, camera, hot, notes)
     empty = empty and empty.within(region)
     count = int(chosen.sum()) + (0 if empty is None else len(masks[0]))
     setup = dataclasses.replace(setup, instrument=_instrument(setup, count, notes))
@@ -129,11 +112,11 @@ def _centred_in(region: tuple[slice, ...], setup: Conventions) -> Conventions:
 
 
 def _empty(
-    setup: Conventions, shape: tuple[int, ...], patterns: np.ndarray, camera: Reading, notes: list[str]
+    setup: Conventions, shape: tuple[int, ...], patterns: np.ndarray, camera: Reading, hot: np.ndarray, notes: list[str]
 ) -> Frames | None:
     """Read the frames with no object. If the files hold one for each of the ``patterns``, the same are chosen.
 
-    Files with no dark frame or map of bad pixels take those of the ``camera``, the first file of the patterns.
+    Files with no dark frame, flat field or map of bad pixels take those of the ``camera``, the patterns' first file.
     """
     if setup.empty is None:
         return None
@@ -146,20 +129,10 @@ def _empty(
             f"The empty frame {names} is {counts.dtype} of {sides(counts.shape[1:])}. "
             f"Give real values in the patterns' shape, {sides(shape)}."
         )
-    readings = [_from_the_same(camera, one) for one in readings]
-    empty = _recorded(setup, readings, counts, chosen, [])
+    readings = [from_the_same(camera, one) for one in readings]
+    empty = recorded(setup, readings, counts, chosen, hot, [], camera)
     notes.append(f"Empty frames: {len(counts)} from {names}, with {(~empty.valid).sum()} unmeasured pixels")
     return empty
-
-
-def _from_the_same(camera: Reading, one: Reading) -> Reading:
-    shape = one.raw.shape[1:]
-    if one.dark is None and camera.dark is not None:
-        offset, factor = one.header.scaling
-        one = one._replace(dark=camera.scaled(camera.dark).reshape(-1, *shape).mean(0, keepdims=True) / factor - offset)
-    if one.faults is None and camera.faults is not None:
-        one = one._replace(faults=np.broadcast_to(camera.faults.all(axis=0), one.raw.shape))
-    return one
 
 
 def _first_of_each(
@@ -201,71 +174,6 @@ def _instrument(setup: Conventions, patterns: int, notes: list[str]) -> Instrume
         instrument = instrument.without("scan")
     notes.append(f"Instrument: {', '.join(instrument.numbers) or 'ideal'} (from {setup.instrument})")
     return instrument
-
-
-def _recorded(
-    setup: Conventions, readings: list[Reading], counts: np.ndarray, chosen: np.ndarray, notes: list[str]
-) -> Frames:
-    """Return frames with their measured pixels, dark level and gain."""
-    shape = counts.shape
-
-    def on_detector(source: Source | Sequence[Source], any_count: bool = False) -> np.ndarray:
-        values = read_frames(source, setup)
-        if values.shape[1:] != shape[1:] or values.dtype.kind == "c":
-            raise ValueError(
-                f"{source} is {values.dtype} of {sides(values.shape[1:])}. "
-                f"Give real values in the patterns' shape, {sides(shape[1:])}."
-            )
-        if len(values) == 1 or (any_count and (len(values) != len(chosen) or len(in_order(source)) > 1)):
-            return values
-        return np.stack(per_pattern(str(source), list(values), chosen))
-
-    checks.between("saturation", 1 if setup.saturation is None else setup.saturation, 0, 1e300)
-    faults, dark = dict[str, np.ndarray](), np.zeros(())
-    if setup.good_pixels is not None:
-        faults["outside the good pixels"] = ~(np.abs(on_detector(setup.good_pixels)) > 0)
-    if setup.bad_pixels is not None:
-        faults["among the bad pixels"] = on_detector(setup.bad_pixels) != 0
-    if setup.dark is not None:
-        names, frames = in_order(setup.dark), on_detector(setup.dark, True)
-        dark, faults["flagged in the dark frame"] = detector.dark_level(frames, shape[0] if len(names) == 1 else 0)
-        notes.append(f"Dark frame: {names[0] if len(names) == 1 else f'the mean of {len(names)} files'} subtracted")
-    elif own := [
-        (one, detector.dark_level(one.scaled(one.dark), len(one.raw))) for one in readings if one.dark is not None
-    ]:
-        if len(own) < len(readings):
-            raise ValueError("Only some of the files have a dark frame. Give one for all with --dark.")
-        parts = [[np.broadcast_to(x, one.raw.shape) for x in pair] for one, pair in own]
-        dark, faults["flagged in the dark frame"] = (joined(part, shape[0]) for part in zip(*parts, strict=True))
-        notes.append("Dark frame: the file's own subtracted")
-    flat = np.ones(())
-    if setup.flat is not None:
-        flat, flags = detector.dark_level(on_detector(setup.flat, True), 0)
-        flat, faults["dark in the flat field"] = detector.gain_of(flat - setup.offset, dark, flags)
-        notes.append(f"Flat field: divided by {', '.join(in_order(setup.flat))}")
-    faults = {why: np.broadcast_to(where, shape) for why, where in faults.items()}
-    return Frames(counts, _valid(readings, setup.saturation, faults, notes), dark, flat)
-
-
-def _valid(
-    readings: list[Reading], saturation: float | None, faults: dict[str, np.ndarray], notes: list[str]
-) -> np.ndarray:
-    """Return the pixels that have none of these faults, and no flag in their file."""
-    tally = Counter[str]()
-
-    def in_batches() -> Iterator[np.ndarray]:
-        first = 0
-        for batch in (batch for reading in readings for batch in reading.batches()):
-            rows = slice(first, first := first + len(batch.raw))
-            found = flagged(batch, saturation) | {why: where[rows] for why, where in faults.items()}
-            tally.update({why: int(np.count_nonzero(where)) for why, where in found.items()})
-            yield ~np.any(list(found.values()), axis=0)
-
-    valid = joined(in_batches(), sum(len(reading.raw) for reading in readings))
-    reasons = ", ".join(f"{count} {why}" for why, count in tally.items() if count)
-    unmeasured = valid.size - np.count_nonzero(valid)
-    notes.append(f"Unmeasured pixels: {unmeasured} of {valid.size}" + f" ({reasons})" * bool(reasons))
-    return valid
 
 
 def _settle(setup: Conventions, readings: list[Reading], shape: tuple[int, ...], notes: list[str]) -> Conventions:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pumjax._core.arrays import in_precision
 from pumjax.evidence.result import Result, Verdict
 from pumjax.io.formats.atomic import check_writable, writing
 from pumjax.io.formats.lazy import FileError
@@ -32,6 +33,10 @@ _RECORDS: dict[str, tuple[Callable[[Any], Any], Callable[[Any, np.dtype], Any]]]
     "uncertainty": (describe_instrument, restore_instrument),
     **dict.fromkeys(("held_fixed", "ambiguities", "followed"), (list, lambda names, _: tuple(names))),
     "plane_is_open": (bool, lambda flag, _: flag),
+    "reached": (
+        lambda marks: {name: np.asarray(x).tolist() for name, x in marks.items()},
+        lambda marks, real: {name: in_precision(np.asarray(x), real) for name, x in marks.items()},
+    ),
 }
 """The fields that are stored as JSON, and how to write and read them."""
 

@@ -1,28 +1,32 @@
 """`Passes` through a large scan, each of which goes through the tiles in turn."""
 
 import functools
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from pumjax._core.programs import program
 from pumjax._core.shapes import Array, Count, Masks, Object, OnObject, Scalar
 from pumjax.large.sharing import summed
 from pumjax.large.tiles import Tile, part_of
-from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.couplings.coupling import Estimate, is_lit
 from pumjax.model.defects import Numbers
 from pumjax.model.laws.phase_law import Clip
 from pumjax.problem.record import Problem
 from pumjax.problem.task import Request, Task
-from pumjax.solvers.fit import Fit
+from pumjax.solvers.fit import Fit, Status
 from pumjax.solvers.fitting import fit_of
 from pumjax.solvers.frame_numbers import improved
-from pumjax.solvers.loop import Limits, Watch, run_to_end
+from pumjax.solvers.loop import Limits, Run, run_to_end
+from pumjax.solvers.method import Clock, Plateau, Steps
 from pumjax.solvers.passes import BATCH_FRAMES, Passes, Progress, batches_for, one_pass, random_batches
+from pumjax.solvers.watch import Watch
 
 # Of the mask, over all batches of a tile. A beam that follows each tile takes up its slope of the phase, and the kinks
 # between the tiles heal very slowly.
@@ -38,10 +42,14 @@ class Tiled:
     request: Request
     devices: list[Any]
     watch: Watch
-    light: OnObject | None = None
-    """On the object, in the last pass."""
+    lit: Bool[np.ndarray, "y x"]
+    """The object's pixels that the passes have seen light on."""
+    passes_before: int = 0
+    """Those of earlier runs."""
     must_stop: bool = False
-    """Whether any process had been asked to stop before that pass. All must end after the same one."""
+    """Whether any process has been asked to stop. All must end in the same pass."""
+    thread: threading.Thread = field(default_factory=threading.current_thread)
+    """The caller's. Only that one calls the watch."""
 
     @property
     def real(self) -> np.dtype:
@@ -61,25 +69,53 @@ class _Sums(NamedTuple):
     stop_requests: Count
 
 
-def fit_in_passes(scan: Tiled, start: Estimate, numbers: Numbers, limits: Limits) -> Fit:
-    """Return the fit in the caller's units. The frames' own ``numbers`` are fitted too."""
+def fit_in_passes(
+    scan: Tiled,
+    start: Estimate,
+    numbers: Numbers,
+    limits: Limits,
+    reached: dict[str, Any],
+    kept: Callable[[Fit, dict[str, Any]], Any],
+) -> tuple[Fit, dict[str, Any]]:
+    """Return the fit in the caller's units, and where it ended. The frames' own ``numbers`` are fitted too.
+
+    It goes on from what an earlier fit has ``reached``. ``kept`` turns such a pair into the watch's checkpoint.
+    """
+    method, before = _TiledPasses(numbers), reached.get("passes", 0)
+    state = method.init(scan, start, np.False_)
+    if "level" in reached:
+        state = state._replace(level=reached["level"], plateau=Plateau(reached["reference"], reached["patience"]))
 
     def report(steps: int, residual: float) -> bool:
-        scan.watch.report(steps, residual)
+        scan.watch.report(before + steps, residual)
         return scan.must_stop
 
-    method = _TiledPasses(numbers)
-    (run,) = run_to_end(method, scan, [method.init(scan, start, np.False_)], limits, Watch(report, pause=0))  # type: ignore[arg-type]
-    return fit_of(run, method.answer(scan, run.state), limits.steps)  # type: ignore[arg-type]
+    def ended(runs: list[Run]) -> tuple[Fit, dict[str, Any]]:
+        (state, steps, *_), names = runs[0], ("passes", "level", "reference", "patience")
+        marks = dict(zip(names, (before + steps, state.level, *state.plateau), strict=True))
+        return fit_of(runs[0], method.answer(scan, state), limits.steps), marks  # type: ignore[arg-type]
+
+    watch, scan.passes_before = Watch(report, pause=0), int(before)
+    watch.offer = scan.watch.keeping(lambda runs: kept(*ended(runs))).offer
+    return ended(run_to_end(method, scan, [state], limits, watch))
 
 
 class _TiledPasses(Passes):
     def batch_count(self, task: Any) -> int:
         return len(task.problem.magnitudes) // BATCH_FRAMES
 
+    def advance(self, task: Any, state: Progress, clock: Clock) -> tuple[Progress, Steps]:
+        after, steps = super().advance(task, state, clock)
+        if not task.must_stop:
+            return after, steps
+        # The pass was cut short, so its residual says nothing of a plateau.
+        after = after._replace(best=after.x, plateau=state.plateau, level=state.level)
+        return after, steps._replace(status=np.int32(Status.UNFINISHED))
+
     def through(self, task: Any, state: Progress, index: Count, length: Scalar) -> tuple[Estimate, Numbers, Scalar]:
         sums = summed(functools.partial(_through_share, task, state, index, length), len(task.tiles), task.devices)
-        task.light, task.must_stop = sums.light, bool(sums.stop_requests)
+        task.must_stop = bool(sums.stop_requests)
+        task.lit = is_lit(sums.light) | (task.lit & task.must_stop)
         f: Any = np.divide(sums.lit_object, sums.light, out=np.array(state.x.object), where=sums.light > 0)
         return (
             Estimate(f, sums.mask),
@@ -92,6 +128,7 @@ def _through_share(scan: Tiled, state: Progress, index: Count, length: Scalar, s
     f: Any = np.array(state.x.object)
     mask, light = state.x.mask, np.zeros(f.shape, scan.real)
     changes, squares = jax.tree.map(np.zeros_like, state.numbers), np.zeros(2, scan.real)
+    index, leads = index + scan.passes_before, threading.current_thread() is scan.thread
     for tile in (scan.tiles[i] for i in np.random.default_rng(int(index)).permutation(share)):
         own = {name: value[tile.frames] for name, value in state.numbers.items()}
         part = part_of(scan.problem, tile)
@@ -102,6 +139,10 @@ def _through_share(scan: Tiled, state: Progress, index: Count, length: Scalar, s
         squares += of_tile
         for name in found:
             changes[name][tile.frames] = found[name] - own[name]
+        if leads and scan.watch.is_due:
+            scan.watch.report(index, np.sqrt(np.divide(*squares)))
+        if scan.watch.stopped:
+            break
     mask = mask * (len(share) / len(scan.tiles))
     return _Sums(f * light, light, mask, changes, squares, np.int32(scan.watch.stopped))
 

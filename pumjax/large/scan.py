@@ -1,6 +1,7 @@
 """Learn the beam from the middle tile, pass through all tiles, and judge each."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,12 +11,13 @@ from jax import local_device_count
 from pumjax._core.arrays import on_host, take
 from pumjax._core.shapes import Count
 from pumjax.evidence.judging import result_of
-from pumjax.evidence.result import Result
+from pumjax.evidence.pixels import continued
+from pumjax.evidence.result import Result, Verdict
+from pumjax.large.parts import Solver
 from pumjax.large.passes import Tiled, fit_in_passes, square_norm
-from pumjax.large.series import Solver
-from pumjax.large.sharing import checked_devices, summed
-from pumjax.large.tiles import middle_of, part_of, tiles_of
-from pumjax.model.couplings.coupling import Estimate, is_lit
+from pumjax.large.sharing import checked_devices, in_any_process, summed
+from pumjax.large.tiles import Tile, middle_of, part_of, tiles_of
+from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.couplings.modes import orthogonal, shares_of
 from pumjax.model.defects import Numbers
 from pumjax.model.instrument import Instrument
@@ -23,9 +25,10 @@ from pumjax.problem.iterates import stack_mask
 from pumjax.problem.memory import check_memory
 from pumjax.problem.record import Problem
 from pumjax.problem.task import Request
-from pumjax.solvers.fit import Answer, Fit
+from pumjax.solvers.fit import Answer, Fit, Status
 from pumjax.solvers.linear.numbers import values_of
-from pumjax.solvers.loop import Limits, Watch
+from pumjax.solvers.loop import Limits
+from pumjax.solvers.watch import Watch
 
 
 class _Judged(NamedTuple):
@@ -46,57 +49,89 @@ def solve_in_tiles(
     learn: Solver,
     request: Request,
     limits: Limits,
+    judge: bool,
     devices: Sequence[Any] | None,
     watch: Watch,
+    earlier: Result | None = None,
 ) -> Result:
-    """Return the result of passes through all frames, from the beam and on the instrument that ``learn`` finds."""
+    """Return the result of passes through all frames, from the beam and on the instrument that ``learn`` finds.
+
+    It goes on from the stage, the pass or the tile that an ``earlier`` run has reached.
+    """
     tiles, devices = tiles_of(problem), checked_devices(devices)
     check_memory(problem, share=min(len(devices), local_device_count()) / len(tiles))
-    middle = middle_of(problem, tiles)
-    first = start and start._replace(object=take(start.object, middle.window))
-    learned = on_host(learn(part_of(problem, middle), first, watch.counting(0)))
+    middle, reached = middle_of(problem, tiles), (earlier and earlier.reached) or {}
+    if earlier is not None and "level" in reached:
+        problem, learned, lit = on_host(problem.with_instrument(earlier.instrument)), earlier, earlier.lit
+    else:
+        first, alone = (
+            start and start._replace(object=take(start.object, middle.window)),
+            functools.partial(_alone, problem, middle),
+        )
+        learned = on_host(learn(part_of(problem, middle), first, watch.counting(0, kept=alone)))
+        if in_any_process(watch.stopped, devices):
+            return alone(learned)
+        start = _flat(problem, learned) if start is None or "learning" in reached else start
+        lit = np.zeros(problem.object_shape, bool)
     problem, numbers, uncertainty = _on_learned_instrument(problem, learned)
-    if start is None:
-        seen = learned.object[learned.lit]
-        level = np.sqrt(np.mean(abs(seen) ** 2)) * np.exp(1j * np.angle(seen.sum()))
-        start = Estimate(np.full(problem.object_shape, level, seen.dtype), stack_mask(problem.mask, learned.mask))
+    learned = dataclasses.replace(learned, uncertainty=uncertainty)
+    scan = Tiled(problem, tiles, request, devices, watch, np.asarray(lit))
 
-    scan = Tiled(problem, tiles, request, devices, watch)
-    found = fit_in_passes(scan, start, numbers, limits)
+    def unjudged(found: Fit, marks: dict[str, Any]) -> Result:
+        return _of_passes(scan, learned, found, marks | {"judged": np.bool_(judge)})
+
+    if earlier is not None and "tiles" in reached:
+        result = earlier
+    else:
+        assert start is not None
+        found, marks = fit_in_passes(scan, start, numbers, limits, reached, unjudged)
+        table = np.zeros((0, len(_Judged._fields) + len(middle.frames)), scan.real)
+        result = unjudged(
+            found, marks | ({} if found.status == Status.UNFINISHED else {"tiles": table, "status": found.status})
+        )
+    scan.problem = on_host(problem.with_instrument(result.instrument))
+    return _judged(scan, result, judge)
+
+
+def _flat(problem: Problem, learned: Result) -> Estimate:
+    """Return the beam of the middle tile, and a flat object at its level."""
+    seen = learned.object[learned.lit]
+    level = np.sqrt(np.mean(abs(seen) ** 2)) * np.exp(1j * np.angle(seen.sum()))
+    return Estimate(np.full(problem.object_shape, level, seen.dtype), stack_mask(problem.mask, learned.mask))
+
+
+def _unfinished(result: Result, reached: dict[str, Any], **fields: Any) -> Result:
+    trust: dict[str, Any] = dict.fromkeys(("error_estimate", "whiteness", "cause", "bad_frames"))
+    ending = {"status": np.int32(Status.UNFINISHED), "verdict": np.int32(Verdict.UNJUDGED), "reached": reached}
+    return dataclasses.replace(result, **trust | ending | fields)
+
+
+def _alone(problem: Problem, middle: Tile, learned: Result) -> Result:
+    """Return the result of a run that has come no further than the middle tile."""
+    f, lit = np.zeros(problem.object_shape, learned.object.dtype), np.zeros(problem.object_shape, bool)
+    f[middle.window], lit[middle.window] = learned.object, learned.lit
+    reached = (learned.reached or {}) | {"learning": np.True_}
+    return _unfinished(learned, reached, object=f, lit=lit, instrument=problem.instrument, uncertainty=None)
+
+
+def _of_passes(scan: Tiled, learned: Result, found: Fit, reached: dict[str, Any]) -> Result:
+    """Return the result of a run that has not judged its tiles yet."""
+    problem, (f, mask), instrument = scan.problem, found.answer.estimate, scan.problem.instrument
     if found.answer.numbers:
-        instrument = (problem.instrument or Instrument()).with_numbers(values_of(None, found.answer.numbers))
-        scan.problem = problem = on_host(problem.with_instrument(instrument))
-    f, mask = found.answer.estimate
+        instrument = (instrument or Instrument()).with_numbers(values_of(None, found.answer.numbers))
     if problem.modes > 1 and problem.free_modulus:
         mask = orthogonal(mask, problem.mask)
-    judged, bad_frames = _judged(scan, Estimate(f, mask), found.status, learned.judged)
-
-    def over_tiles(values: np.ndarray) -> Any:
-        return np.sqrt(np.average(values**2, weights=judged.square_norm))
-
-    worst, residual = judged.verdict.argmin(), over_tiles(judged.residual)
-    trust = {
-        "error_estimate": over_tiles(judged.error_estimate),
-        "whiteness": over_tiles(judged.whiteness),
-        "cause": judged.cause[worst],
-        "bad_frames": bad_frames,
-    }
-    return dataclasses.replace(
+    return _unfinished(
         learned,
-        **(trust if learned.judged else {}),
+        reached,
         object=f,
         mask=mask if problem.stacked else mask[0],
-        lit=is_lit(scan.light),
+        lit=scan.lit,
         mode_shares=None if learned.mode_shares is None else shares_of(mask),
-        residual=residual,
-        start_residuals=residual[None],
-        free_residual=None if request.holdout is None else over_tiles(judged.free_residual),
-        verdict=judged.verdict[worst],
+        residual=found.history[-1],
         iterations=found.steps,
-        status=found.status,
         history=found.history,
-        instrument=problem.instrument,
-        uncertainty=uncertainty,
+        instrument=instrument,
     )
 
 
@@ -105,6 +140,7 @@ def _on_learned_instrument(problem: Problem, learned: Result) -> tuple[Problem, 
 
     The passes fit those kinds that moved in the middle tile. They are as uncertain as they were there.
     """
+    problem = on_host(continued(problem, learned))
     if learned.instrument is None or learned.uncertainty is None:
         return problem, {}, None
     stated, sigmas = (problem.instrument or Instrument()).numbers, learned.uncertainty.numbers
@@ -120,25 +156,52 @@ def _on_learned_instrument(problem: Problem, learned: Result) -> tuple[Problem, 
     return problem, numbers, learned.uncertainty.with_numbers(spreads)
 
 
-def _judged(scan: Tiled, x: Estimate, status: Count, judge: bool) -> tuple[_Judged, np.ndarray]:
-    """Return the figures of each tile, and the frames that fit far worse than the others in theirs."""
-    figures, frames = len(_Judged._fields), np.array([tile.frames for tile in scan.tiles])
+def _judged(scan: Tiled, result: Result, judge: bool) -> Result:
+    """Return the finished result, unless the watch stops first. Its ``reached`` has a row for each judged tile."""
+    reached, x = result.reached or {}, Estimate(result.object, np.asarray(stack_mask(scan.problem.mask, result.mask)))
+    if "tiles" not in reached:
+        return result
+    frames, figures = np.array([tile.frames for tile in scan.tiles]), len(_Judged._fields)
+    table = reached["tiles"].reshape(-1, figures + frames.shape[1])
 
-    def through(share: np.ndarray) -> np.ndarray:
-        table = np.zeros((figures + frames.shape[1], len(scan.tiles)), x.object.real.dtype)
+    def through(first: int, count: int, share: np.ndarray) -> np.ndarray:
+        rows = np.zeros((count, table.shape[1]), scan.real)
         for index in share:
-            tile = scan.tiles[index]
-            own = Estimate(x.object[tile.window], np.asarray(x.mask))
-            column = np.hstack(_judge_tile(judge, part_of(scan.problem, tile), scan.request, own, status))
-            table[: len(column), index] = column
-        return table
+            tile = scan.tiles[first + index]
+            own = x._replace(object=x.object[tile.window])
+            row = np.hstack(_judge_tile(judge, part_of(scan.problem, tile), scan.request, own, reached["status"]))
+            rows[index, : len(row)] = row
+        return rows
 
-    table = summed(through, len(scan.tiles), scan.devices)
-    judged, bad_frames = (
-        _Judged(*table[:figures]),
-        np.isin(range(len(scan.problem.magnitudes)), frames[table[figures:].T > 0]),
+    while count := min(len(scan.devices), len(scan.tiles) - len(table)):
+        if in_any_process(scan.watch.stopped, scan.devices):
+            return result
+        table = np.vstack([table, summed(functools.partial(through, len(table), count), count, scan.devices)])
+        result = dataclasses.replace(result, reached=reached | {"tiles": table})
+        scan.watch.report(reached["passes"], result.residual)
+        scan.watch.offer(functools.partial(dataclasses.replace, result))
+    each = _Judged(*table[:, :figures].T)
+
+    def over_tiles(values: np.ndarray) -> Any:
+        return np.sqrt(np.average(values**2, weights=each.square_norm))
+
+    worst, residual = each.verdict.argmin(), over_tiles(each.residual)
+    trust = {
+        "error_estimate": over_tiles(each.error_estimate),
+        "whiteness": over_tiles(each.whiteness),
+        "cause": np.int32(each.cause[worst]),
+        "bad_frames": np.isin(range(len(scan.problem.magnitudes)), frames[table[:, figures:] > 0]),
+    }
+    return dataclasses.replace(
+        result,
+        **(trust if judge else {}),
+        residual=residual,
+        start_residuals=residual[None],
+        free_residual=None if scan.request.holdout is None else over_tiles(each.free_residual),
+        verdict=np.int32(each.verdict[worst]),
+        status=reached["status"],
+        reached=None,
     )
-    return judged._replace(verdict=judged.verdict.astype(np.int32), cause=judged.cause.astype(np.int32)), bad_frames
 
 
 def _judge_tile(judge: bool, part: Problem, request: Request, x: Estimate, status: Count) -> list[Any]:

@@ -44,3 +44,8 @@ def summed(work: Callable[[np.ndarray], Tree], count: int, devices: list[Any]) -
     if len(own) == len(devices):
         return total
     return jax.tree.map(lambda x: x.sum(axis=0, dtype=x.dtype), multihost_utils.process_allgather(total))
+
+
+def in_any_process(flag: bool, devices: list[Any]) -> bool:
+    """Tell whether a flag is set in any of the processes that have these devices. All must ask together."""
+    return bool(summed(lambda _: np.int32(flag), 0, devices))

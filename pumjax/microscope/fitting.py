@@ -14,6 +14,7 @@ from pumjax._core.control import stacked
 from pumjax._core.shapes import Array, Scalar, Shape
 from pumjax.evidence.judging import result_of
 from pumjax.evidence.result import Cause, Result, Verdict
+from pumjax.large.parts import mark, of_finished_parts, parts_done
 from pumjax.microscope.array import calibrated
 from pumjax.microscope.method import PupilPasses, tilts_on
 from pumjax.microscope.slow_phase import with_slow_phase
@@ -27,7 +28,8 @@ from pumjax.problem.task import Request, Task
 from pumjax.solvers.fit import Fit, Status
 from pumjax.solvers.fitting import Start, fit_of
 from pumjax.solvers.linear.denoising import denoised_once
-from pumjax.solvers.loop import Limits, Watch, run_to_end
+from pumjax.solvers.loop import Limits, run_to_end
+from pumjax.solvers.watch import Watch
 
 _EXPLAINED = 0.5  # A frame adds to the resolution if the fit explains this share of its variance.
 _OF_THE_LEDS = Cause.STRAY_LIGHT, Cause.BENCH, Cause.SEARCH, Cause.BAD_FRAME, Cause.MASK_NOT_FOUND, Cause.LOOSE_BOUND
@@ -43,33 +45,51 @@ def solve_microscope(
     limits: Limits,
     judge: bool,
     watch: Watch,
+    earlier: Result | None = None,
     calibrates: bool = False,
     polish: Polish | None = None,
 ) -> Result:
     """Fit each tile with its own pupil and angles, and join them. With several, the watch hears how many are done.
 
-    The result has the pupil and the instrument of the middle tile, and the verdict of the worst.
+    The result has the pupil and the instrument of the middle tile, and the verdict of the worst. The tiles that an
+    ``earlier`` run has finished are kept.
     """
     windows, tilts, real = windows_of(problem), tilts_of(problem), problem.delta.dtype
     limits, method = limits._replace(steps=min(limits.steps, PupilPasses().budget)), PupilPasses(calibrates)
-    pupil = functools.partial(_resampled, tilts, (start or problem).mask[0])
     canvas = Canvas(np.zeros(problem.object_shape, problem.mask.dtype), np.zeros(problem.object_shape, real))
-    results = []
-    for done, window in enumerate(windows):
+    results: list[Result] = []
+    if earlier is not None and (done := parts_done(earlier)) is not None:
+        start, results = None, [of_finished_parts(earlier)] * done
+        for window in windows[:done]:
+            place = tuple(slice(tilts.fine * part.start, tilts.fine * part.stop) for part in window)
+            canvas = canvas.with_tile(place, earlier.object[place])
+    pupil = functools.partial(_resampled, tilts, (start or problem).mask[0])
+
+    def so_far(canvas: Canvas) -> Result:
+        middle = results[len(windows) // 2 if len(results) > len(windows) // 2 else 0]
+        joined: dict[str, Any] = {"object": canvas.object, "optics": problem.optics}
+        if len(windows) > 1:
+            joined |= (figures := _of_all(results)) | {"lit": canvas.weight > 0}
+            if len(results) < len(windows):
+                finished = len(results) * int(figures["status"] != Status.UNFINISHED)
+                joined |= {"status": np.int32(Status.UNFINISHED), "reached": mark(finished, judge, figures)}
+                joined["verdict"] = np.minimum(figures["verdict"], np.int32(Verdict.DOUBTFUL))
+        return in_precision(with_slow_phase(dataclasses.replace(middle, **joined), tilts), real)
+
+    for done in range(len(results), len(windows)):
+        tile, inner = tile_of(problem, windows[done], pupil), watch.counting(done, own_steps=len(windows) == 1)
+        result = _of_tile(method, tile, start, request, limits, judge, inner, polish)
         if done and watch.stopped:
             break
-        tile, inner = tile_of(problem, window, pupil), watch if len(windows) == 1 else watch.counting(done)
-        result = _of_tile(method, tile, start, request, limits, judge, inner, polish)
         canvas = canvas.with_tile(tile.window, result.object[tile.inside])
         mask = scale(_resampled(tilts, result.mask[0], problem.pattern_shape), tilts.outline(problem.pattern_shape) > 0)
         kept: dict[str, Any] = {"object": None, "lit": None, "mask": mask if done in (0, len(windows) // 2) else None}
         results.append(dataclasses.replace(result, **kept))
-
-    middle = results[len(windows) // 2 if len(results) > len(windows) // 2 else 0]
-    joined: dict[str, Any] = {"object": canvas.object, "optics": problem.optics}
-    if len(windows) > 1:
-        joined |= _of_all(results, is_whole=len(results) == len(windows)) | {"lit": canvas.weight > 0}
-    return in_precision(with_slow_phase(dataclasses.replace(middle, **joined), tilts), real)
+        if watch.stopped:
+            break
+        if len(results) < len(windows):
+            watch.offer(functools.partial(so_far, canvas))
+    return so_far(canvas)
 
 
 def _resampled(tilts: Tilts, pupil: Array, shape: Shape) -> Array:
@@ -138,7 +158,7 @@ def _reach(task: Task, tilts: Tilts, x: Estimate) -> Scalar:
     return tilts.na + take(sines, xp.maximum(explained.sum() - 1, 0))
 
 
-def _of_all(results: list[Result], is_whole: bool) -> dict[str, Any]:
+def _of_all(results: list[Result]) -> dict[str, Any]:
     """Return the figures of several tiles."""
     names = "residual", "status", "verdict", "cause", "error_estimate", "resolution"
     each = stacked([{name: getattr(one, name) for name in names} for one in results])
@@ -148,5 +168,4 @@ def _of_all(results: list[Result], is_whole: bool) -> dict[str, Any]:
         for name in ("residual", "error_estimate", "resolution")
         if (x := each[name]) is not None
     }
-    cut_short = {"status": np.int32(Status.UNFINISHED), "verdict": xp.minimum(worst["verdict"], Verdict.DOUBTFUL)}
-    return worst | means | ({} if is_whole else cut_short)
+    return worst | means

@@ -27,7 +27,11 @@ def describe_optics(optics: Optics) -> dict[str, Any] | None:
         for field in dataclasses.fields(optics)
         if field.name[0] != "_" and not (field.name in _LIGHT and getattr(optics, _LIGHT[field.name]) is None)
     }
-    return {"kind": type(optics).__name__} | fields
+    return (
+        {"kind": type(optics).__name__}
+        | fields
+        | ({"pixelated": bool(optics.pixelated)} if "pixelated" in fields else {})
+    )
 
 
 def restore_optics(record: dict[str, Any], dtype: np.dtype) -> Optics:

@@ -58,4 +58,5 @@ def verdict_line(results: list[Result]) -> str:
         verdict, estimate = Verdict(int(result.verdict)), result.stated_error()
         return f"Verdict: {verdict.name.lower()}" + f", estimated error {estimate}" * bool(estimate)
 
-    return ".   ".join(f"Row {row}. " * (len(results) > 1) + of_one(one) for row, one in enumerate(results, 1))
+    line = ".   ".join(f"Row {row}. " * (len(results) > 1) + of_one(one) for row, one in enumerate(results, 1))
+    return line + ". The half turn, and so the phase's sign, is a convention" * any(one.half_turn for one in results)

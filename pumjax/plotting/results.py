@@ -17,6 +17,7 @@ from pumjax._core.arrays import on_host, take
 from pumjax.evidence.focus import as_fitted
 from pumjax.evidence.maps import DARK, objects_of
 from pumjax.evidence.metrics import fitted_magnitudes
+from pumjax.evidence.pixels import on_bench_of
 from pumjax.evidence.result import Result
 from pumjax.evidence.sample import Sample, display_range
 from pumjax.large.tiles import is_large, part_of, tiles_of
@@ -105,8 +106,7 @@ class _View:
                 f"result has shape {result.object.shape}, not {problem.object_shape}. Pass one result of this problem."
             )
         self.of_frame = f", frame {frame}" * (problem.series and len(result.object) > 1)
-        if result.instrument is not None:
-            problem = problem.with_instrument(result.instrument)
+        problem = on_bench_of(problem, result)
         on_masks = np.asarray(Problem.light_on_masks(*on_host(_in_reach(problem, result.object))))[0]
         if problem.series:
             problem = problem.of_frames(np.array([frame]), with_empty=False)

@@ -19,16 +19,25 @@ _VERDICT_COPIES = 15  # That the verdict's conjugate gradients add of the object
 _LEAST_CHECKED = 2**22  # Pixels. Smaller problems fit anywhere, and should not wait for the check.
 
 
-def check_memory(problem: Problem, starts: int = 1, share: float = 1) -> None:
-    """Refuse a problem that needs more than its devices have. Only shapes count, so it may be traced.
+def has_room(problem: Problem, starts: int = 1, share: float = 1) -> bool:
+    """Tell whether a problem's devices have the memory for it. Only shapes count, so it may be traced.
 
     ``share`` is that of the frames which are fitted at a time.
     """
     waves = starts * problem.modes * (1 if problem.optics.bandwidth is None else problem.optics.line_count)
-    if waves * max(problem.magnitudes.size, math.prod(problem.object_shape)) < _LEAST_CHECKED:
-        return
-    mesh, needed = problem.bench.coupling.mesh, needed_bytes(problem, starts, share)
-    if needed > (room := available_bytes(1 if mesh is None else mesh.size)):
+    is_small = waves * max(problem.magnitudes.size, math.prod(problem.object_shape)) < _LEAST_CHECKED
+    return is_small or needed_bytes(problem, starts, share) <= _room_for(problem)
+
+
+def _room_for(problem: Problem) -> float:
+    mesh = problem.bench.coupling.mesh
+    return available_bytes(1 if mesh is None else mesh.size)
+
+
+def check_memory(problem: Problem, starts: int = 1, share: float = 1) -> None:
+    """Refuse a problem unless it `has_room`."""
+    if not has_room(problem, starts, share):
+        needed, room = needed_bytes(problem, starts, share), _room_for(problem)
         remedy = "Crop the patterns (--crop), select fewer (--frames), or use fewer starts."
         if math.prod(problem.object_shape) > share * problem.magnitudes.size:
             remedy = f"The object has shape {problem.object_shape}. Check the unit of the shifts (--shift-unit)."

@@ -23,6 +23,11 @@ class Status(enum.IntEnum):
     NON_FINITE = 4
 
 
+def has_finished(status: Count) -> Flag:
+    """Tell whether a method ended by its own rules."""
+    return (status == Status.CONVERGED) | (status == Status.STALLED)
+
+
 class Smoothing(NamedTuple):
     """What a fit has found of an object that it took as smooth."""
 

@@ -7,20 +7,23 @@ import jax
 import numpy as np
 
 from pumjax._core.arithmetic import as_complex, ratio, root, scale, turns
-from pumjax._core.arrays import concrete, in_precision, on_host, take, xp
+from pumjax._core.arrays import concrete, in_precision, on_host, select, take, xp
 from pumjax._core.control import stacked, when
 from pumjax._core.random import Seed, branch, uniform
 from pumjax._core.shapes import Count, Flag, Object, Scalar
 from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.couplings.half_turn import half_turned, is_upside_down
 from pumjax.model.laws.smoothness import fill_dim
 from pumjax.problem.task import Task
 from pumjax.solvers.fit import Answer, Fit
-from pumjax.solvers.loop import Limits, Run, Watch, run_to_end
+from pumjax.solvers.loop import Limits, Run, run_to_end
 from pumjax.solvers.method import Method
+from pumjax.solvers.watch import Watch
 
 _AXIS_SCATTER = 0.6  # Of a random start around its constraint's axis. Less makes starts alike, more loses the axis.
 _IMAGE_SCATTER = 0.01  # The same around a flat object. What a hologram barely measures keeps its starting value.
 _LEAST_CANCELLED = 1e-5  # A mask that loses less of its light than this lies on the object's grid.
+_SAME_FIT, _ROUNDING = 1.01, 1e-5  # A residual is no worse than another within this factor, plus this much.
 
 
 class Start(NamedTuple):
@@ -43,14 +46,17 @@ def fit(
         warm = start.given & (index == 0)
         return method.init(task, when(~warm, lambda: random_start(task, seed, index), start.estimate), warm)
 
-    def fits(indices: Any) -> list[Fit]:
-        runs = run_to_end(method, task, [first_state(index) for index in indices], limits, watch)
-        return [fit_of(run, _shown(method, task, on_host(run.state)), limits.steps) for run in runs]
+    def collected(runs: list[Run]) -> Fit:
+        fits = [fit_of(run, _shown(method, task, on_host(run.state)), limits.steps) for run in runs]
+        return stacked(fits) if len(fits) > 1 else fits[0]
+
+    def from_starts(indices: Any) -> Fit:
+        return collected(run_to_end(method, task, list(map(first_state, indices)), limits, watch.keeping(collected)))
 
     indices = np.arange(starts, dtype=np.int32)
-    if starts == 1:
-        return fits(indices)[0]
-    return stacked(fits(indices)) if concrete(task) else jax.vmap(lambda index: fits([index])[0])(indices)
+    return (
+        from_starts(indices) if starts == 1 or concrete(task) else jax.vmap(lambda index: from_starts([index]))(indices)
+    )
 
 
 def fit_of(run: Run, answer: Answer, length: int) -> Fit:
@@ -92,7 +98,17 @@ def _shown(method: Method, task: Task, state: Any) -> Answer:
     x = method.finished(task, answer.estimate)
     if (share := task.bench.cancelled_share()) is not None:
         x = when(share > _LEAST_CANCELLED, functools.partial(_with_dim_pixels_filled, task, x), x)
+    if (is_open := task.half_turn_is_open) is not None:
+        x = when(is_open & is_upside_down(x.object), functools.partial(_turned, task, x), x)
     return in_precision(answer._replace(estimate=x), task.real)
+
+
+def _turned(task: Task, x: Estimate) -> Estimate:
+    """Return the half-turned estimate, unless the constraint or the optics tell the two apart after all."""
+    f = task.object.nearest(half_turned(x.object) * (task.object.constraint.axis or 1) ** 2)
+    turned = Estimate(f, task.mask.clipped(half_turned(x.mask)))
+    before, after = (task.residual(task.reading(one)) for one in (x, turned))
+    return select(after < _SAME_FIT * before + _ROUNDING, turned, x)
 
 
 def _with_dim_pixels_filled(task: Task, x: Estimate) -> Estimate:

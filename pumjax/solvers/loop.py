@@ -1,7 +1,6 @@
 """The one loop. It advances a method until that stops, reaches the residual ``tol``, or has used its steps."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,8 +13,7 @@ from pumjax._core.control import repeat, repeat_while, when
 from pumjax._core.shapes import Array, Count, Flag
 from pumjax.solvers.fit import Status
 from pumjax.solvers.method import Clock, Method
-
-_REPORT_SECONDS = 0.25  # A callback hears of the steps about this often.
+from pumjax.solvers.watch import Watch
 
 
 class Limits(NamedTuple):
@@ -38,39 +36,8 @@ class Run(NamedTuple):
     history: Float[Array, " step"]
 
 
-class Watch:
-    """Passes progress to a caller's callback, and remembers its request to stop."""
-
-    def __init__(
-        self, callback: Callable[[int, float], bool | None] | None = None, pause: float = _REPORT_SECONDS
-    ) -> None:
-        self.callback, self.pause, self.stopped, self._next_report = callback, pause, False, 0.0
-
-    def report(self, count: Any, residual: Any) -> None:
-        """Call the callback, if there is one."""
-        if self.callback is not None and not self.stopped:
-            self.stopped = self.callback(int(count), float(residual)) is True
-            self._next_report = time.perf_counter() + self.pause
-
-    @property
-    def is_due(self) -> bool:
-        """Whether the callback has waited long enough for news of the steps."""
-        return self.callback is not None and time.perf_counter() >= self._next_report
-
-    def counting(self, count: Any, own_steps: bool = False) -> "Watch":
-        """Return the watch of an inner run. It reports this count, and with ``own_steps`` adds that run's to it."""
-
-        def callback(steps: int, residual: float) -> bool:
-            self.report(count + steps * own_steps, residual)
-            return self.stopped
-
-        inner = Watch(self.callback and callback, self.pause)
-        inner.stopped = self.stopped
-        return inner
-
-
 def run_to_end(method: Method, task: Any, states: list[Any], limits: Limits, watch: Watch) -> list[Run]:
-    """Advance each start until it ends. On the host they take turns, until the watch's callback asks to stop."""
+    """Advance each start until it ends. On the host they take turns, and the watch is offered their runs."""
     tol, limit = xp.asarray(limits.tol, task.real), np.int32(limits.steps) if limits.fewer is None else limits.fewer
 
     def advance(run: Run) -> Run:
@@ -88,6 +55,8 @@ def run_to_end(method: Method, task: Any, states: list[Any], limits: Limits, wat
         runs = [advance(run) if _going(run) else run for run in runs]
         if watch.is_due or not any(map(_going, runs)):
             watch.report(max(run.steps for run in runs), np.min([run.history[run.steps - 1] for run in runs]))
+        if any(map(_going, runs)):
+            watch.offer(runs.copy)
     return runs
 
 

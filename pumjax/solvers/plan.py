@@ -15,6 +15,7 @@ from pumjax._core.arrays import concrete, xp
 from pumjax._core.control import when
 from pumjax._core.random import Seed
 from pumjax._core.shapes import Flag
+from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.defects import Numbers
 from pumjax.model.misfit import spectrum_of, whiteness
 from pumjax.problem.task import Task
@@ -22,13 +23,14 @@ from pumjax.solvers.fit import Fit, Status
 from pumjax.solvers.fitting import Start, fit
 from pumjax.solvers.frame_numbers import of_the_stage
 from pumjax.solvers.linear.descent import Descent
-from pumjax.solvers.loop import Limits, Watch
+from pumjax.solvers.loop import Limits
 from pumjax.solvers.method import Method
 from pumjax.solvers.passes import Passes
 from pumjax.solvers.search.diffuser import FlatStart
 from pumjax.solvers.search.final_fit import is_tuned
 from pumjax.solvers.search.method import Search
 from pumjax.solvers.search.schedule import Stage, fixed_schedule
+from pumjax.solvers.watch import Watch
 
 _MANY_FRAMES = 32  # From this many on, passes reach a fit sooner than the search.
 _DESCENT_PIXELS = 2**19  # In all frames. With more, the passes alone come near the best fit, and far sooner.
@@ -113,7 +115,7 @@ def plan_for(
         # Under an unknown beam the passes stop short of the best fit.
         descends = unknown_beam and task.data.target.size <= _DESCENT_PIXELS
         legs += [Leg(Descent(), _DESCENT_STEPS, _came_to_rest)] * descends + [
-            Leg(search, needed=_leaves_more_than_noise)
+            Leg(search, needed=lambda task, found: leaves_more_than_noise(task, found.answer.estimate))
         ]
     if unknown_beam and near_field:  # The beam's phase shows so faintly that passes find it far later than a descent.
         opening = Leg(Descent(), _OPENING_DESCENT_STEPS)
@@ -147,8 +149,8 @@ def follow(
 
         def continued(before: Fit = found, leg: Leg = leg) -> Fit:
             left, start = limits._replace(fewer=total - before.steps), Start(before.answer.estimate)
-            after = _fit_leg(leg, task, seed, start, left, watch.counting(before.steps, own_steps=True), starts)
-            return _in_turn(before, after)
+            inner = watch.counting(before.steps, own_steps=True, kept=functools.partial(_in_turn, before))
+            return _in_turn(before, _fit_leg(leg, task, seed, start, left, inner, starts))
 
         if watch.stopped:
             break
@@ -161,11 +163,13 @@ def follow(
 
 
 def _fit_leg(leg: Leg, task: Task, seed: Seed, start: Start | None, limits: Limits, watch: Watch, starts: int) -> Fit:
-    if leg.most_steps is not None:
-        limits = limits._replace(fewer=xp.minimum(limits.fewer, leg.most_steps))
+    own = limits if leg.most_steps is None else limits._replace(fewer=xp.minimum(limits.fewer, leg.most_steps))
     if leg.smooth:
         task = dataclasses.replace(task, object=dataclasses.replace(task.object, smooth=True, prior=None))
-    return fit(leg.method, task, seed, start, limits, watch, starts)
+    found = fit(leg.method, task, seed, start, own, watch, starts)
+    # A leg's own limit is the plan's rule that more steps gain too little.
+    by_its_rule = (found.status == Status.OUT_OF_STEPS) & (own.fewer < limits.fewer)
+    return found._replace(status=xp.where(by_its_rule, np.int32(Status.STALLED), found.status))
 
 
 def _in_turn(first: Fit, second: Fit) -> Fit:
@@ -182,8 +186,9 @@ def _came_to_rest(task: Task, found: Fit) -> Flag:
     return (found.status != Status.UNFINISHED) & (found.status != Status.NON_FINITE)
 
 
-def _leaves_more_than_noise(task: Task, found: Fit) -> Flag:
-    misfit = task.data.misfit(task.reading(found.answer.estimate))
+def leaves_more_than_noise(task: Task, x: Estimate) -> Flag:
+    """Tell whether another method or model might fit better than this estimate."""
+    misfit = task.data.misfit(task.reading(x))
     white = whiteness(task.bench, spectrum_of(task.bench, task.model.propagator.restore(misfit)))
     residual = norm(misfit) / task.norm
     return ~((residual < _STALL_RESIDUAL) & (white > _NOISE_WHITENESS)) & (residual > _CLOSE_RESIDUAL)

@@ -15,6 +15,7 @@ from pumjax._core.arrays import first_of, on_host, xp
 from pumjax._core.random import signs
 from pumjax._core.shapes import Count, Scalar
 from pumjax.evidence.result import Cause, Verdict
+from pumjax.evidence.verdict import MOST_ERROR
 from pumjax.solvers.fit import Status
 from pumjax.speckle.filters import block_sums, less_plane, spread_out
 from pumjax.speckle.integration import newton_step, normal_product
@@ -31,7 +32,6 @@ _ALIKE = 0.85  # The speckle counts as lost by as much as its correlation falls 
 # In pixels⁴ for the rays that this misplaces, in square radians for its fringes, and in the phase's own variance for a
 # peak that it hides.
 _LOST = 16, 4.5, 0.3
-MOST_ERROR = 0.1  # No phase is good whose error is estimated above this.
 _NOISE_WHITENESS = 0.9  # A change of the speckle that is less white is not just noise.
 _FAILED_LIKENESS = 0.5  # A fit has failed if the speckle's mean correlation is below this.
 

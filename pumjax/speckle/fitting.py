@@ -1,26 +1,30 @@
 """From a speckle problem to its result. A series goes frame by frame, and its maps go to a file if they are large."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float
 
 from pumjax._core.arithmetic import phasor, root, scale
-from pumjax._core.arrays import concrete, first_of, in_precision, on_host, take, xp
-from pumjax._core.control import one_by_one
-from pumjax._core.large_stacks import joined
+from pumjax._core.arrays import concrete, in_precision, on_host, take, xp
+from pumjax._core.control import stacked
+from pumjax._core.large_stacks import growing
 from pumjax._core.random import branch, uniform
 from pumjax._core.shapes import Array, Count, Object, Scalar
 from pumjax.evidence.result import Cause, Result, Verdict
+from pumjax.evidence.verdict import too_dim
+from pumjax.large.parts import mark, parts_done
 from pumjax.problem.record import Problem
 from pumjax.problem.task import Request
 from pumjax.solvers.fit import Status
 from pumjax.solvers.fitting import fit_of
-from pumjax.solvers.loop import Limits, Watch, run_to_end
+from pumjax.solvers.loop import Limits, run_to_end
+from pumjax.solvers.watch import Watch
 from pumjax.speckle.error import Trust, trust_in
 from pumjax.speckle.filters import moved, slope
 from pumjax.speckle.integration import phase_of
@@ -30,6 +34,15 @@ from pumjax.speckle.pairs import Pairs, Stack, cleaned, window_radius
 from pumjax.speckle.rays import contrasts_of, linearised
 
 _SPARSE = 3  # Each third pixel gives the median slope as well as all do.
+_OF_THE_VERDICT = [
+    "whiteness",
+    "error_estimate",
+    "phase_rms_error",
+    "phase_error",
+    "cause",
+    "frame_errors",
+    "bad_frames",
+]
 _LEFT_OUT: dict[str, Any] = {
     "status": np.int32(Status.UNFINISHED),
     "verdict": np.int32(Verdict.FAILED),
@@ -64,7 +77,13 @@ class _Figures(NamedTuple):
 
 
 def solve_by_rays(
-    problem: Problem, start: Object | None, request: Request, limits: Limits, judge: bool, watch: Watch
+    problem: Problem,
+    start: Object | None,
+    request: Request,
+    limits: Limits,
+    judge: bool,
+    watch: Watch,
+    earlier: Result | None = None,
 ) -> Result:
     """Fit one phase to all pairs of frames, or in a series one to each frame."""
     count, real = problem.frames_with_object, problem.delta.dtype
@@ -83,24 +102,39 @@ def solve_by_rays(
         pairs = Pairs(cleaned(radius, light, valid), empties, reach.astype(real), lead, radius)
         return in_precision(_fitted(problem, pairs, drawn, start, limits, judge, watch), real)
 
-    if problem.series:
-        maps, each = _frame_by_frame(problem, fitted, start, watch)
-        figures = _of_all(each)
-    else:
-        maps, figures = fitted(np.arange(count), start, watch)
-    result = Result(
-        **maps._asdict(),
-        **figures._asdict(),
-        mask=problem.mask,
-        pressed=np.zeros((), real),
-        start_residuals=figures.residual[None],
-        disagreement=None,
-        frame_residuals=each.residual if problem.series else None,
-        ambiguities=("phase", "drift"),
-    )
-    unknown = ["free_residual"] * (request.holdout is None)
-    unknown += ["whiteness", "error_estimate", "phase_rms_error", "phase_error", "cause"] * (not judge)
-    return dataclasses.replace(result, **dict.fromkeys(unknown))  # type: ignore[arg-type]
+    def result_with(maps: _Maps, figures: _Figures, **of_series: Any) -> Result:
+        result = Result(
+            **maps._asdict(),
+            **figures._asdict(),
+            **of_series,
+            mask=problem.mask,
+            pressed=np.zeros((), real),
+            start_residuals=figures.residual[None],
+            disagreement=None,
+            ambiguities=("phase", "drift"),
+        )
+        unknown = ["free_residual"] * (request.holdout is None)
+        unknown += _OF_THE_VERDICT * (not judge)
+        return dataclasses.replace(result, **dict.fromkeys(unknown))  # type: ignore[arg-type]
+
+    def of_series(maps: _Maps, finished: _Figures) -> Result:
+        """The frames after the finished ones are not ``lit``, and 1 stands for their residual and their error."""
+        figures, done = _of_all(finished), len(finished.residual)
+        residuals, errors, dim = (
+            xp.pad(x, (0, count - done), constant_values=x.dtype.kind == "f")
+            for x in (finished.residual, finished.error_estimate, too_dim(finished.error_estimate))
+        )
+        reached = None if done == count else mark(done, judge, figures._asdict())
+        figures = figures if done == count else figures._replace(**_LEFT_OUT)
+        return result_with(
+            maps, figures, frame_residuals=residuals, frame_errors=errors, bad_frames=dim, reached=reached
+        )
+
+    if not problem.series:
+        return result_with(*fitted(np.arange(count), start, watch.counting(0, own_steps=True)))
+    if not concrete(problem, start):
+        return of_series(*lax.map(lambda frame: fitted(frame[None], take(start, frame), Watch()), np.arange(count)))
+    return of_series(*_frame_by_frame(count, fitted, start, watch.keeping(lambda so_far: of_series(*so_far)), earlier))
 
 
 def _light(problem: Problem, frames: Any) -> tuple[Float[Array, "frame y x"], Bool[Array, "frame y x"]]:
@@ -151,31 +185,44 @@ def _fitted(
     return maps, _Figures(residual, free, fit.steps, fit.status, fit.history, period, left.whiteness, *trust[1:])
 
 
-def _frame_by_frame(problem: Problem, fitted: Any, start: Object | None, watch: Watch) -> tuple[_Maps, _Figures]:
-    """The watch hears how many frames are done. Those that an interruption leaves out are not ``lit``."""
-    frames = np.arange(problem.frames_with_object)
-    if not concrete(problem, start):
-        return one_by_one(lambda frame: fitted(frame[None], take(start, frame), Watch()), frames, traced=True)
-    figures: list[_Figures] = []
+def _frame_by_frame(
+    count: int, fitted: Any, start: Object | None, watch: Watch, earlier: Result | None
+) -> tuple[_Maps, _Figures]:
+    """Return the maps of all frames, and the figures of the finished ones. The watch hears how many those are."""
+    done, figures = parts_done(earlier) or 0, list[_Figures]()
 
-    def in_turn() -> Iterator[np.ndarray]:
-        for frame in range(len(frames)):
-            if frame == 0 or not watch.stopped:
-                maps, own = fitted(np.array([frame]), take(start, frame), Watch())
-                watch.report(frame + 1, own.residual)
-            else:
-                maps, own = jax.tree.map(np.zeros_like, maps), own._replace(**_LEFT_OUT)
+    def of_frame(frame: int) -> tuple[_Maps, _Figures]:
+        if earlier is None or frame >= done:
+            return fitted(np.array([frame]), take(start, frame), Watch())
+        own = _Figures(*((earlier.reached or {})[name] for name in _Figures._fields))
+        own = own._replace(residual=take(earlier.frame_residuals, frame))
+        own = own._replace(error_estimate=take(earlier.frame_errors, frame)) if earlier.judged else own
+        arrays = (getattr(earlier, name) for name in _Maps._fields)
+        return _Maps(*(0 * take(earlier.phase, frame) if x is None else x[frame] for x in arrays)), own
+
+    def so_far() -> tuple[_Maps, _Figures]:
+        return _Maps(*(pixels[name] for name in _Maps._fields)), stacked(figures)
+
+    with contextlib.ExitStack() as files:
+        for frame in range(count):
+            maps, own = of_frame(frame)
+            record = np.array(np.rec.fromarrays(maps, names=_Maps._fields))  # type: ignore[call-overload]
+            if not frame:
+                pixels, put = files.enter_context(growing((count, *record.shape), record.dtype))
+            put(frame, record)
             figures.append(own)
-            yield np.array(np.rec.fromarrays(maps, names=_Maps._fields))[None]  # type: ignore[call-overload]
-
-    pixels = joined(in_turn(), len(frames))
-    return _Maps(*(pixels[name] for name in _Maps._fields)), jax.tree.map(lambda *each: np.stack(each), *figures)
+            if frame >= done:
+                watch.report(frame + 1, own.residual)
+            if done <= frame < count - 1:
+                watch.offer(so_far)
+            if watch.stopped:
+                break
+    return so_far()
 
 
 def _of_all(each: _Figures) -> _Figures:
     """Return the figures of a series: those of its worst frame, with the root mean square of the residuals."""
     worst = xp.argmax(xp.where(each.verdict == each.verdict.min(), xp.nan_to_num(each.error_estimate), -1))
     figures = jax.tree.map(lambda x: x[worst], each)
-    status = first_of(((each.status == Status.UNFINISHED).any(), Status.UNFINISHED), (np.True_, figures.status))
     residual, free = (root(xp.mean(x**2)) for x in (each.residual, each.free_residual))
-    return figures._replace(residual=residual, free_residual=free, status=status)
+    return figures._replace(residual=residual, free_residual=free)

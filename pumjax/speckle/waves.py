@@ -8,10 +8,10 @@ import numpy as np
 from pumjax._core.arithmetic import root
 from pumjax._core.arrays import concrete, first_of, on_host, stop_gradient, xp
 from pumjax.evidence.result import Cause, Result, Verdict
+from pumjax.evidence.verdict import MOST_ERROR
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.problem.inputs.masks import first_plate
 from pumjax.problem.record import Problem
-from pumjax.speckle.error import MOST_ERROR
 from pumjax.speckle.filters import less_plane
 from pumjax.speckle.integration import phase_of
 

@@ -63,6 +63,11 @@ class Header(NamedTuple):
     gap: tuple[float, float] | None = None
     """The stored value of pixels that hold nothing, and its tolerance."""
     dark: "LazyArray | None" = None
+    flat: "LazyArray | None" = None
+    """Each pixel's gain, or with ``flat_is_light`` a frame of the bare beam."""
+    flat_is_light: bool = False
+    monitor: np.ndarray | None = None
+    """The light that the source gave for each frame."""
     scaling: tuple[float, float] = (0.0, 1.0)
     """The offset and the factor in ``value = (stored + offset)·factor``."""
     members: tuple[Path, ...] = ()

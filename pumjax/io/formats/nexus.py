@@ -17,9 +17,7 @@ _CXI_INVERTED_UNTIL = 140  # Up to this version bit 0x1 means valid.
 _NEXUS_FAULTS = 0xFFFF
 _CXI_TYPES = {"intensity": "intensity", "intensities": "intensity", "unphased amplitude": "magnitude"}
 _UNUSED = {
-    "data_white": "The file's flat field (data_white) is not applied",
     "beam_center_x": unused_center("beam_center_x, beam_center_y"),
-    "monitor": "The file's monitor is not applied. If the source was unsteady, give --exposure or --calibrate",
     "corner_position": "The file's corner_position is not used. If the beam is off the middle, give --center",
 }
 
@@ -70,8 +68,12 @@ def header(file: Any, names: list[str], frames: int) -> Header:
         )
 
     notes = [note for key, note in _UNUSED.items() if fields(key)]
-    if fields("flatfield") and not np.any(value("flatfield_applied")):
-        notes.append("The file's flat field (flatfield) is not applied")
+    factors = [] if np.any(value("flatfield(_correction)?_applied")) else fields("flatfield")
+    flats = [*(_reciprocal(sliceable(one)) for one in factors), *map(sliceable, fields("data_white"))]
+    entry = file.get(names[0].split("/")[0])
+    below = groups_below(entry, 2) if is_data and hasattr(entry, "keys") else ()
+    monitors = [*fields("monitor"), *(group.get("data") for group, kind in below if kind == "monitor")]
+    monitor = next((np.ravel(one[()]) for one in monitors if getattr(one, "size", 0) == frames), None)
     signal = re.escape(posixpath.basename(names[0]))
     offset, factor = (value(rf"({signal}_|data_)?{key}") for key in ("offset", "scaling_factor"))
     if any(field.size > 1 for field in fields(rf"({signal}_|data_)?(offset|scaling_factor)")):
@@ -82,20 +84,30 @@ def header(file: Any, names: list[str], frames: int) -> Header:
         )
     level, dark = value("saturation_value|countrate_correction_count_cutoff"), fields("data_dark|dark")
     masks = fields("mask" if cxi else r"pixel_mask(_[0-9]+)?")
-    notes += [f"The file's dark frame is not subtracted. Give --dark FILE::{one.name}" for one in dark[:1] if not cxi]
-    positions = hdf5_positions(
-        file.get(names[0].split("/")[0]), groups or beside, frames, cxi or "cxi_version" in file, notes
-    )
+    positions = hdf5_positions(entry, groups or beside, frames, cxi or "cxi_version" in file, notes)
     return Header(
         *(_cxi_conventions(value) if cxi else (None, None, None)),
         faults=tuple(_faults(file, mask, cxi, notes) for mask in masks if mask.ndim > 1),
         lengths=hdf5_lengths(file, names),
         positions=positions,
         saturation=float(level[0]) if level is not None and level[0] > 0 else None,
-        dark=sliceable(dark[0]) if cxi and dark else None,
+        dark=next((sliceable(one) for one in dark if one.ndim > 1), None),
+        flat=next((one for one in flats if len(one.shape) > 1), None),
+        flat_is_light=not factors,
+        monitor=monitor,
         scaling=(0.0 if offset is None else float(offset[0]), 1.0 if factor is None else float(factor[0])),
         notes=tuple(notes),
     )
+
+
+def _reciprocal(factors: LazyArray) -> LazyArray:
+    """NeXus's ``flatfield`` holds the factors that correct each pixel, as Dectris writes it."""
+
+    def gains() -> np.ndarray:
+        values = factors.whole().astype(float)
+        return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+
+    return factors._replace(whole=gains, frame=None)
 
 
 def _detector(file: Any, name: str, beside: list[Any]) -> list[Any]:

@@ -42,6 +42,7 @@ class Reading(NamedTuple):
     dark: np.ndarray | None
     frames: np.ndarray
     """Which of the file's frames these are."""
+    flat: np.ndarray | None = None
 
     @property
     def values(self) -> np.ndarray:
@@ -153,7 +154,8 @@ def _reading(array: LazyArray, wanted: Sequence[int], selection: Selection, earl
     ]
     faults = np.broadcast_to(functools.reduce(np.logical_or, masks), raw.shape) if masks else None
     dark = header.dark and beside(header.dark, "dark frame")
-    return Reading(raw, header._replace(faults=(), dark=None), faults, dark, np.array(wanted))
+    flat = header.flat and beside(header.flat, "flat field").mean(axis=0)
+    return Reading(raw, header._replace(faults=(), dark=None, flat=None), faults, dark, np.array(wanted), flat)
 
 
 def _channel(values: np.ndarray, channel: str | None) -> np.ndarray:

@@ -39,7 +39,7 @@ class FarField(physical.PhysicalOptics):
         pixel: The pitch of the mask and of the object. One number, or (row, column).
         detector_pixel: The detector's pitch. One number, or (row, column).
         pixelated: The mask has flat square pixels, and each detector pixel sums the light on its area.
-            By default both are point samples.
+            False makes both point samples. By default the data choose, and simulations and traced solves take points.
         lens: False is free space, which adds the Fresnel curvature ``exp(iπ·|r|²/(wavelength·distance))``
             around the mask's middle.
         gap: The optical path between object and mask: for glass, its thickness over its index. By default they touch.
@@ -55,7 +55,7 @@ class FarField(physical.PhysicalOptics):
     distance: Any
     pixel: Any
     detector_pixel: Any
-    pixelated: bool = field(default=False, metadata={"static": True})
+    pixelated: bool | None = field(default=None, metadata={"static": True})
     lens: bool = field(default=True, metadata={"static": True})
     _offset: Any = field(default=None, kw_only=True, repr=False)
 
@@ -72,8 +72,8 @@ class FarField(physical.PhysicalOptics):
     def checked(self, stack: Shape, dtype: np.dtype) -> "FarField":
         shapes = {"wavelength": (), "distance": (), "pixel": (2,), "detector_pixel": (2,)}
         given = {name: physical.lengths(name, getattr(self, name), shape, dtype) for name, shape in shapes.items()}
-        for name in ("pixelated", "lens"):
-            checks.choice(name, getattr(self, name), (True, False))
+        checks.choice("pixelated", self.pixelated, (True, False, None))
+        checks.choice("lens", self.lens, (True, False))
         physical.check_plane(stack, given["wavelength"], given["pixel"])
         checks.between("distance", given["distance"], 1e-13, np.inf, "A far field lies at a positive distance.")
         return dataclasses.replace(self, **given, **self._checked_light(given["wavelength"], dtype))

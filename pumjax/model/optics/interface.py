@@ -108,7 +108,7 @@ class Optics(abc.ABC):
     mask_first: bool = False
     bandwidth: Any = None
     line_count: int = 1
-    pixelated: bool = False
+    pixelated: bool | None = False
     """See `FarField`. Optics without lengths have none of these five."""
     gain: Any = 1.0
     """The most that they magnify a wave."""

@@ -40,7 +40,7 @@ class NearField(physical.PhysicalOptics):
         pixel: The pitch of the mask and of the object. One number, or (row, column).
         detector_pixel: The detector's pitch, by default ``pixel``. One number, or (row, column).
         pixelated: The mask has flat square pixels, and each detector pixel sums the light on its area.
-            By default both are point samples.
+            False makes both point samples. By default the data choose, and simulations and traced solves take points.
         max_ratio: The largest ``detector_pixel/pixel`` that the tables are sized for. Building a problem sets it,
             unless a pitch is traced then. In that case it is 2 by default.
         gap, mask_first, bandwidth, line_count: See `FarField`.
@@ -50,7 +50,7 @@ class NearField(physical.PhysicalOptics):
     distance: Any
     pixel: Any
     detector_pixel: Any = None
-    pixelated: bool = field(default=False, metadata={"static": True})
+    pixelated: bool | None = field(default=None, metadata={"static": True})
     max_ratio: float = field(default=_TRACED_RATIO, kw_only=True, repr=False, metadata={"static": True})
     _offset: Any = field(default=None, kw_only=True, repr=False)
     _paraxial: bool = field(default=False, kw_only=True, repr=False, metadata={"static": True})
@@ -75,7 +75,7 @@ class NearField(physical.PhysicalOptics):
         if self.detector_pixel is None:
             del shapes["detector_pixel"]
         given = {name: physical.lengths(name, getattr(self, name), shape, dtype) for name, shape in shapes.items()}
-        checks.choice("pixelated", self.pixelated, (True, False))
+        checks.choice("pixelated", self.pixelated, (True, False, None))
         physical.check_plane(stack, given["wavelength"], given["pixel"])
         optics = dataclasses.replace(self, **given, **self._checked_light(given["wavelength"], dtype))
         if not concrete(ratio := optics._ratio):
@@ -109,12 +109,12 @@ class NearField(physical.PhysicalOptics):
             *map(xp.asarray, (self.wavelength, self.distance, self.pixel, ratio, offset))
         )
         samples = max(2, math.ceil(_SAMPLES_PER_MASK_PIXEL * self.max_ratio)) if self.pixelated else 1
-        pixels = angular_spectrum.Pixels(self.pixelated, slope, samples)
+        pixels = angular_spectrum.Pixels(bool(self.pixelated), slope, samples)
         separable = self._paraxial and max(*object_shape, *pattern_shape) <= _SEPARABLE_SIDE
         if self.detector_pixel is None and not separable:
             return angular_spectrum.convolution(geometry, object_shape, pattern_shape, pixels)
         counts = tuple(
-            angular_spectrum.frequency_count((n + m * self.max_ratio) / 2, self.pixelated)
+            angular_spectrum.frequency_count((n + m * self.max_ratio) / 2, pixels.pixelated)
             for n, m in zip(object_shape, pattern_shape, strict=True)
         )
         spectrum = angular_spectrum.sampled_spectrum(geometry, object_shape, pattern_shape, counts, pixels)

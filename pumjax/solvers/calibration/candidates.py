@@ -16,8 +16,9 @@ from pumjax.solvers.calibration.tuning import TUNING
 from pumjax.solvers.linear.descent import Descent, best_point, round_from
 from pumjax.solvers.linear.model import Point, point_of, realise
 from pumjax.solvers.linear.scales import found_spread
-from pumjax.solvers.loop import Limits, Watch, run_to_end
+from pumjax.solvers.loop import Limits, Run, run_to_end
 from pumjax.solvers.search.schedule import FixedSchedule
+from pumjax.solvers.watch import Watch
 
 
 class Scores(NamedTuple):
@@ -97,8 +98,12 @@ class Calibration(NamedTuple):
         state = round_from(self.task, point, active)
         if self.task.mask.phase.learns and not self.task.mask.free_modulus and state.columns is not None:
             state = round_from(self.task, explain_errors(self.task, point, state.columns), active)
-        (run,) = run_to_end(Descent(), self.task, [state], Limits(state.chart.scales.round_steps), watch or Watch())
-        return self.scored(best_point(self.task, run.state))
+
+        def scored(runs: list[Run]) -> Trial:
+            return self.scored(best_point(self.task, runs[0].state))
+
+        limits = Limits(state.chart.scales.round_steps)
+        return scored(run_to_end(Descent(), self.task, [state], limits, (watch or Watch()).keeping(scored)))
 
     def inferred(self, point: Point, active: dict[str, Flag]) -> Inference:
         """Return those of the active numbers that the data support."""

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,16 +18,17 @@ from pumjax.problem.task import Task, prepare, withhold
 from pumjax.solvers.calibration.candidates import Calibration, Trial, better
 from pumjax.solvers.calibration.focusing import in_focus
 from pumjax.solvers.calibration.inference import Inference
-from pumjax.solvers.calibration.rounds import keep_supported, take_rounds
+from pumjax.solvers.calibration.rounds import Rounds, keep_supported, take_rounds
 from pumjax.solvers.calibration.tuning import TUNING
-from pumjax.solvers.fit import Fit, Status
+from pumjax.solvers.fit import Answer, Fit, Status
 from pumjax.solvers.fitting import Start, fit
 from pumjax.solvers.linear.descent import Descent
 from pumjax.solvers.linear.model import Point, point_of, realise
 from pumjax.solvers.linear.numbers import as_stated, on_numbers
-from pumjax.solvers.loop import Limits, Watch
+from pumjax.solvers.loop import Limits
 from pumjax.solvers.method import Method
 from pumjax.solvers.plan import follow, plan_for
+from pumjax.solvers.watch import Watch
 
 
 class Calibrated(NamedTuple):
@@ -41,6 +42,8 @@ class Calibrated(NamedTuple):
     uncertainty: Instrument
     residual_before: Scalar
     free_residual: Scalar
+    reached: dict[str, Any] | None = None
+    """See `Result.reached`."""
 
 
 def run_calibration(
@@ -51,8 +54,12 @@ def run_calibration(
     holdout: Scalar,
     given_start: Estimate | None,
     watch: Watch,
+    reached: dict[str, Any] | None = None,
 ) -> Calibrated:
-    """Fit the numbers that ``flags`` names, in ``count`` rounds or by default as many as gain."""
+    """Fit the numbers that ``flags`` names, in ``count`` rounds or by default as many as gain.
+
+    With the start of an unfinished calibration comes the round that it has ``reached``.
+    """
     whole = prepare(problem)
     task, instrument = withhold(whole, seed, holdout)[0], whole.bench.instrument
     given = {name: xp.maximum(x, instrument.kind(name).least_in_fit) for name, x in as_stated(task, flags).items()}
@@ -66,15 +73,30 @@ def run_calibration(
     if searched_first and task.data.target.size <= TUNING.small_pixels:
         task = on_numbers(task, given)
     limits = Limits(sum(leg.most_steps or leg.method.budget for leg in plan.opening))
-    opening = follow(plan.opening, task, seed, start, limits, watch.counting(0))
+
+    def after_opening(opening: Fit) -> Calibrated:
+        return _so_far(whole, problem, work.scored(point_of(task, opening.answer.estimate, given)))
+
+    earlier = _earlier_rounds(work, given_start, reached or {})
+    # A checkpoint of the opening must not replace one of later rounds.
+    opening = follow(
+        plan.opening, task, seed, start, limits, watch.counting(0, kept=None if earlier else after_opening)
+    )
     first = work.scored(point_of(task, opening.answer.estimate, given | (opening.answer.numbers or {})))
     sound = (opening.status == Status.CONVERGED) & searched_first
     watch.report(0, first.scores.residual)
     refocuses = "gap" in flags and not problem.optics.mask_first
     begun = first
-    if refocuses and not problem.hides_gap:
+    if refocuses and not problem.hides_gap and not earlier:
         begun = when(~sound & (not watch.stopped), lambda: better(first, _refitted_in_focus(work, first)), first)
-    rounds = take_rounds(work, begun, sound, count, watch)
+
+    def after(rounds: Rounds) -> Calibrated:
+        return _so_far(whole, problem, rounds.best, rounds)
+
+    opened = earlier or not watch.stopped
+    rounds = take_rounds(work, begun, sound, count, watch.keeping(after), earlier)
+    if watch.stopped:
+        return after(rounds) if opened else _so_far(whole, problem, first)
 
     def selected() -> tuple[Trial, Inference, Trial]:
         best, found = keep_supported(work, rounds.best)
@@ -82,9 +104,9 @@ def run_calibration(
         return best, found, first if searched_first else work.descended(best.point._replace(numbers=given), {})
 
     untested = Inference(rounds.best.point.numbers, jax.tree.map(xp.zeros_like, given), flags)
-    best, found, rival = when(~rounds.needless & (not watch.stopped), selected, (rounds.best, untested, first))
+    best, found, rival = when(~rounds.needless, selected, (rounds.best, untested, first))
     # If the withheld pixels fit no better than without calibration, nothing moves.
-    helps = (best.scores.free_cost < rival.scores.free_cost) | (rival.scores.free_residual == 0) | watch.stopped
+    helps = (best.scores.free_cost < rival.scores.free_cost) | (rival.scores.free_residual == 0)
     best = select(helps, best, rival)
     moved, point = {name: helps & active for name, active in found.active.items()}, best.point
     if refocuses and problem.hides_gap:  # Only the prior sees it, and no misfit can judge that.
@@ -94,8 +116,35 @@ def run_calibration(
     point, *instruments = _conclude(whole, problem.instrument or Instrument(), point, found, moved)
 
     anything_moved = functools.reduce(operator.or_, moved.values())
-    task, last = _last_fit(whole, plan.search, point, anything_moved, seed, start, watch.counting(rounds.count))
+    last_watch = watch.counting(rounds.count, kept=lambda _: after(rounds))
+    task, last = _last_fit(whole, plan.search, point, anything_moved, seed, start, last_watch)
+    if watch.stopped and last.status == Status.UNFINISHED:
+        return after(rounds)
     return Calibrated(task, last, *instruments, rival.scores.plain_residual, best.scores.free_residual)  # type: ignore[call-arg]
+
+
+def _so_far(whole: Task, problem: Problem, best: Trial, rounds: Rounds | None = None) -> Calibrated:
+    """Return an unfinished calibration. Its numbers are untested, and have no uncertainty yet."""
+    numbers, moved = best.point.numbers, dict.fromkeys(best.point.numbers, np.bool_(rounds is not None))
+    untested = Inference(numbers, jax.tree.map(np.zeros_like, numbers), moved)
+    point, instrument, uncertainty = _conclude(whole, problem.instrument or Instrument(), best.point, untested, moved)
+    (task, x), residual = realise(whole, point), best.scores.plain_residual
+    found = Fit(Answer(x), np.int32(1), np.int32(Status.UNFINISHED), residual[None])
+    reached = None
+    if rounds is not None:
+        reached = {"round": rounds.count, "misses": rounds.misses, "needless": rounds.needless}
+        reached |= {f"fitted {name}": x for name, x in numbers.items()}
+    return Calibrated(task, found, instrument, uncertainty, residual, best.scores.free_residual, reached)
+
+
+def _earlier_rounds(work: Calibration, start: Estimate | None, reached: dict[str, Any]) -> Rounds | None:
+    """Undo `_so_far`, if the same numbers are to be fitted."""
+    numbers = {name.removeprefix("fitted "): x for name, x in reached.items() if name.startswith("fitted ")}
+    if start is None or "round" not in reached or jax.tree.map(np.shape, numbers) != jax.tree.map(np.shape, work.given):
+        return None
+    task = on_numbers(work.task, numbers)
+    best = work.scored(point_of(task, task.from_caller(start), numbers))
+    return Rounds(best, best.point, reached["round"], reached["misses"], reached["needless"])
 
 
 def _refitted_in_focus(work: Calibration, first: Trial) -> Trial:
@@ -118,10 +167,7 @@ def _last_fit(
     afresh = Start(calibrated.estimate, np.False_)
     if start is not None:
         afresh = Start(start.estimate._replace(mask=task.mask.clipped(start.estimate.mask)))
-    last = fit(search, task, seed, select(warm, calibrated, afresh), limits, watch)
-    if watch.stopped and not warm:  # A new start that was cut short must not replace a finished fit.
-        last = fit(search, task, seed, calibrated, limits, watch)
-    return task, last
+    return task, fit(search, task, seed, select(warm, calibrated, afresh), limits, watch)
 
 
 def _conclude(

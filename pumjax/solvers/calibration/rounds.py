@@ -12,7 +12,7 @@ from pumjax.solvers.calibration.candidates import Calibration, Trial, better
 from pumjax.solvers.calibration.inference import Inference
 from pumjax.solvers.calibration.tuning import TUNING
 from pumjax.solvers.linear.model import Point
-from pumjax.solvers.loop import Watch
+from pumjax.solvers.watch import Watch
 
 
 class Rounds(NamedTuple):
@@ -28,8 +28,13 @@ class Rounds(NamedTuple):
     """Whether a descent from a sound first fit fitted as well, and predicted the withheld pixels no better."""
 
 
-def take_rounds(work: Calibration, first: Trial, sound: Flag, count: int | None, watch: Watch) -> Rounds:
-    """Take so many rounds, or by default go on while they gain. ``sound`` says that the first fit left only noise."""
+def take_rounds(
+    work: Calibration, first: Trial, sound: Flag, count: int | None, watch: Watch, earlier: Rounds | None = None
+) -> Rounds:
+    """Take so many rounds, or by default go on while they gain. ``sound`` says that the first fit left only noise.
+
+    The watch is offered the rounds so far, and a later run may go on from those as the ``earlier`` ones.
+    """
     beam, instrument = not work.searches, work.task.bench.instrument
     most, gain = (TUNING.most_beam_rounds, TUNING.beam_round_gain) if beam else (TUNING.most_rounds, TUNING.round_gain)
     usual = {
@@ -53,16 +58,24 @@ def take_rounds(work: Calibration, first: Trial, sound: Flag, count: int | None,
         start = when(guessing, from_usual_values, rounds.latest)
         # An unknown beam can follow any wrong fit downhill, so it needs no search.
         start = when(not beam and ~probing, lambda: work.searched(start), start)
-        found = work.descended(start, work.fitted, watch=watch.counting(rounds.count))
+
+        def cut_short(found: Trial) -> Rounds:
+            return rounds._replace(best=better(rounds.best, found))
+
+        found = work.descended(start, work.fitted, watch=watch.counting(rounds.count, kept=cut_short))
+        if watch.stopped:
+            return cut_short(found)
         conclusive = probing & (gain * found.scores.cost < first.scores.cost) & (first.scores.free_cost > 0)
         needless = conclusive & (found.scores.free_cost >= first.scores.free_cost)
         best = select(needless, rounds.best, better(rounds.best, found))
         missed = ~(best.scores.cost < gain * rounds.best.scores.cost) & (rounds.count >= extra)
         watch.report(rounds.count + 1, best.scores.residual)
         near = ~guessing & (found.scores.residual < TUNING.descent_reach * best.scores.residual)
-        return Rounds(
+        after = Rounds(
             best, select(near, found.point, best.point), rounds.count + 1, (rounds.misses + 1) * missed, needless
         )
+        watch.offer(lambda: after)
+        return after
 
     def going(rounds: Rounds) -> Flag:
         if count is not None:
@@ -71,7 +84,7 @@ def take_rounds(work: Calibration, first: Trial, sound: Flag, count: int | None,
         hopeful = (rounds.misses == 0) | (~close & (rounds.misses < TUNING.most_misses))
         return hopeful & (rounds.count < most + extra) & ~rounds.needless & (not watch.stopped)
 
-    return repeat_while(going, one_round, Rounds(first, first.point, np.int32(0), np.int32(0), np.False_))
+    return repeat_while(going, one_round, earlier or Rounds(first, first.point, np.int32(0), np.int32(0), np.False_))
 
 
 def keep_supported(work: Calibration, best: Trial) -> tuple[Trial, Inference]:

@@ -11,6 +11,8 @@ from pumjax._core.control import repeat_while
 from pumjax._core.shapes import Count, Flag, Pixels, Scalar, Vector
 from pumjax.solvers.linear.model import Linear, Terms
 
+_GROWING = 1.04  # Times its recent size. Twice the steps would then add over 5% to a solution's norm.
+
 
 class Solution(NamedTuple):
     """Where the conjugate gradients stand."""
@@ -23,6 +25,8 @@ class Solution(NamedTuple):
     power: Scalar
     """The squared gradient."""
     most_power: Scalar
+    recent_size: Scalar
+    """The squared norm of the unknowns, averaged over about the last quarter of the steps."""
 
 
 def least_squares(
@@ -33,10 +37,12 @@ def least_squares(
     *,
     fitted: Pixels | None = None,
     force: Vector | None = None,
+    while_growing: int = 0,
 ) -> Solution:
     """Minimise ``½‖target − J·x‖² − force·x``, until the gradient has fallen by the factor ``tolerance``.
 
-    Of the readings only the ``fitted`` count, and by default all.
+    Of the readings only the ``fitted`` count, and by default all. Weakly determined unknowns barely show in the
+    gradient, and come last. So while the solution grows, it may take up to ``while_growing`` steps in any case.
     """
 
     def counted(terms: Terms) -> Terms:
@@ -51,12 +57,16 @@ def least_squares(
         length = ratio(power, inner(counted(effect), effect))
         left = jax.tree.map(lambda a, b: a - length * b, state.left, effect)
         unknowns = state.unknowns + length * direction
-        return Solution(unknowns, left, state.steps + 1, direction, power, xp.maximum(power, state.most_power))
+        recent = state.recent_size + (inner(unknowns, unknowns) - state.recent_size) * 4 / (state.steps + 4).astype(
+            power.dtype
+        )
+        return Solution(unknowns, left, state.steps + 1, direction, power, xp.maximum(power, state.most_power), recent)
 
     def going(state: Solution) -> Flag:
-        return (state.steps < most_steps) & (state.power >= tolerance**2 * state.most_power)
+        grows = (state.steps < while_growing) & (inner(state.unknowns, state.unknowns) > _GROWING * state.recent_size)
+        return grows | ((state.steps < most_steps) & (state.power >= tolerance**2 * state.most_power))
 
     origin = np.zeros(
         len(linear.origin) + (0 if linear.columns is None else linear.columns.steps.size), linear.origin.dtype
     )
-    return repeat_while(going, step, Solution(origin, target, np.int32(0), origin, origin[0], origin[0]))
+    return repeat_while(going, step, Solution(origin, target, np.int32(0), origin, origin[0], origin[0], origin[0]))
