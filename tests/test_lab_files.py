@@ -91,7 +91,7 @@ def test_saturation_and_dummies_from_headers_and_flags():
     np.save("a.npy", X[0])
     for name in ("a.cbf", "a.tif", "a.fits", "a.nxs", "a.npy"):
         same(load(name, saturation=1023 if name == "a.npy" else None)[0], np.where(X[0] >= 1023, np.nan, X[0]))
-    assert "flat field (flatfield) is not applied" in load("a.nxs")[1]
+    assert "Flat field: the file's own applied" in load("a.nxs")[1]
     fabio.edfimage.EdfImage(data=np.where(COLUMN, -10.05, X[0]), header={"Dummy": -10, "DDummy": 0.1}).write("a.edf")
     same(load("a.edf")[0], np.where(COLUMN, np.nan, X[0]))
 

@@ -12,6 +12,9 @@ _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "μm": 1e-6, "nm": 1e-9
 _METRES |= {prefix + name: size for prefix, size in _PREFIXES.items() for name in ("metre", "meter")}
 _METRES |= dict.fromkeys(("a", "å", "angstrom", "angstroem", "ångström"), 1e-10)
 _JOULES = {"j": 1.0, "joule": 1.0, "ev": _ELECTRON_VOLT, "kev": 1e3 * _ELECTRON_VOLT}
+PIXELS = {"px", "pix", "pixel", "pixels"}
+_UNSUPPORTED = {"in", "inch", "inches", "mil", "mils", "thou", "ft", "fm", "km", "dm", "steps", "counts", "ticks"}
+_UNSUPPORTED |= {"deg", "degrees", "rad", "mrad", "urad", "μrad", "mv", "volts"}  # A stage may report any of these.
 _QUANTITY = re.compile(r"([+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?) ?([^\W\d_]*)")
 
 
@@ -24,6 +27,12 @@ def metres(value: float, unit: str) -> float | None:
     """Convert a length, or return None if the unit is no length."""
     size = _size(unit, _METRES)
     return size and float(f"{value * size:.15g}")
+
+
+def is_unit(word: str) -> bool:
+    """Tell whether a word is a unit that a position might have, known or not. The article "a" is none."""
+    plain = unicodedata.normalize("NFKC", word).lower()
+    return word != "a" and (bool(metres(1, word)) or plain in PIXELS or plain in _UNSUPPORTED)
 
 
 def photon_wavelength(energy: float, unit: str) -> float | None:

@@ -4,11 +4,14 @@ import argparse
 import functools
 
 import jax
+import numpy as np
 
 from pumjax._core import checks
 from pumjax.cli.common import setup_from, spare_inputs
 from pumjax.cli.output import Exit, Report
 from pumjax.io.formats.atomic import check_writable
+from pumjax.io.formats.names import pasteable
+from pumjax.io.masks import as_its_file_lies
 from pumjax.io.planning import planned_bench
 from pumjax.io.slm import check_slm_file, save_mask
 from pumjax.studies.bound import error_bound
@@ -51,10 +54,16 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
             f, masks, key=key, photons=args.photons, levels=args.levels, superpixel=args.superpixel, **bench
         )
         error = float(error_bound(f, made, photons=args.photons, key=key, **bench))
-        save_mask(args.design, made, grey_levels=setup.grey_levels, pixel_size=setup.mask_bin, overwrite=args.overwrite)
+        save_mask(
+            args.design,
+            as_its_file_lies(np.asarray(made), setup),
+            grey_levels=setup.grey_levels,
+            overwrite=args.overwrite,
+        )
         same = ". The first mask is already about as good" * (error > _WORTH_DESIGNING * budget.error)
         report.add(f"With the designed mask: {_percent(error)}{same}", designed_error=error)
-        report.add(f"Wrote {args.design}. To use it: --mask {args.design} --mask-unit grey", files=[str(args.design)])
+        use = f"--mask {pasteable(str(args.design))} --mask-unit grey"
+        report.add(f"Wrote {args.design}. Keep your other mask flags, and use: {use}", files=[str(args.design)])
     return Exit.OK
 
 

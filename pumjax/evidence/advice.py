@@ -74,6 +74,10 @@ _ADVICE = {
         "the frames hardly show slow changes of the phase. The modulus and the detail are better than the estimate",
         [("", "defocus the microscope"), ("", "add LEDs just within the aperture"), ("", "judge a smaller region")],
     ),
+    "OBJECT_IN_BEAM": (
+        "the frames differ little between positions, so the beam may hold part of a faint or periodic object",
+        [("", "give a first guess of the beam (mask, or --mask)"), ("", "use a speckled or defocused beam"), _MODES],
+    ),
     "BAD_FRAME": (
         "some frames fit far worse than the others",
         [("", "look at them, and leave them out if they are faulty (valid=, or --frames)")],

@@ -59,6 +59,7 @@ class Cause(enum.IntEnum):
     FINE_DETAIL = 16
     LEDS = 17
     SLOW_PHASE = 18
+    OBJECT_IN_BEAM = 19
 
 
 @jax.tree_util.register_dataclass

@@ -40,6 +40,8 @@ class Rivals(NamedTuple):
     """About the least that a wrong image leaves."""
     faint_twin: Flag
     """Whether the masks differ so little that noise hides what the twin leaves. Two starts may then agree on it."""
+    flat_object: Flag
+    """Whether a flat object under another beam would fit nearly as well."""
 
 
 def rivals_of(task: Task, x: Estimate, spread: Scalar, own_residual: Scalar) -> Rivals:
@@ -56,17 +58,18 @@ def rivals_of(task: Task, x: Estimate, spread: Scalar, own_residual: Scalar) -> 
     # A prior settles an ambiguous problem only if the answer is smooth.
     settled = when(task.needs_prior, lambda: task.object.least_likeness(f) > _SMOOTH_LIKENESS, np.bool_(True))
     unique = facts.unique & settled & ~sparse & ~_hides_in_mask(task, f)
-    residual = _twin_residual(task, slack)
+    residual, flat_object = _twin_residual(task, slack), xp.asarray(False)
     if task.mask.free_modulus and task.coupling.shifts_object:  # Only the fitted beam shows how much positions overlap.
         unique &= determinacy_of(task.data, task.bench.sampling(), MaskLaw(x.mask, phase), task.object).unique
-        residual = xp.minimum(residual, _flat_residual(task))
+        flat = _flat_residual(task)
+        residual, flat_object = xp.minimum(residual, flat), flat < residual
 
     variety: Any = 1.0
     if not task.object.constraint.excludes_twin:  # Only the difference between the masks then tells the twin.
         variety = task.coupling.innermost.variety(task.mask.nominal, task.bench.sampling())
         variety = xp.where(task.needs_prior, 1, variety)
     loose, faint_twin = xp.maximum(slack, weakness) >= _LOOSE, _TWIN_RESIDUAL * variety < own_residual
-    return Rivals(unique, sparse, slack, loose, residual * variety, faint_twin)
+    return Rivals(unique, sparse, slack, loose, residual * variety, faint_twin, flat_object)
 
 
 def _twin_residual(task: Task, slack: Scalar) -> Scalar:

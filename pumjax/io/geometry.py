@@ -12,7 +12,7 @@ from pumjax.io.conventions import Conventions
 from pumjax.io.formats.reading import Reading, read_table
 from pumjax.io.spectra import read_bandwidth
 from pumjax.io.stacks import per_pattern
-from pumjax.io.titles import axis_of, unit_of
+from pumjax.io.titles import column_of, unit_of
 from pumjax.model.optics.far_field import FarField
 from pumjax.model.optics.near_field import NearField
 
@@ -136,15 +136,13 @@ def _length(
 
 def _from_table(source: str, max_bytes: int) -> np.ndarray:
     """Return a row or a column of lengths. They are in metres, unless a title names their unit."""
-    values, titles = read_table(source, 1, max_bytes)
-    axes = [axis_of(title) for title in titles]
-    column = axes.index("depth") if "depth" in axes else 0
-    if titles and (len(titles) == 1 or "depth" in axes):
-        values, unit = values[:, column], unit_of(titles[column]) or "m"
-    elif values.ndim > 1 and min(values.shape) > 1:
+    table = read_table(source, 1, max_bytes)
+    values, column = table.values, column_of(table, "depth", source)
+    if column is not None:
+        values = values[:, column]
+    elif len(table.titles) > 1 or (values.ndim > 1 and min(values.shape) > 1):
         raise ValueError(f"{source} has {values.shape[1]} columns. Give one, or the title z to that of the distances.")
-    else:
-        unit = "m"
+    unit = unit_of(table, list(range(len(table.units))) if column is None else [column], source) or "m"
     if (size := units.metres(1, unit)) is None:
         raise ValueError(f"{source} is in {unit}, but a distance is a length. Convert it, to mm or the like.")
     if len(lost := np.flatnonzero(~np.isfinite(values))):

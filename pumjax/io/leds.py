@@ -8,7 +8,8 @@ import numpy as np
 from pumjax._core import units
 from pumjax._core.units import write_length
 from pumjax.io.conventions import Conventions
-from pumjax.io.positions import PIXELS, positions_in_table
+from pumjax.io.positions import positions_in_table
+from pumjax.io.titles import PIXELS
 from pumjax.model.optics.microscope import Microscope
 
 

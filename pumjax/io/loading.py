@@ -8,7 +8,7 @@ import numpy as np
 from pumjax._core import checks
 from pumjax.io import detector
 from pumjax.io.conventions import Conventions
-from pumjax.io.formats.names import in_order
+from pumjax.io.formats.names import in_order, split_source
 from pumjax.io.formats.reading import Reading
 from pumjax.io.geometry import is_near_field, settle_optics
 from pumjax.io.leds import read_microscope
@@ -57,6 +57,9 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     notes += [note for note in stated if not any(flag in note for flag in followed)]
     if all(reading.header.near_field for reading in readings):
         setup = dataclasses.replace(setup, near_field=True)
+    if setup.empty is None and all(reading.header.empty for reading in readings):
+        own = [f"{split_source(name)[0]}::{readings[0].header.empty}" for name in names]
+        setup = dataclasses.replace(setup, empty=own)
     if scalings := {reading.header.scaling for reading in readings} - {(0, 1)}:
         notes.append("Scaling: {:g} added, then times {:g} (from the file)".format(*scalings.pop()))
     setup = _settle(setup, readings, counts.shape[1:], notes)

@@ -48,6 +48,10 @@ def read_masks(
         )
     if setup.modes > 1 and len(masks) == setup.modes:  # An earlier result holds all modes of the one beam.
         masks = [np.stack(masks)]
+    elif len(masks) > 1 and (setup.object_shifts is not None or setup.modes > 1):
+        raise ValueError(
+            f"A scan has one beam, but the mask has {len(masks)} layers. For its modes, give --modes {len(masks)}."
+        )
     masks = per_pattern("mask", masks, chosen)
     if len(delta) == 1 and not is_unknown(setup):  # A pattern taken without a mask has no error to bound.
         delta = [delta[0] if mask.ndim else np.zeros(()) for mask in masks]
@@ -66,6 +70,25 @@ def orient(frame: np.ndarray, setup: Conventions) -> np.ndarray:
         return frame
     axes = tuple(axis - setup.ndim for axis in listed(setup.mask_flip))
     return np.flip(frame.swapaxes(-1, -2) if setup.mask_transpose else frame, axes)
+
+
+def as_its_file_lies(masks: np.ndarray, setup: Conventions) -> np.ndarray:
+    """Undo what the flags do to a mask's file. Around a crop, the first file's pixels stay."""
+    masks = np.flip(
+        masks.conj() if setup.mask_conjugate else masks, tuple(axis - 2 for axis in listed(setup.mask_flip))
+    )
+    masks = (
+        (masks.swapaxes(-1, -2) if setup.mask_transpose else masks)
+        .repeat(setup.mask_bin, -1)
+        .repeat(setup.mask_bin, -2)
+    )
+    files = [] if setup.mask is None or is_unknown(setup) else [one for one in _sources(setup) if one != UNIFORM]
+    if setup.mask_crop is None or not files:
+        return masks
+    first = _transmission(files[0], read_frames(result_mask(files[0]), setup), setup, [])[0]
+    whole = np.broadcast_to(first, (*masks.shape[:-2], *first.shape)).copy()
+    whole[..., *_window(files[0], first.shape, setup)] = masks
+    return whole
 
 
 def _transmission(source: Source, values: np.ndarray, setup: Conventions, notes: list[str]) -> np.ndarray:

@@ -11,13 +11,13 @@ from pumjax.io.formats.lazy import Table
 from pumjax.io.formats.positions import as_rows
 from pumjax.io.formats.reading import Reading, read_table
 from pumjax.io.stacks import per_pattern
-from pumjax.io.titles import axis_of, unit_of
+from pumjax.io.titles import PIXELS, column_of, has_x_first, unit_of
 from pumjax.model.optics.near_field import NearField
 from pumjax.model.optics.physical import PhysicalOptics
 from pumjax.problem.inputs.positions import LEAST_SPAN, MOST_SPAN
 from pumjax.problem.speckle_shifts import find_shifts
 
-FROM_FILE, FROM_SPECKLE, PIXELS = "auto", "speckle", "pixels"
+FROM_FILE, FROM_SPECKLE = "auto", "speckle"
 
 
 class Shifts(NamedTuple):
@@ -96,8 +96,17 @@ def _from_headers(setup: Conventions, readings: list[Reading], notes: list[str])
     if not stated:
         raise ValueError("A plan has no patterns whose files could state positions. Give a table of them.")
     if stated[0] is None or (values := _stated(readings)) is None:
-        few = "" if stated[0] is None else f" ({stated[0].where} has only {len(stated[0].values)})"
+        few = (
+            ""
+            if stated[0] is None
+            else f" ({stated[0].where} has only {len(stated[0].values)} for {stated[0].frames} frames)"
+        )
         raise ValueError(f"The files state no position for each frame{few}. Give a table, or select --frames.")
+    if (count := len(stated[0].values)) > stated[0].frames > 1 and not count % stated[0].frames:
+        raise ValueError(
+            f"The file has {count} positions for {stated[0].frames} frames, and so perhaps several readings for each. "
+            "Give a table with one row for each frame."
+        )
     kind, where, unit = stated[0].unit, f"from {stated[0].where}", setup.shift_unit
     if kind == "unknown" and unit == PIXELS:
         raise ValueError(f"The file gives {stated[0].where} without a known unit. Give --shift-unit, such as um.")
@@ -111,29 +120,30 @@ def positions_in_table(
 ) -> tuple[Shifts, str, str]:
     """Return the positions of the chosen patterns, their unit and their source."""
     is_file = isinstance(source, str | os.PathLike)
-    values, titles = read_table(source, 2, setup.max_bytes) if is_file else Table(checks.array("the shifts", source))
-    name, axes = str(source) if is_file else "the table of positions", [axis_of(title) for title in titles]
-    if "row" in axes and "column" in axes:
-        kept = sorted(axes.index(axis) for axis in ("row", "column"))
-        rows, titles, columns_first = values, tuple(titles[index] for index in kept), axes[kept[0]] == "column"
+    table = read_table(source, 2, setup.max_bytes) if is_file else Table(checks.array("the shifts", source))
+    name, values = str(source) if is_file else "the table of positions", table.values
+    down, across = (column_of(table, axis, name) for axis in ("row", "column"))
+    if down is not None and across is not None:
+        rows, kept, columns_first = values, sorted([down, across]), across < down
+    elif down is not None or across is not None or len(table.titles) > 2:
+        raise ValueError(f"{name} has the titles {', '.join(table.titles)}. Call the two columns of positions x and y.")
     elif (found := as_rows(values, None if chosen is None else len(chosen))) is not None:
-        rows, kept, titles = found, [0, 1], titles[:2]
-        if columns_first := rows.shape[1] == 3:
-            notes.append(f"The three columns of {name} are read as x, y and z. If they are not, give them titles")
+        rows, kept = found, [0, 1]
+        if columns_first := rows.shape[1] == 3 or has_x_first(table.remarks):
+            notes.append(f"The columns of {name} are read as x, y and any z. If they are not, give them titles")
     else:
         raise ValueError(f"{name} has shape {values.shape}. Give a row for each pattern, with two columns.")
     if rows.dtype.kind == "c":
         raise ValueError(f"{name} is complex. Give a row for each pattern, with two real columns.")
-    rows, unit = np.array(per_pattern(name, list(rows[:, kept]), chosen), float), setup.shift_unit
-    if own := [one for title in titles if (one := unit_of(title))]:
-        sizes = {units.metres(1, one) for one in (*own, *[unit] * (unit != PIXELS))}
-        if len(sizes) > 1:
-            raise ValueError(
-                f"The titles of {name} ({', '.join(titles)}) and --shift-unit must name one unit. Convert it."
-            )
-        unit = own[0]
-    where = f"from {name}" + f", columns {' and '.join(titles)}" * bool(titles) if is_file else "as given"
-    return Shifts(rows, columns_first=columns_first), unit, where
+    rows, unit = np.array(per_pattern(name, list(rows[:, kept]), chosen), float), unit_of(table, kept, name)
+    if unit and setup.shift_unit != PIXELS and units.metres(1, unit) != units.metres(1, setup.shift_unit):
+        raise ValueError(f"{name} states {unit}, and it and --shift-unit must name one unit. Leave out the flag.")
+    titles = f", columns {' and '.join(table.titles[column] for column in kept)}" if table.titles else ""
+    return (
+        Shifts(rows, columns_first=columns_first),
+        unit or setup.shift_unit,
+        f"from {name}{titles}" if is_file else "as given",
+    )
 
 
 def positions_from_speckle(

@@ -32,7 +32,7 @@ def plot_microscope(problem: Problem, results: dict[str, Result], sample: Sample
         for column, (title, values, colours, pitch) in enumerate(images):
             low, high = display_range(values)
             show(figure.add_subplot(grid[row, column]), values, title, pitch, cmap=colours, vmin=low, vmax=high)
-        figure.axes[-2 * len(images)].set_ylabel(label, fontsize="large")
+        figure.axes[-2 * len(images)].set_ylabel(label, fontsize="large", parse_math=False)
         window = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(pupil))
         phase = np.where(pupil == 0, np.nan, np.angle(pupil * pupil[len(pupil) // 2, pupil.shape[1] // 2].conj()))[
             window

@@ -59,7 +59,7 @@ def plot_result(problem: Problem, result: Result | Mapping[str, Result], **sampl
         for axis, (view, panel) in zip(axes, row, strict=True):
             panel(view, axis)
         if index < len(views) and (label := list(results)[index]):
-            axes[0].set_ylabel(label, fontsize="large")
+            axes[0].set_ylabel(label, fontsize="large", parse_math=False)
         curves += axes[-1:] * (len(views) > 1 and row[-1][1] is _View.curve)
     for axis in curves[1:]:
         axis.sharey(curves[0])

@@ -41,5 +41,5 @@ def plot_maps(results: dict[str, Result], sample: Sample) -> Figure:
             if colours[name] == "coolwarm":
                 low, top = -max(-low, top), max(-low, top)
             show(axis, maps[name], name, sample.pixel(one.optics), cmap=colours[name], vmin=low, vmax=top)
-            axis.set_ylabel(label * (place == 0), fontsize="large")
+            axis.set_ylabel(label * (place == 0), fontsize="large", parse_math=False)
     return figure

@@ -1,6 +1,7 @@
 """HDF5 files: their datasets, through links, and the parts of them that are absent."""
 
 import contextlib
+import errno
 import functools
 import importlib
 import math
@@ -18,6 +19,7 @@ from pumjax.io.formats.lazy import FileError, LazyArray, concatenated, extra, te
 _MAX_DEPTH = 8  # Of virtual datasets within virtual datasets.
 _BUILT_IN_FILTERS = 256  # Filters with higher numbers are plugins, except h5py's own LZF.
 _LZF = 32000
+_NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, 524  # The last is what Lustre and Cray's DVS answer.
 _Keys = tuple[str | bytes, ...]
 
 
@@ -48,10 +50,11 @@ def open_hdf5(path: Path, matlab: bool = False) -> Iterator[dict[str, LazyArray]
             array = _dangling(names[0], entry.dangling) if entry.dangling else _dataset(file, entry)
             if len(array.shape) > 1 and not entry.dangling and not matlab:
                 array = array._replace(header=functools.partial(nexus.header, file, names, math.prod(array.shape[:-2])))
-            arrays |= dict.fromkeys(names, array._replace(preferred=names[0] in signals))
-        for group, parts in nexus.numbered_series(signals).items():
-            whole = concatenated([arrays[name] for name in parts])
-            arrays |= {name: arrays[name]._replace(preferred=False) for name in parts} | {group: whole}
+            parts = nexus.by_image_key(file, names, array) if len(array.shape) == 3 and not matlab else {}
+            arrays |= dict.fromkeys(names, parts.pop("", array)._replace(preferred=names[0] in signals)) | parts
+        for group, members in nexus.numbered_series(signals).items():
+            whole = concatenated([arrays[name] for name in members])
+            arrays |= {name: arrays[name]._replace(preferred=False) for name in members} | {group: whole}
         yield arrays if matlab else peers.with_scan(file, arrays)
 
 
@@ -59,8 +62,12 @@ def _file(path: Path) -> Any:
     try:
         return h5py.File(path, "r")
     except OSError as error:
-        if isinstance(error, BlockingIOError) or "lock" in str(error) or "already open for write" in str(error):
+        if isinstance(error, BlockingIOError):
             raise FileError("is in use: another program has it open for writing. Close it there, or copy it.") from None
+        if error.errno in _NO_LOCKS:
+            return h5py.File(path, "r", locking=False)
+        with contextlib.suppress(OSError):  # An acquisition that allows readers may still run, or was stopped.
+            return h5py.File(path, "r", swmr=True)
         raise
 
 

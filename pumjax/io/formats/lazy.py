@@ -37,6 +37,8 @@ class Positions(NamedTuple):
     unit: Literal["stated", "assumed", "unknown"]
     """Whether the values are in metres because the file says so or its format does, or in a unit that it leaves out."""
     where: str
+    frames: int = 0
+    """How many the file has."""
 
 
 class Table(NamedTuple):
@@ -44,6 +46,10 @@ class Table(NamedTuple):
 
     values: np.ndarray
     titles: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()
+    """The one in each column's cells, or an empty text."""
+    remarks: str = ""
+    """The comments, and the lines above the title."""
 
 
 class Header(NamedTuple):
@@ -68,6 +74,8 @@ class Header(NamedTuple):
     flat_is_light: bool = False
     monitor: np.ndarray | None = None
     """The light that the source gave for each frame."""
+    empty: str | None = None
+    """The name of the file's array that holds frames with no object."""
     scaling: tuple[float, float] = (0.0, 1.0)
     """The offset and the factor in ``value = (stored + offset)·factor``."""
     members: tuple[Path, ...] = ()
@@ -121,6 +129,18 @@ def concatenated(stacks: list[LazyArray]) -> LazyArray:
         return np.concatenate([one.whole().reshape(-1, *side) for one in stacks])
 
     return stacks[0]._replace(shape=(int(ends[-1]), *side), whole=whole, frame=frame, any_axis=False, preferred=True)
+
+
+def selected(stack: Any, frames: np.ndarray) -> LazyArray:
+    """Describe some frames of a stack."""
+
+    def whole() -> np.ndarray:
+        return np.stack([stack.frame(0, index) for index in frames])
+
+    shape = (len(frames), *stack.shape[1:])
+    return LazyArray(
+        shape, stack.dtype, whole, (lambda _, index: stack.frame(0, frames[index])) if shape[0] > 1 else None
+    )
 
 
 def sliceable(source: Any) -> LazyArray:

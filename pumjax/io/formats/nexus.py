@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from pumjax.io.formats.geometry import groups_below, hdf5_lengths, unused_center
-from pumjax.io.formats.lazy import Header, LazyArray, sliceable, text_of
+from pumjax.io.formats.lazy import Header, LazyArray, selected, sliceable, text_of
 from pumjax.io.formats.positions import hdf5_positions
 
 # Invalid, saturated, hot, dead, shadowed, bad, missing and noisy. "Has signal" and "inside support" are no faults.
 _CXI_FAULTS = 0x1 | 0x2 | 0x4 | 0x8 | 0x10 | 0x80 | 0x200 | 0x400
 _CXI_INVERTED_UNTIL = 140  # Up to this version bit 0x1 means valid.
 _NEXUS_FAULTS = 0xFFFF
+_IMAGE_KEYS = 0, 1, 2  # Of the sample, of the bare beam, and dark. 3 is an invalid frame.
+_PYNX_NEAR_FIELD = "entry_1/data_1/process_1/configuration/near_field"
 _CXI_TYPES = {"intensity": "intensity", "intensities": "intensity", "unphased amplitude": "magnitude"}
 _UNUSED = {
     "beam_center_x": unused_center("beam_center_x, beam_center_y"),
@@ -89,6 +91,7 @@ def header(file: Any, names: list[str], frames: int) -> Header:
         *(_cxi_conventions(value) if cxi else (None, None, None)),
         faults=tuple(_faults(file, mask, cxi, notes) for mask in masks if mask.ndim > 1),
         lengths=hdf5_lengths(file, names),
+        near_field=_PYNX_NEAR_FIELD in file and bool(np.any(file[_PYNX_NEAR_FIELD][()])),
         positions=positions,
         saturation=float(level[0]) if level is not None and level[0] > 0 else None,
         dark=next((sliceable(one) for one in dark if one.ndim > 1), None),
@@ -98,6 +101,41 @@ def header(file: Any, names: list[str], frames: int) -> Header:
         scaling=(0.0 if offset is None else float(offset[0]), 1.0 if factor is None else float(factor[0])),
         notes=tuple(notes),
     )
+
+
+def by_image_key(file: Any, names: list[str], stack: LazyArray) -> dict[str, LazyArray]:
+    """Split a stack that holds dark and empty frames too. The sample's have the name "", and the others their own."""
+    keys = (file.get(posixpath.join(posixpath.dirname(name), "image_key")) for name in names)
+    key = next((one[()] for one in keys if getattr(one, "shape", None) == stack.shape[:1]), None)
+    if key is None or not key.any() or key.all():
+        return {}
+    sample, empty, dark = (np.flatnonzero(key == kind) for kind in _IMAGE_KEYS)
+
+    def part(frames: np.ndarray) -> LazyArray:
+        def own(values: Any) -> Any:
+            return np.asarray(values)[frames] if values is not None and len(values) == len(key) else values
+
+        def header() -> Header:
+            whole, counts = stack.header(), f"{len(sample)} of the sample, {len(empty)} empty and {len(dark)} dark"
+            return whole._replace(
+                lengths=tuple(
+                    x._replace(metres=x.metres and tuple(own(x.metres))) if x.name == "distance" else x
+                    for x in whole.lengths
+                ),
+                positions=whole.positions and whole.positions._replace(values=own(whole.positions.values)),
+                monitor=own(whole.monitor),
+                dark=_mean_of(selected(stack, dark)) if len(dark) else whole.dark,
+                empty=f"{names[0]}/empty" if len(empty) else None,
+                notes=(*whole.notes, f"By the file's image_key its frames are {counts}"),
+            )
+
+        return selected(stack, frames)._replace(header=header)
+
+    return {"": part(sample)} | ({f"{names[0]}/empty": part(empty)} if len(empty) else {})
+
+
+def _mean_of(stack: LazyArray) -> LazyArray:
+    return LazyArray(stack.shape[1:], np.dtype(float), lambda: stack.whole().mean(axis=0))
 
 
 def _reciprocal(factors: LazyArray) -> LazyArray:

@@ -15,6 +15,7 @@ from pumjax.io.formats.names import Source, pasteable, printable, split_source
 FORMATS = {
     ".npy": "arrays.open_npy",
     ".npz": "arrays.open_npz",
+    ".zarr": "stores.open_zarr",
     ".mat": "matlab.open_mat",
     ".edf": "images.open_edf",
     ".cbf": "images.open_cbf",
@@ -32,11 +33,11 @@ _MOST_LISTED = 20
 def explained(path: Path) -> Iterator[None]:
     """Check that a file is there, and turn whatever its reader raises into one plain line."""
     try:
-        if not path.is_file():
+        if not (path.is_dir() if path.suffix.lower() == ".zarr" else path.is_file()):
             raise FileError(
                 "is a folder. Name the files in it." if path.is_dir() else "does not exist. Check the name."
             )
-        if not path.stat().st_size:
+        if path.is_file() and not path.stat().st_size:
             raise FileError("is empty. Copy or export it again.")
         yield
     except FileError as error:

@@ -1,6 +1,7 @@
 """Scans as PtyLab and ptypy store them in HDF5. Both give positions as (row, column) of the object, in metres."""
 
 import functools
+import math
 import re
 from typing import Any
 
@@ -74,8 +75,9 @@ def _ptypy(file: Any, arrays: dict[str, LazyArray], chunks: list[str]) -> Header
     each = [one for chunk in chunks if (one := arrays.get(f"{chunk}/weights")) and len(one.shape) == 3]
     common = [one for group in ("meta", "common") if (one := arrays.get(f"{group}/weight2d")) and len(one.shape) == 2]
     weights = [concatenated(each)] if len(each) == len(chunks) else common[:1]
+    is_binned = (_values(file, "info/rebin") > 1).any()  # ptypy then divides the pixel's index by the binning.
     return Header(
-        center=tuple(round(x) for x in center) if len(center) == 2 else None,
+        center=tuple(math.floor(x) if is_binned else math.ceil(x - 0.5) for x in center) if len(center) == 2 else None,
         faults=tuple(map(_without_weight, weights)),
         lengths=lengths,
         near_field=hasattr(kind, "dtype") and text_of(kind[()]) == "nearfield",

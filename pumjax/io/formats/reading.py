@@ -127,6 +127,7 @@ def read_stack(source: Source | Sequence[Source], selection: Selection) -> tuple
 def _reading(array: LazyArray, wanted: Sequence[int], selection: Selection, earlier: list[Reading]) -> Reading:
     header, axis = array.header(), _frame_axis(stack := _as_stack(array, selection), selection)
     count, positions = 1 if axis is None else stack.shape[axis], header.positions
+    header = header._replace(positions=positions and positions._replace(frames=count))
     if positions is not None and len(positions.values) > count:
         note = f"The file has {len(positions.values)} positions for {count} frames, so only the first ones are used"
         header = header._replace(notes=(*header.notes, note))
@@ -154,7 +155,11 @@ def _reading(array: LazyArray, wanted: Sequence[int], selection: Selection, earl
     ]
     faults = np.broadcast_to(functools.reduce(np.logical_or, masks), raw.shape) if masks else None
     dark = header.dark and beside(header.dark, "dark frame")
-    flat = header.flat and beside(header.flat, "flat field").mean(axis=0)
+    flat = None
+    if header.flat is not None and header.flat.shape[-2:] == raw.shape[-2:]:
+        flat = beside(header.flat, "flat field").mean(axis=0)
+    elif header.flat is not None:
+        header = header._replace(notes=(*header.notes, "The file's flat field has another shape, and is not applied"))
     return Reading(raw, header._replace(faults=(), dark=None, flat=None), faults, dark, np.array(wanted), flat)
 
 

@@ -1,6 +1,5 @@
 """Text tables, as spreadsheets and instruments write them."""
 
-import codecs
 import contextlib
 import csv
 import itertools
@@ -10,17 +9,21 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 
 from pumjax._core import units
 from pumjax.io.formats.lazy import FileError, LazyArray, Table
 
+_NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]  # Only these have zero bytes.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _POINTED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}( \d{3})+([.,]\d+)?")
 _NUMERAL = re.compile(r"[+-]?\d[\d., ]*")  # However it is punctuated, this is no word of a title.
 _ERROR_CELL = re.compile(r'"?#(DIV/0!|N/A|NV|NUM!|VALUE!|REF!|NAME\?|NULL!|ZAHL!|WERT!|BEZUG!)"?')
-_ONE_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
+_ONE_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?[^\W\d]*")
+_WITH_UNIT = re.compile(r"([+-]?[\d.,]*\d(?:[eE][+-]?\d+)?)([^\W\d_]+)")
+_BEFORE_WORD = re.compile(r"(?m)(?<=\d) +(?=([^\W\d_]+) *(?:[-+,;|\t\d\r\"]|$))")
 _WORDS = re.compile(r"\b[^\W\d][^,;|\t]*")  # Up to the next separator.
 _SPOILT_NUMBER = re.compile(r"\d[.,]\d|^[+-]?\d+$|^(n/?a|null|none|-+|\?)$", re.IGNORECASE)
 _LEAST_NUMBERED = 4  # So many rows that count up, in a table of three columns or more, are no chance.
@@ -39,23 +42,22 @@ def open_text(path: Path) -> Iterator[dict[str, LazyArray]]:
 
 
 def decode(raw: bytes) -> str:
-    """Return a file's text, whatever encoding it marks."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    return raw.decode("utf-8-sig", errors="replace")  # Only titles can depend on the code page.
+    """Return a file's text."""
+    if (
+        text := charset_normalizer.from_bytes(raw, cp_isolation=_WIDE if 0 in raw else _NARROW, threshold=1).best()
+    ) is None:
+        raise FileError("is no text in a known encoding. Save it as UTF-8.")
+    return str(text)
 
 
 def _table(text: str, columns: int | None) -> Table:
     """Read a picture's pixels, or a table that is expected to have about so many columns of numbers."""
     text = text.translate(_PLAIN)
     text = re.sub(r"(?<=\d)[\xa0\u202f\u2009'](?=\d{3}(?!\d))", "", _ERROR_CELL.sub("nan", text))  # Thousands.
+    glued = _BEFORE_WORD.sub(lambda space: space[0] * (not units.is_unit(space[1])), text) if columns else text
     lines = [
         (n, line)
-        for n, line in enumerate(text.splitlines(), 1)
+        for n, line in enumerate(glued.splitlines(), 1)
         if line.strip(' \t\xa0,;|"') and line.strip()[0] not in "#%"
     ]
     if not lines:
@@ -66,6 +68,8 @@ def _table(text: str, columns: int | None) -> Table:
         delimiter = ";"
     rows, title = [(n, _split(line, delimiter)) for n, line in lines], list[str]()
     if columns:
+        while len(rows) > 1 and not any(_number(x) is not None or _SPOILT_NUMBER.search(x) for x in rows[-1][1]):
+            rows.pop()  # Instruments close an export with a line of words.
         rows = _with_units_in_title(_without_remarks(_commented_title(text.splitlines(), rows, delimiter) + rows))
     titles = next((index for index, (_, cells) in enumerate(rows) if not _is_title(cells, len(rows[-1][1]))), len(rows))
     if columns and titles and len(rows[titles - 1][1]) == len(rows[-1][1]):
@@ -73,13 +77,17 @@ def _table(text: str, columns: int | None) -> Table:
     rows, title = rows[titles:], rows[titles - 1][1] if titles else title
     if not rows:
         raise FileError("holds no table of numbers. Check that it is the right file, and that its extension fits it.")
+    first = rows[0][0] - (len(title) == len(rows[0][1]))
     _check_title(title, len(rows[0][1]), columns is None)
     _check_empty(text.splitlines(), rows, title, delimiter, columns is None)
     title = title if len(title) == len(rows[0][1]) or not columns else []
-    rows = _without_labels(rows, title)
+    rows, own_units = _without_units(_without_labels(rows, title), bool(columns))
     _check_commas(rows)
     _check_points(rows, delimiter)
-    table = []
+    table, remarks = (
+        [],
+        [x for n, x in enumerate(text.splitlines(), 1) if n < first or x.lstrip().startswith(("#", "%"))],
+    )
     for n, cells in rows:
         if len(cells) != len(rows[0][1]):
             raise FileError(
@@ -91,7 +99,7 @@ def _table(text: str, columns: int | None) -> Table:
             raise FileError(
                 f"has {cells[table[-1].index(None)][:30]!r} in line {n}. Write a number, or NaN if it is missing."
             )
-    return Table(np.array(table), tuple(title[-len(table[0]) :]))
+    return Table(np.array(table), tuple(title[-len(table[0]) :]), own_units, "\n".join(remarks))
 
 
 def _is_one_column(lines: list[str], columns: int | None) -> bool:
@@ -142,6 +150,20 @@ def _with_units_in_title(rows: list[_Row]) -> list[_Row]:
     return rows
 
 
+def _without_units(rows: list[_Row], may_have_them: bool) -> tuple[list[_Row], tuple[str, ...]]:
+    """Return the bare numbers, and for each column the unit that its cells have, if any."""
+    found: dict[int, set[str]] = {}
+    for n, cells in rows:
+        for column, cell in enumerate(cells):
+            quantity = _WITH_UNIT.fullmatch(cell) if cell[-1:].isalpha() else None
+            found.setdefault(column, set()).add(unit := quantity[2] if quantity and units.is_unit(quantity[2]) else "")
+            if len(found[column]) > 1 or (unit and not may_have_them):
+                remedy = "Give all of a column one unit" if may_have_them else "Write bare numbers"
+                raise FileError(f"has {cell[:30]!r} in line {n}, with the unit {max(found[column])}. {remedy}.")
+            cells[column] = cell.removesuffix(unit)
+    return rows, tuple(one.pop() for one in found.values())
+
+
 def _delimiter(line: str) -> str | None:
     """Return the separator of a line of data, or None for spaces."""
     for mark in ";\t|":
@@ -152,7 +174,9 @@ def _delimiter(line: str) -> str | None:
 
 def _split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
-        return [cell.strip('"') for cell in re.findall(r"\S+(?:\s+[(\[][^\W\d]+[)\]])?", line)]  # As in "x (mm)".
+        return [
+            cell.strip('"') for cell in re.findall(r"[(\[]\S+|\S+(?:\s+[(\[][^\W\d]+[)\]])?", line)
+        ]  # As in "x (mm)".
     cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     while cells and not cells[-1]:
         cells.pop()
@@ -161,6 +185,8 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 
 def _number(cell: str) -> float | complex | None:
     cell = (cell.replace(" ", "") if _SPACED.fullmatch(cell) else cell).replace(",", ".")
+    if (quantity := _WITH_UNIT.fullmatch(cell)) and units.is_unit(quantity[2]):
+        cell = quantity[1]
     if "_" in cell:  # Python would read it as a separator of thousands.
         return None
     try:
@@ -233,7 +259,7 @@ def _without_labels(rows: list[_Row], title: list[str]) -> list[_Row]:
     def counts(cells: list[str]) -> bool:
         return len(cells) > 2 and cells == [str(n) for n in range(len(cells))]
 
-    if len(rows) > 2 and rows[0][1][:1] == [""] and counts(rows[0][1][1:]):
+    if len(rows) > 2 and counts(rows[0][1][1:]) and _number(rows[0][1][0]) is None:
         return [(n, cells[1:]) for n, cells in rows[1:]]
     if len(rows) > 2 and counts(rows[0][1]) and not counts(rows[1][1]):
         raise FileError(
