@@ -31,9 +31,8 @@ def test_stacks_and_their_frames(name, tmp_path):
     STACKS[name](tmp_path / name, STACK)
     np.testing.assert_array_equal(read(tmp_path / name), STACK)
     np.testing.assert_array_equal(read(tmp_path / name, frames=2, frames_last=True), STACK[..., 2])
-    room = (
-        2 * STACK.nbytes if name in ("v5.mat", "struct.mat", "fortran.npz") else STACK[:2].nbytes
-    )  # These load whole.
+    needs_more = name in ("v5.mat", "struct.mat", "fortran.npz", "a.nxs")  # It loads whole, or has a flat field.
+    room = 2 * STACK.nbytes if needs_more else STACK[:2].nbytes
     np.testing.assert_array_equal(read(tmp_path / name, frames=slice(1, 5, 2), max_bytes=room), STACK[1::2])
 
 

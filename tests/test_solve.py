@@ -147,7 +147,7 @@ def test_jit_and_vmap_over_data_masks_and_keys():
         ({"holdout": 3}, "holdout holds 3"),
         ({"start": np.ones((3, 3))}, "start has shape"),
         ({"start": np.full(SHAPE, np.nan)}, "start holds NaN"),
-        ({"steps": 5, "callback": print}, "callback runs on the host"),
+        ({"steps": 5, "callback": print}, "callback and checkpoint run on the host"),
         ({"method": pj.Joint(schedule=[])}, "schedule is"),
         ({"method": pj.Joint(schedule=[pj.Stage(10, 1.5)])}, "beta holds 1.5"),
     ],

@@ -87,7 +87,8 @@ def as_its_file_lies(masks: np.ndarray, setup: Conventions) -> np.ndarray:
         return masks
     first = _transmission(files[0], read_frames(result_mask(files[0]), setup), setup, [])[0]
     whole = np.broadcast_to(first, (*masks.shape[:-2], *first.shape)).copy()
-    whole[..., *_window(files[0], first.shape, setup)] = masks
+    rows, columns = _window(files[0], first.shape, setup)
+    whole[..., rows, columns] = masks
     return whole
 
 

@@ -82,7 +82,7 @@ def fit_in_passes(
     It goes on from what an earlier fit has ``reached``. ``kept`` turns such a pair into the watch's checkpoint.
     """
     method, before = _TiledPasses(numbers), reached.get("passes", 0)
-    state = method.init(scan, start, np.False_)
+    state = method.init(scan, start, np.False_)  # type: ignore[arg-type]
     if "level" in reached:
         state = state._replace(level=reached["level"], plateau=Plateau(reached["reference"], reached["patience"]))
 

@@ -72,10 +72,17 @@ def solve_in_tiles(
         if in_any_process(watch.stopped, devices):
             return alone(learned)
         start = _flat(problem, learned) if start is None or "learning" in reached else start
-        lit = np.zeros(problem.object_shape, bool)
+        lit = None
     problem, numbers, uncertainty = _on_learned_instrument(problem, learned)
     learned = dataclasses.replace(learned, uncertainty=uncertainty)
-    scan = Tiled(problem, tiles, request, devices, watch, np.asarray(lit))
+    scan = Tiled(
+        problem,
+        tiles,
+        request,
+        devices,
+        watch,
+        np.zeros(problem.object_shape, bool) if lit is None else np.asarray(lit),
+    )
 
     def unjudged(found: Fit, marks: dict[str, Any]) -> Result:
         return _of_passes(scan, learned, found, marks | {"judged": np.bool_(judge)})
@@ -102,7 +109,11 @@ def _flat(problem: Problem, learned: Result) -> Estimate:
 
 def _unfinished(result: Result, reached: dict[str, Any], **fields: Any) -> Result:
     trust: dict[str, Any] = dict.fromkeys(("error_estimate", "whiteness", "cause", "bad_frames"))
-    ending = {"status": np.int32(Status.UNFINISHED), "verdict": np.int32(Verdict.UNJUDGED), "reached": reached}
+    ending: dict[str, Any] = {
+        "status": np.int32(Status.UNFINISHED),
+        "verdict": np.int32(Verdict.UNJUDGED),
+        "reached": reached,
+    }
     return dataclasses.replace(result, **trust | ending | fields)
 
 

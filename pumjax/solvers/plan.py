@@ -168,7 +168,7 @@ def _fit_leg(leg: Leg, task: Task, seed: Seed, start: Start | None, limits: Limi
         task = dataclasses.replace(task, object=dataclasses.replace(task.object, smooth=True, prior=None))
     found = fit(leg.method, task, seed, start, own, watch, starts)
     # A leg's own limit is the plan's rule that more steps gain too little.
-    by_its_rule = (found.status == Status.OUT_OF_STEPS) & (own.fewer < limits.fewer)
+    by_its_rule = (found.status == Status.OUT_OF_STEPS) & xp.less(own.fewer, limits.fewer)
     return found._replace(status=xp.where(by_its_rule, np.int32(Status.STALLED), found.status))
 
 

@@ -26,6 +26,7 @@ _WITH_UNIT = re.compile(r"([+-]?[\d.,]*\d(?:[eE][+-]?\d+)?)([^\W\d_]+)")
 _BEFORE_WORD = re.compile(r"(?m)(?<=\d) +(?=([^\W\d_]+) *(?:[-+,;|\t\d\r\"]|$))")
 _WORDS = re.compile(r"\b[^\W\d][^,;|\t]*")  # Up to the next separator.
 _SPOILT_NUMBER = re.compile(r"\d[.,]\d|^[+-]?\d+$|^(n/?a|null|none|-+|\?)$", re.IGNORECASE)
+_SPACED_CELL = re.compile(r"[(\[]\S+|\S+(?:\s+[(\[][^\W\d]+[)\]])?")  # "x (mm)" is one cell.
 _LEAST_NUMBERED = 4  # So many rows that count up, in a table of three columns or more, are no chance.
 _PLAIN = {0x2212: "-", 0x1A: "", 0xFEFF: ""} | {0xFEE0 + n: chr(n) for n in range(0x21, 0x7F)}  # And full-width forms.
 _Row = tuple[int, list[str]]
@@ -43,9 +44,8 @@ def open_text(path: Path) -> Iterator[dict[str, LazyArray]]:
 
 def decode(raw: bytes) -> str:
     """Return a file's text."""
-    if (
-        text := charset_normalizer.from_bytes(raw, cp_isolation=_WIDE if 0 in raw else _NARROW, threshold=1).best()
-    ) is None:
+    text = charset_normalizer.from_bytes(raw, cp_isolation=_WIDE if 0 in raw else _NARROW, threshold=1).best()
+    if text is None:
         raise FileError("is no text in a known encoding. Save it as UTF-8.")
     return str(text)
 
@@ -77,17 +77,15 @@ def _table(text: str, columns: int | None) -> Table:
     rows, title = rows[titles:], rows[titles - 1][1] if titles else title
     if not rows:
         raise FileError("holds no table of numbers. Check that it is the right file, and that its extension fits it.")
-    first = rows[0][0] - (len(title) == len(rows[0][1]))
+    first = rows[0][0] - bool(delimiter and len(title) == len(rows[0][1]))  # Spaces may have cut a title from its unit.
+    remarks = [line for n, line in enumerate(text.splitlines(), 1) if n < first or line.lstrip()[:1] in "#%"]
     _check_title(title, len(rows[0][1]), columns is None)
     _check_empty(text.splitlines(), rows, title, delimiter, columns is None)
     title = title if len(title) == len(rows[0][1]) or not columns else []
     rows, own_units = _without_units(_without_labels(rows, title), bool(columns))
     _check_commas(rows)
     _check_points(rows, delimiter)
-    table, remarks = (
-        [],
-        [x for n, x in enumerate(text.splitlines(), 1) if n < first or x.lstrip().startswith(("#", "%"))],
-    )
+    table = []
     for n, cells in rows:
         if len(cells) != len(rows[0][1]):
             raise FileError(
@@ -174,9 +172,7 @@ def _delimiter(line: str) -> str | None:
 
 def _split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
-        return [
-            cell.strip('"') for cell in re.findall(r"[(\[]\S+|\S+(?:\s+[(\[][^\W\d]+[)\]])?", line)
-        ]  # As in "x (mm)".
+        return [cell.strip('"') for cell in _SPACED_CELL.findall(line)]
     cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     while cells and not cells[-1]:
         cells.pop()

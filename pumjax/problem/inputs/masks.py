@@ -9,6 +9,7 @@ from pumjax._core.arithmetic import inverse_root, scale
 from pumjax._core.arrays import AnyArray, concrete, xp
 from pumjax._core.shapes import Shape
 from pumjax.model.laws.mask_law import UnknownMask
+from pumjax.model.optics.far_field import FarField
 from pumjax.model.optics.interface import Optics
 from pumjax.model.optics.near_field import NearField
 from pumjax.problem.inputs.options import Options
@@ -63,6 +64,9 @@ def _no_mask(data: Shape, optics: Optics, support: Any, beam: bool, shared: bool
     """Return masks of ones, as large as the support or as all that lights the detector."""
     if support is not None and not beam:
         shape = checks.array("support", support).shape[-2 if shared else 0 :]
+    elif beam and isinstance(optics, FarField) and concrete(optics) and len(data) == 3:
+        period = optics.checked(data, np.dtype(float)).natural_shape(())  # Off-centre frames are padded beyond it.
+        shape = tuple(map(min, data[1:], period))
     elif (shape := _view_with_margin(data, optics) or data[-2:] * beam) == ():
         raise ValueError("With no mask, the object's size is unknown. Give a support, or a mask of ones.")
     return np.ones(shape if shared else data[: -len(shape)] + shape, np.complex64)

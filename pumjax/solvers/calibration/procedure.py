@@ -113,14 +113,14 @@ def run_calibration(
         point, depth = in_focus(whole, point)
         found = found._replace(numbers=found.numbers | {"gap": point.numbers["gap"]})
         found, moved = found._replace(uncertainty=found.uncertainty | {"gap": depth}), moved | {"gap": np.True_}
-    point, *instruments = _conclude(whole, problem.instrument or Instrument(), point, found, moved)
+    point, instrument, uncertainty = _conclude(whole, problem.instrument or Instrument(), point, found, moved)
 
     anything_moved = functools.reduce(operator.or_, moved.values())
     last_watch = watch.counting(rounds.count, kept=lambda _: after(rounds))
     task, last = _last_fit(whole, plan.search, point, anything_moved, seed, start, last_watch)
     if watch.stopped and last.status == Status.UNFINISHED:
         return after(rounds)
-    return Calibrated(task, last, *instruments, rival.scores.plain_residual, best.scores.free_residual)  # type: ignore[call-arg]
+    return Calibrated(task, last, instrument, uncertainty, rival.scores.plain_residual, best.scores.free_residual)
 
 
 def _so_far(whole: Task, problem: Problem, best: Trial, rounds: Rounds | None = None) -> Calibrated:
