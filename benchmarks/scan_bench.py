@@ -76,6 +76,18 @@ def wide_scan(rng: np.random.Generator, rows: int, columns: int, side: int = 256
     return BeamScan(frames, beam + 0.5 * speckled_beam(rng, side), shifts, truth, beam[None])
 
 
+def long_scan(rng: np.random.Generator, rows: int = 32, side: int = 32, step: int = 4) -> BeamScan:
+    """A weak object, many beams wide, whose phase also changes slowly by 2 radians rms. Each frame has 1e5 photons."""
+    shifts = step * np.indices((rows, rows)).reshape(2, -1).T + rng.integers(0, step, (rows**2, 2))
+    shifts[0], shifts[-1] = 0, step * rows - 1
+    beam, noise = speckled_beam(rng, side), rng.normal(size=(3, *shifts[-1] + side))
+    modulus, fine, slow = (ndimage.gaussian_filter(x, width) for x, width in zip(noise, (1.5, 1.5, side), strict=True))
+    truth = (0.8 + 0.1 * modulus / modulus.std()) * np.exp(0.3j * fine / fine.std() + 2j * slow / slow.std())
+    light = abs(np.fft.fft2([beam * truth[y:, x:][:side, :side] for y, x in shifts])) ** 2
+    frames = counted(rng, np.fft.fftshift(light, (1, 2)), 1e5)
+    return BeamScan(frames, beam + 0.5 * speckled_beam(rng, side), shifts, truth, beam[None])
+
+
 def epie(rng: np.random.Generator, scan: BeamScan, passes: int = 150) -> tuple[np.ndarray, float]:
     """Return the object and the relative residual of ePIE (Maiden and Rodenburg, 2009), with both steps at 1."""
     measured, beam = np.sqrt(np.fft.ifftshift(scan.frames, (1, 2))), scan.guess.copy()

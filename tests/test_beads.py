@@ -9,7 +9,7 @@ import pumjax as pj
 
 @pytest.fixture
 def path(public_file):
-    return public_file("measured/beads.npz", "the source that notebooks/6-holograms.ipynb names")
+    return public_file("measured/beads.npz", "the source that notebooks/5-no-mask.ipynb names")
 
 
 @pytest.mark.slow

@@ -31,6 +31,7 @@ from pumjax.solvers.linear.scales import BeamSteps, PixelSteps, Scales, object_s
 from pumjax.solvers.linear.smooth import SmoothSteps
 
 MOST_STEPS = 300  # Of conjugate gradients. A well-determined bench needs some 20, and a barely determined one all.
+_PATIENCE = 3  # Times the usual steps, while the error grows. A fit has not amplified noise that takes longer.
 _TOLERANCE = 3e-3  # Of the gradient. At 1e-2 the errors that only a mask's bound limits are missed.
 _NUDGE = 1e-4  # Of the object's size. A pixel this near the edge of its set lies on that edge.
 # The object's own spectrum limits the error at each frequency, if that is this many times the ideal variance. A prior
@@ -68,7 +69,8 @@ def drawn_error(
         signs(branch(seed, index), x.shape, task.real) for index, x in enumerate(jax.tree.leaves(linear.terms), 1)
     )
     noise = Terms(readings * noise_sizes / fisher.noise, *known)
-    solution = least_squares(linear, noise, most_steps, _TOLERANCE, while_growing=MOST_STEPS)
+    longest = xp.minimum(_PATIENCE * most_steps, MOST_STEPS)
+    solution = least_squares(linear, noise, most_steps, _TOLERANCE, while_growing=longest)
     error = _error(task, fisher, chart, solution.unknowns[: chart.size])
     return scale(error, fisher.noise), solution.left.readings * fisher.noise
 

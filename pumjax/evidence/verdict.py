@@ -20,6 +20,7 @@ _FAILED_ERROR = 0.3  # A fit has failed if it leaves structure, and its error is
 _MOSTLY_NOISE = 0.1  # The most structure in a misfit that counts as noise.
 _CLEAR_LEAD = 1 / 3  # A fit that leaves this share of a wrong image's residual is no wrong image, whatever its misfit.
 _LEAD_WHERE_LIT = 1 / 2  # Nor has one failed whose lit pixels leave this share, whatever haze fills the dark ones.
+_FAR_AHEAD = 1 / 8  # A fit that leaves this share explains the frames. If its error is large, they show too little.
 _TWIN_PRESSES = 0.15  # A twin puts more of the light on the bound than this times the closed share of the phase circle.
 _AGREEMENT = 0.1  # Two starts whose objects differ by less have found the same one.
 _CONFLICT, _EQUAL_FIT, _PERFECT_FIT = 0.3, 1.2, 1e-4  # Starts this far apart that fit this alike are two answers.
@@ -91,6 +92,7 @@ def verdict_of(fit: Evidence, smooth: bool) -> Count:
         settled = ~rivals.loose | (fit.confirmed & (fit.pressed < _TWIN_PRESSES * (1 - rivals.slack)))
         beats_rivals = (residual < _CLEAR_LEAD * rivals.residual) | (fit.is_noise & settled & ~rivals.faint_twin)
         good &= beats_rivals & ~fit.overfitted & ~fit.remainder.mosaic & ~fit.spoiled
+        failed &= ~(residual < _FAR_AHEAD * rivals.residual)
         failed = ~fit.is_noise & (failed | (residual > xp.maximum(rivals.residual, NEGLIGIBLE_RESIDUAL)))
         if fit.lit_residual is not None:
             failed &= ~(fit.lit_residual < _LEAD_WHERE_LIT * rivals.residual)

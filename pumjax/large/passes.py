@@ -26,6 +26,7 @@ from pumjax.solvers.frame_numbers import improved
 from pumjax.solvers.loop import Limits, Run, run_to_end
 from pumjax.solvers.method import Clock, Plateau, Steps
 from pumjax.solvers.passes import BATCH_FRAMES, Passes, Progress, batches_for, one_pass, random_batches
+from pumjax.solvers.slow_phase import Slopes, SlowPhase, slopes_of, slow_phase
 from pumjax.solvers.watch import Watch
 
 # Of the mask, over all batches of a tile. A beam that follows each tile takes up its slope of the phase, and the kinks
@@ -54,6 +55,20 @@ class Tiled:
     @property
     def real(self) -> np.dtype:
         return self.problem.magnitudes.dtype
+
+    def slow_phase(self, x: Estimate, numbers: Numbers) -> SlowPhase:
+        """Return the phase that the object lacks across all tiles."""
+
+        def of_share(share: np.ndarray) -> Slopes:
+            found = np.zeros((len(Slopes._fields), len(self.problem.magnitudes), 2), self.real)
+            for tile in (self.tiles[index] for index in share):
+                own = x._replace(object=x.object[tile.window]), {name: of[tile.frames] for name, of in numbers.items()}
+                found[:, tile.frames] = _slopes_in_tile(part_of(self.problem, tile), self.request, *own)
+            return Slopes(*found)
+
+        assert self.problem.scan is not None
+        slopes = summed(of_share, len(self.tiles), self.devices)
+        return slow_phase(slopes, self.problem.scan.shifts, x.mask, x.object.shape)
 
 
 class _Sums(NamedTuple):
@@ -103,6 +118,12 @@ def fit_in_passes(
 class _TiledPasses(Passes):
     def batch_count(self, task: Any) -> int:
         return len(task.problem.magnitudes) // BATCH_FRAMES
+
+    def has_slow_phase(self, task: Any) -> bool:
+        return not task.must_stop
+
+    def slow_phase(self, task: Any, x: Estimate, numbers: Numbers) -> SlowPhase:
+        return task.slow_phase(x, numbers)
 
     def advance(self, task: Any, state: Progress, clock: Clock) -> tuple[Progress, Steps]:
         after, steps = super().advance(task, state, clock)
@@ -157,6 +178,12 @@ def _through_tile(
     x, residual = one_pass(task, numbers, task.from_caller(x), batches, length, rule, mask_step)
     light, squares = task.coupling.light_on_object(x.mask), jnp.stack([residual**2, 1]) * square_norm(task)
     return task.to_caller(x), improved(task, x, numbers), light, squares
+
+
+@program
+def _slopes_in_tile(part: Problem, request: Request, x: Estimate, numbers: Numbers) -> Slopes:
+    task = request.task(part)[0]
+    return slopes_of(task, task.from_caller(x), numbers)
 
 
 def square_norm(task: Task) -> Scalar:

@@ -12,7 +12,8 @@ from pumjax._core.arrays import on_host, take
 from pumjax._core.shapes import Count
 from pumjax.evidence.judging import result_of
 from pumjax.evidence.pixels import continued
-from pumjax.evidence.result import Result, Verdict
+from pumjax.evidence.result import Cause, Result, Verdict
+from pumjax.evidence.verdict import MOST_ERROR
 from pumjax.large.parts import Solver
 from pumjax.large.passes import Tiled, fit_in_passes, square_norm
 from pumjax.large.sharing import checked_devices, in_any_process, summed
@@ -197,10 +198,16 @@ def _judged(scan: Tiled, result: Result, judge: bool) -> Result:
         return np.sqrt(np.average(values**2, weights=each.square_norm))
 
     worst, residual = each.verdict.argmin(), over_tiles(each.residual)
+    verdict, cause, error = each.verdict[worst], each.cause[worst], over_tiles(each.error_estimate)
+    if judge:  # No tile shows the phase that changes across many.
+        slow = scan.slow_phase(x, {})
+        error = np.linalg.norm([error, slow.size, slow.noise]).astype(scan.real)
+        if verdict == Verdict.GOOD and not error < MOST_ERROR:
+            verdict, cause = Verdict.DOUBTFUL, Cause.NOISE if slow.noise > slow.size else Cause.STEPS
     trust = {
-        "error_estimate": over_tiles(each.error_estimate),
+        "error_estimate": error,
         "whiteness": over_tiles(each.whiteness),
-        "cause": np.int32(each.cause[worst]),
+        "cause": np.int32(cause),
         "bad_frames": np.isin(range(len(scan.problem.magnitudes)), frames[table[:, figures:] > 0]),
     }
     return dataclasses.replace(
@@ -209,7 +216,7 @@ def _judged(scan: Tiled, result: Result, judge: bool) -> Result:
         residual=residual,
         start_residuals=residual[None],
         free_residual=None if scan.request.holdout is None else over_tiles(each.free_residual),
-        verdict=np.int32(each.verdict[worst]),
+        verdict=np.int32(verdict),
         status=reached["status"],
         reached=None,
     )

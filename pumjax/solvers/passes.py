@@ -20,6 +20,7 @@ from pumjax._core.programs import program
 from pumjax._core.random import branch, uniform
 from pumjax._core.shapes import Array, Count, Flag, Scalar
 from pumjax.model.couplings.coupling import Allowed, Estimate
+from pumjax.model.couplings.scan import Scan
 from pumjax.model.defects import Numbers
 from pumjax.model.forward import Bench
 from pumjax.model.laws.phase_law import Clip
@@ -28,6 +29,7 @@ from pumjax.solvers.fit import Answer, Status
 from pumjax.solvers.frame_numbers import improved, recentred
 from pumjax.solvers.linear.numbers import on_numbers
 from pumjax.solvers.method import Clock, Method, Plateau, Steps, is_exact, one_step
+from pumjax.solvers.slow_phase import SlowPhase, is_wide, slopes_of, slow_phase
 
 BATCH_FRAMES = 8  # Fewer make the mask's step noisy, and more leave a core's cache.
 _LEAST_BATCHES = 24  # In a pass. With fewer, larger ones, a defocused beam stays near its first guess for many passes.
@@ -39,6 +41,8 @@ _PATIENCE = 300  # After this many batches without such a gain, the steps and th
 _LEAST_PATIENCE = 2  # In passes.
 _SHRINKING = 0.4  # A long step follows the noise of each batch, and shorter ones average it.
 _LEVELS = 3  # The fit ends when so many lengths of step have ceased to gain.
+_SETTLED = 0.003  # Radians. A slow phase so small adds nothing to any image's error.
+_SLOW_GAIN = 0.8  # A slow phase that does not shrink to this share comes from an error of the model.
 _PRECISION = 32  # A residual below this many machine epsilons is exact.
 
 
@@ -55,6 +59,8 @@ class Progress(NamedTuple):
     level: Count
     """How often the step has shrunk."""
     numbers: Numbers
+    least_slow: Scalar
+    """The smallest slow phase for which the passes have gone on with steps as long."""
 
 
 @jax.tree_util.register_dataclass
@@ -73,7 +79,8 @@ class Passes(Method):
     def init(self, task: Task, start: Estimate, warm: Flag) -> Progress:
         """A given start stays the best until a pass beats it."""
         residual = when(warm, lambda: task.residual(task.reading(start)), task.real.type(np.inf))
-        return Progress(start, start, start, residual, Plateau.fresh(task.real), np.int32(0), self.numbers)
+        fresh = Plateau.fresh(task.real), np.int32(0), self.numbers, task.real.type(np.inf)
+        return Progress(start, start, start, residual, *fresh)
 
     def advance(self, task: Task, state: Progress, clock: Clock) -> tuple[Progress, Steps]:
         shrunk = _SHRINKING ** xp.asarray(state.level, task.real)
@@ -83,9 +90,31 @@ class Passes(Method):
         shrinks = plateau.steps >= xp.maximum(shrunk * _PATIENCE / self.batch_count(task), _LEAST_PATIENCE)
         best, lowest = select(residual < state.lowest, (x, residual), (state.best, state.lowest))
         plateau, level = plateau._replace(steps=plateau.steps * ~shrinks), state.level + shrinks
-        status = first_of((is_exact(residual, _PRECISION) | (level >= _LEVELS), Status.CONVERGED))
-        state = Progress(x, state.x, best, lowest, plateau, level, recentred(numbers, state.numbers))
+        state = Progress(x, state.x, best, lowest, plateau, level, recentred(numbers, state.numbers), state.least_slow)
+        if self.has_slow_phase(task):
+            state = when(shrinks, lambda: self._with_slow_phase(task, state), state)
+        status = first_of((is_exact(residual, _PRECISION) | (state.level >= _LEVELS), Status.CONVERGED))
         return state, one_step(residual, status, clock)
+
+    def _with_slow_phase(self, task: Task, state: Progress) -> Progress:
+        """Add the slow phase to passes that have ceased to gain. If it was large, their steps do not shrink yet."""
+        slow = self.slow_phase(task, state.x, state.numbers)
+        x = state.x._replace(object=state.x.object * xp.exp(1j * slow.phase))
+        moved = state._replace(x=x, before=x)
+        again = moved._replace(level=state.level - 1, least_slow=slow.size)
+        moved = select(slow.size < _SLOW_GAIN * state.least_slow, again, moved)
+        return select(slow.size > xp.maximum(slow.noise, _SETTLED), moved, state)
+
+    def has_slow_phase(self, task: Task) -> bool:
+        """Tell whether passes alone would leave part of the phase out."""
+        return is_wide(task)
+
+    def slow_phase(self, task: Task, x: Estimate, numbers: Numbers) -> SlowPhase:
+        """Return that part."""
+        slopes = slopes_of(task.on_device, x, numbers)
+        scan = task.coupling.innermost
+        assert isinstance(scan, Scan)
+        return slow_phase(slopes, scan.shifts, x.mask, x.object.shape)
 
     def batch_count(self, task: Task) -> int:
         """Return the batches in one pass."""

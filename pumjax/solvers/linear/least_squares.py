@@ -37,7 +37,7 @@ def least_squares(
     *,
     fitted: Pixels | None = None,
     force: Vector | None = None,
-    while_growing: int = 0,
+    while_growing: Count | int = 0,
 ) -> Solution:
     """Minimise ``½‖target − J·x‖² − force·x``, until the gradient has fallen by the factor ``tolerance``.
 
@@ -57,9 +57,8 @@ def least_squares(
         length = ratio(power, inner(counted(effect), effect))
         left = jax.tree.map(lambda a, b: a - length * b, state.left, effect)
         unknowns = state.unknowns + length * direction
-        recent = state.recent_size + (inner(unknowns, unknowns) - state.recent_size) * 4 / (state.steps + 4).astype(
-            power.dtype
-        )
+        share = (4 / (state.steps + 4)).astype(power.dtype)
+        recent = state.recent_size + share * (inner(unknowns, unknowns) - state.recent_size)
         return Solution(unknowns, left, state.steps + 1, direction, power, xp.maximum(power, state.most_power), recent)
 
     def going(state: Solution) -> Flag:
