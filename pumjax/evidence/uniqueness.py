@@ -14,6 +14,7 @@ from pumjax.model.laws.mask_law import MaskLaw
 from pumjax.problem.determinacy import determinacy_of
 from pumjax.problem.task import Task
 
+_LEAST_VARIATION = 2  # Times the noise. Where a scan's frames differ by less, a lattice may lie in object or beam.
 _LOOSE = 0.7  # Of the phase circle. Under a looser bound, a little noise hides what a wrong image leaves.
 _TWIN_RESIDUAL = 0.4  # Times the closed share of the circle to the power 1.5, which is how a twin's misfit falls.
 # To the few pixels of a sparse object, a soft law is as wide as a bound in this range. Within it, the bound is this
@@ -39,7 +40,7 @@ class Rivals(NamedTuple):
     residual: Scalar
     """About the least that a wrong image leaves."""
     faint_twin: Flag
-    """Whether the masks differ so little that noise hides what the twin leaves. Two starts may then agree on it."""
+    """Whether masks or frames differ so little that noise hides what a rival leaves. Two starts may agree on that."""
     flat_object: Flag
     """Whether a flat object under another beam would fit nearly as well."""
 
@@ -69,6 +70,7 @@ def rivals_of(task: Task, x: Estimate, spread: Scalar, own_residual: Scalar) -> 
         variety = task.coupling.innermost.variety(task.mask.nominal, task.bench.sampling())
         variety = xp.where(task.needs_prior, 1, variety)
     loose, faint_twin = xp.maximum(slack, weakness) >= _LOOSE, _TWIN_RESIDUAL * variety < own_residual
+    faint_twin |= flat_object & (residual < _LEAST_VARIATION * own_residual)
     return Rivals(unique, sparse, slack, loose, residual * variety, faint_twin, flat_object)
 
 
