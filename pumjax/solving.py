@@ -95,7 +95,7 @@ def solve(
         key: Draws the starts and the withheld pixels. By default ``jax.random.key(0)``.
         starts: Run this many starts, and return the one with the lowest residual.
         start: Where the first start begins: an object, a pair ``(object, mask)``, or a `Result` to continue.
-        tol: Stop at this relative residual.
+        tol: Stop at this relative residual. The error is usually 3 to 10 times larger.
         max_steps: Stop after this many steps at the latest, in place of the method's own limit. A traced one
             can only lower that.
         steps: Take this many steps, whatever the method's stopping rules say. This has a reverse mode.

@@ -48,13 +48,9 @@ def test_every_public_name_has_a_docstring_for_the_reference():
     assert [name for module in modules for name in module.__all__ if not getattr(module, name).__doc__] == []
 
 
-def test_every_flag_is_documented(cli):
-    text = (ROOT / "docs/files.md").read_text()
-    flags = {
-        flag
-        for name in ("demo", "simulate", "reconstruct", "plan")
-        for flag in re.findall(r"--[a-z-]+[a-z]", cli(name, "-h")[1])
-    }
-    assert {flag for flag in flags if not re.search(rf"--(no-)?{flag[2:].removeprefix('no-')}(?![\w-])", text)} <= {
-        "--help"
-    }
+def test_every_flag_has_help_and_the_manual_names_no_other(cli):
+    helps = [cli(name, "-h")[1] for name in ("demo", "simulate", "reconstruct", "diagnose", "images", "plan")]
+    assert [bare for text in helps for bare in re.findall(r"(?m)^  (--\S+(?: \S+)?)\n(?!   )", text)] == []
+    flags, text = re.compile(r"(?<![\w-])--[a-z][a-z-]+"), "".join(page.read_text() for page in PAGES)
+    of_other_programs = {"--no-compile", "--docformat", "--nodes", "--ntasks-per-node"}
+    assert set(flags.findall(text)) - set(flags.findall("".join(helps))) == of_other_programs

@@ -27,7 +27,7 @@ def likeliest_cause(task: Task, fit: Evidence, verdict: Count, hidden: Scalar) -
         Cause.STEPS: ~fit.finished & (~noise | (fit.error < MOST_ERROR)),
         Cause.BAD_FRAME: bad_frame,
         Cause.NOT_SMOOTH: xp.asarray(task.object.smooth),
-        Cause.OBJECT_IN_BEAM: ~good & ~noise & rivals.flat_object,
+        Cause.OBJECT_IN_BEAM: ~good & rivals.flat_object & (~noise | rivals.faint_twin),
         Cause.MASK_NOT_FOUND: ~good & ~noise & ~task.mask.known & (not task.mask.designed),
         Cause.SPARSITY: rivals.sparse,
         Cause.MISPLACED_MASK: misplaced,

@@ -41,25 +41,45 @@ class Cause(enum.IntEnum):
     """The likeliest reason why a fit is not better. Saved results hold these numbers."""
 
     NONE = 0
+    """A good fit that leaves noise, or next to nothing."""
     AMBIGUITY = 1
+    """More than one object fits such data."""
     SPARSITY = 2
+    """The object has too few bright pixels to exclude a shifted copy or its twin."""
     STEPS = 3
+    """The solve was cut short."""
     TIGHT_BOUND = 4
+    """Many of the mask's pixels lie on their bound, so delta is too small."""
     LOOSE_BOUND = 5
+    """The phase bound covers most of the mask's phase range."""
     STRAY_LIGHT = 6
+    """Much of the misfit is smooth across the detector, as that of stray or broadband light is."""
     NOISE = 7
+    """The misfit is noise, and there is much of it."""
     BENCH = 8
+    """The best fit was found and its misfit is not noise, so the bench differs from its drawing."""
     SEARCH = 9
+    """None of the others. The search was probably lost."""
     MISPLACED_MASK = 10
+    """The edges of the mask's pixels show in the image."""
     MASK_NOT_FOUND = 11
+    """The mask has no design, and the search has not found it."""
     NOT_SMOOTH = 12
+    """The object had to be taken as smooth, and is not."""
     BAD_FRAME = 13
+    """Some frames fit far worse than the others, or some objects of a series are too dim."""
     MOSAIC = 14
+    """The four pixels of each 2×2 cell differ in gain, as on a colour sensor."""
     SPECKLE_LOST = 15
+    """The frames' speckle is not that of the empty frames, as behind steep slopes."""
     FINE_DETAIL = 16
+    """The sample has edges, or detail finer than the speckle."""
     LEDS = 17
+    """A microscope's LEDs are not quite where they are stated, or lie on the pupil's edge."""
     SLOW_PHASE = 18
+    """A microscope hardly shows slow changes of phase."""
     OBJECT_IN_BEAM = 19
+    """A scan's frames differ so little that the beam may hold part of the object."""
 
 
 @jax.tree_util.register_dataclass
