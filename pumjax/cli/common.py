@@ -17,7 +17,7 @@ from typing import Any
 from tqdm import tqdm
 
 from pumjax._core.arrays import on_host
-from pumjax.cli.config import FILES
+from pumjax.cli.arguments import file_flags
 from pumjax.evidence.result import Result
 from pumjax.io.formats.atomic import writing
 from pumjax.io.formats.names import expanded, same_file, split_source
@@ -68,11 +68,7 @@ def prior_named(text: str) -> Smooth | None:
 
 def spare_inputs(settings: Mapping[str, Any], outputs: list[Path]) -> None:
     """Refuse to replace a file that these flags read, even under ``--overwrite``."""
-    given = [
-        one
-        for name in sorted(FILES - {"output", "resume"} | {"object", "config"})
-        for one in listed(settings.get(name))
-    ]
+    given = [one for name in file_flags() - {"output", "resume", "design"} for one in listed(settings.get(name))]
     inputs = [split_source(name)[0] for name in expanded([one for one in given if isinstance(one, str | Path)])]
     for path in outputs:
         if any(same_file(path, one) for one in inputs):

@@ -10,28 +10,7 @@ from pathlib import Path
 from typing import Any
 
 FORMAT_VERSION = 1
-FILES = {
-    "patterns",
-    "mask",
-    "delta",
-    "distance",
-    "bandwidth",
-    "support",
-    "dark",
-    "flat",
-    "leds",
-    "background",
-    "empty",
-    "good_pixels",
-    "bad_pixels",
-    "resume",
-    "instrument",
-    "mask_shifts",
-    "object_shifts",
-    "output",
-}
 _NOT_FILES = {"uniform", "unknown", "auto", "speckle"}
-_REPEATED = {"patterns", "dark", "flat", "empty", "mask", "delta"}
 _NOT_SETTINGS = {"help", "config"}
 _MAX_BYTES = 2**20
 
@@ -69,10 +48,17 @@ def _settings(path: Path, command: argparse.ArgumentParser) -> dict[str, Any]:
                 f"{path} sets {action.dest.replace('_', '-')} twice, the second time as {key!r}. Keep one."
             )
         try:
-            settings[action.dest] = _located(action.dest, _parsed(action, name, value), path.parent)
+            settings[action.dest] = _parsed(action, name, value)
         except (argparse.ArgumentTypeError, ValueError) as error:
             raise ValueError(f"{path} has a bad {key}: {error}") from None
+        if names_files(action):
+            settings[action.dest] = _located(settings[action.dest], path.parent)
     return settings
+
+
+def names_files(action: argparse.Action) -> bool:
+    """Tell whether a flag may name files."""
+    return "FILE" in str(action.metavar)
 
 
 def config_text(settings: Mapping[str, Any]) -> str:
@@ -118,7 +104,7 @@ def _parsed(action: argparse.Action, name: str, value: Any) -> Any:
     if lost := next((item for item in items if isinstance(item, str) and re.search(r"[\b\t\n\f\r]", item)), None):
         raise ValueError(f"{lost!r} has lost a backslash, as text in double quotes does. Use single quotes, or a slash")
     convert: Any = action.type or str
-    if action.dest in _REPEATED:
+    if action.nargs == "*" or isinstance(action, argparse._AppendAction):
         parts = [convert(str(item)) for item in items]
         return [one for part in parts for one in (part if isinstance(part, list) else [part])]
     parsed = convert(",".join(map(str, items)))
@@ -127,10 +113,10 @@ def _parsed(action: argparse.Action, name: str, value: Any) -> Any:
     return parsed
 
 
-def _located(name: str, value: Any, folder: Path) -> Any:
+def _located(value: Any, folder: Path) -> Any:
     if isinstance(value, list):
-        return [_located(name, item, folder) for item in value]
-    if name not in FILES or not isinstance(value, str | Path) or value in _NOT_FILES:
+        return [_located(item, folder) for item in value]
+    if not isinstance(value, str | Path) or value in _NOT_FILES:
         return value
     if isinstance(value, Path):
         return folder / value.expanduser()

@@ -31,11 +31,8 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
         check_slm_file(args.design)
         spare_inputs(vars(args), [args.design])
         check_writable(args.design, args.overwrite)
-    notes, key, setup = (
-        list[str](),
-        jax.random.key(args.seed),
-        setup_from(argparse.Namespace(**vars(args) | {"patterns": ()})),
-    )
+    notes, key = list[str](), jax.random.key(args.seed)
+    setup = setup_from(argparse.Namespace(**vars(args) | {"patterns": ()}))
     f, masks, bench = planned_bench(setup, args.object, args.detector, notes)
     report.add(*notes, assumptions=notes)
 
@@ -54,12 +51,8 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
             f, masks, key=key, photons=args.photons, levels=args.levels, superpixel=args.superpixel, **bench
         )
         error = float(error_bound(f, made, photons=args.photons, key=key, **bench))
-        save_mask(
-            args.design,
-            as_its_file_lies(np.asarray(made), setup),
-            grey_levels=setup.grey_levels,
-            overwrite=args.overwrite,
-        )
+        for_the_slm = as_its_file_lies(np.asarray(made), setup)
+        save_mask(args.design, for_the_slm, grey_levels=setup.grey_levels, overwrite=args.overwrite)
         same = ". The first mask is already about as good" * (error > _WORTH_DESIGNING * budget.error)
         report.add(f"With the designed mask: {_percent(error)}{same}", designed_error=error)
         use = f"--mask {pasteable(str(args.design))} --mask-unit grey"

@@ -102,14 +102,8 @@ def result_of(
         followed=followed_advice(task),
     )
     if judged:
-        given = (
-            task,
-            fit,
-            reading,
-            _Ranking(ranked, free_weighted, disagreement),
-            fitted_numbers(task, uncertainty),
-            result,
-        )
+        ranking = _Ranking(ranked, free_weighted, disagreement)
+        given = task, fit, reading, ranking, fitted_numbers(task, uncertainty), result
         result = dataclasses.replace(result, **_trust(*stop_gradient(given)))
     return in_precision(result, task.real)
 
@@ -163,22 +157,10 @@ def _trust(
         remainder = remainder._replace(bad_frames=remainder.bad_frames | too_dim(errors))
     worst, finished = error if errors is None else errors.max(), has_finished(fit.status)
     rivals = rivals_of(task, x, spread, remainder.residual)
-    residuals, free, disagreement = ranking
     where_lit = lit_residual if task.noise.has_floor else None
     spoiled = task.object.series & remainder.bad_frames.any()
-    evidence = Evidence(
-        rivals,
-        remainder,
-        worst,
-        finished,
-        residuals,
-        answer.repeated,
-        free,
-        disagreement,
-        result.pressed,
-        spoiled,
-        where_lit,
-    )
+    facts = {"repeated": answer.repeated, "pressed": result.pressed, "spoiled": spoiled, "lit_residual": where_lit}
+    evidence = Evidence(rivals, remainder, worst, finished, **ranking._asdict(), **facts)
     verdict = first_of(
         (fit.status != Status.NON_FINITE, verdict_of(evidence, task.object.smooth)), otherwise=Verdict.FAILED
     )

@@ -24,10 +24,8 @@ def read_microscope(setup: Conventions, chosen: np.ndarray, notes: list[str]) ->
         if (side := math.isqrt(len(chosen))) ** 2 != len(chosen):
             raise ValueError(f"{len(chosen)} frames make no square of LEDs. Give a table of them with --leds.")
         optics = Microscope.from_grid(*lengths, side, setup.led_pitch, setup.led_height, setup.led_order, setup.defocus)
-        optics, where = (
-            dataclasses.replace(optics, directions=optics.directions[chosen]),
-            f"in the order {setup.led_order}",
-        )
+        optics = dataclasses.replace(optics, directions=optics.directions[chosen])
+        where = f"in the order {setup.led_order}"
     else:
         table, unit, where = positions_in_table(setup, setup.leds, chosen, notes)
         if unit == PIXELS or (size := units.metres(1, unit)) is None:

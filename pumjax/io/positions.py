@@ -96,11 +96,7 @@ def _from_headers(setup: Conventions, readings: list[Reading], notes: list[str])
     if not stated:
         raise ValueError("A plan has no patterns whose files could state positions. Give a table of them.")
     if stated[0] is None or (values := _stated(readings)) is None:
-        few = (
-            ""
-            if stated[0] is None
-            else f" ({stated[0].where} has only {len(stated[0].values)} for {stated[0].frames} frames)"
-        )
+        few = f" ({one.where} has only {len(one.values)} for {one.frames} frames)" if (one := stated[0]) else ""
         raise ValueError(f"The files state no position for each frame{few}. Give a table, or select --frames.")
     if (count := len(stated[0].values)) > stated[0].frames > 1 and not count % stated[0].frames:
         raise ValueError(

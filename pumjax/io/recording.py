@@ -111,13 +111,8 @@ def recorded(
             flat, faults["dark in the flat field"] = gain, no_gain
             notes.append("Flat field: the file's own applied")
     faults = {why: np.broadcast_to(where, shape) for why, where in faults.items()}
-    return Frames(
-        counts,
-        _valid(readings, setup.saturation, faults, notes),
-        dark,
-        flat,
-        _source(setup, readings, camera or readings[0], notes),
-    )
+    valid = _valid(readings, setup.saturation, faults, notes)
+    return Frames(counts, valid, dark, flat, _source(setup, readings, camera or readings[0], notes))
 
 
 def _source(setup: Conventions, readings: list[Reading], camera: Reading, notes: list[str]) -> np.ndarray:

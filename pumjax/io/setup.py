@@ -12,7 +12,7 @@ from pumjax.problem.record import Problem
 class Setup(Conventions):
     """The files of a measurement and how to read them. Each field is a flag of ``pumjax reconstruct``.
 
-    docs/files.md describes them. Lengths are in metres. A convention left at None comes from the file, or else from
+    Its ``--help`` describes them. Lengths are in metres. A convention left at None comes from the file, or else from
     what detectors record: centred intensities.
     """
 

@@ -35,10 +35,8 @@ def read_files_of(
         masks = [np.zeros(one.raw.shape, bool) if one.faults is None else one.faults for one in readings]
         darks = [one.dark.mean(axis=0) for one in readings if one.dark is not None]
         dark = np.stack(darks)[None] if len(darks) == len(readings) else None
-        readings, chosen = (
-            [readings[0]._replace(raw=raw, faults=np.concatenate(masks)[None], dark=dark)],
-            np.ones(1, bool),
-        )
+        readings = [readings[0]._replace(raw=raw, faults=np.concatenate(masks)[None], dark=dark)]
+        chosen = np.ones(1, bool)
     check_frames(in_order(source)[0], readings[0].raw, setup.ndim)
     return readings, chosen
 

@@ -65,10 +65,8 @@ def solve_in_tiles(
     if earlier is not None and "level" in reached:
         problem, learned, lit = on_host(problem.with_instrument(earlier.instrument)), earlier, earlier.lit
     else:
-        first, alone = (
-            start and start._replace(object=take(start.object, middle.window)),
-            functools.partial(_alone, problem, middle),
-        )
+        first = start and start._replace(object=take(start.object, middle.window))
+        alone = functools.partial(_alone, problem, middle)
         learned = on_host(learn(part_of(problem, middle), first, watch.counting(0, kept=alone)))
         if in_any_process(watch.stopped, devices):
             return alone(learned)

@@ -32,24 +32,18 @@ def _stale_metadata(path: Path) -> dict[str, Any]:
     """Return the options that ignore a description which an editor or a new name has outdated."""
     with tifffile.TiffFile(path) as file:
         page, ome = file.pages.first, file.ome_metadata or ""
-        if (
-            len(names := set(re.findall(r'\bFileName="([^"]*)"', ome))) == 1
-            and not (path.parent / names.pop()).exists()
-        ):
+        names = set(re.findall(r'\bFileName="([^"]*)"', ome))
+        if len(names) == 1 and not (path.parent / names.pop()).exists():
             return {} if re.search(r"<(\w+:)?OME\b[^>]*\bUUID=", ome) else {"is_ome": False, "is_mmstack": False}
-        if sides := re.search(r'SizeX="(\d+)"', ome) or re.search(
-            r'"shape": \[([\d, ]+)\]', page.shaped_description or ""
-        ):
+        shaped = page.shaped_description or ""
+        if sides := re.search(r'SizeX="(\d+)"', ome) or re.search(r'"shape": \[([\d, ]+)\]', shaped):
             stated = set(map(int, sides[1].split(",")))
             if not stated >= {page.imagewidth, page.imagewidth if ome else page.imagelength} - {1}:
                 return {"is_shaped": False, "is_ome": False}
         # ImageJ's count of frames is only outdated, and the file not cut, if nothing follows the last frame's pixels.
         frames, size = (file.imagej_metadata or {}).get("images", 1), file.filehandle.size
-        return (
-            {"is_imagej": False}
-            if frames > len(file.pages) == 1 and size < page.nbytes + _MOST_METADATA < frames * page.nbytes
-            else {}
-        )
+        is_one_frame = frames > len(file.pages) == 1 and size < page.nbytes + _MOST_METADATA < frames * page.nbytes
+        return {"is_imagej": False} if is_one_frame else {}
 
 
 def _members(file: Any, path: Path) -> tuple[Path, ...]:
