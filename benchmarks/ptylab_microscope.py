@@ -19,6 +19,7 @@ def fitted(engine: str, corrects: bool, passes: int) -> tuple[float, np.ndarray,
     data, found, params, monitor, *_ = PtyLab.easyInitialize("frames.h5", operationMode="FPM", dummyMonitor=True)
     params.gpuSwitch, params.positionOrder, params.probeBoundary = False, "NA", True
     params.intensityConstraint = "fluctuation" if corrects else "standard"
+    params.intensityScaling = np.ones(data.numFrames)
     solver = getattr(Engines, engine)(found, data, params, monitor)
     solver.numIterations, began = passes, time.perf_counter()
     solver.reconstruct()

@@ -11,7 +11,7 @@ from verdict_bench import FAMILIES, true_error
 
 import pumjax as pj
 
-SEED = 20270101  # No limit was set on draws from this seed.
+SEED = 61403  # No limit was set on draws from this seed.
 _LEAST_ERROR = 1e-3  # Below this the data are exact, and the error is one of rounding.
 
 

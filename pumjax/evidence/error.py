@@ -18,9 +18,11 @@ from pumjax.solvers.linear.numbers import as_stated, columns_at
 
 # A wrong model errs along what the fit can absorb, so its misfit stands for this many times more error than noise of
 # that size would. Nor does it average out over many frames, so the error is at least so many times the residual.
-_STRUCTURE_GAIN, _LEAST_STRUCTURE_GAIN = 2, 1.25
-_FINE_DETAIL = 0.2  # Of the misfit's power. Detail finer than flat mask pixels leaves so much, and it looks like noise.
-_MISSING_LINES = 0.4  # The same for a spectrum that would need more wavelengths than a model has.
+_STRUCTURE_GAIN, _LEAST_STRUCTURE_GAIN = 2.5, 1.25
+_FINE_DETAIL = (
+    0.15  # Of the misfit's power. Detail finer than flat mask pixels leaves so much, and it looks like noise.
+)
+_MISSING_LINES = 0.2  # The same for a spectrum that would need more wavelengths than a model has.
 _LOCAL_PRIOR = 0.77  # Of the error. The prior adapts to each place, and so beats the linear model's one spectrum.
 _RAY_PLACE = 0.3  # Pixels. A near field shows only to within this where a ray has passed a mask with no design.
 _EDGE_IN_PHASE = (3, 1)  # The phase's error in radians over the modulus's relative slope, without and with a design.
