@@ -83,6 +83,7 @@ def test_a_moved_mask_that_the_model_lacks_is_named(shift):
     assert (result.verdict == pj.Verdict.GOOD) == (error(result, truth) < 0.14)
 
 
+@pytest.mark.thorough
 def test_an_slm_with_a_defect_of_ones_own_under_jit_and_vmap():
     slant = np.linspace(-1, 1, 2 * SIDE, dtype=np.float32)[None, None]
     instrument = pj.Instrument(defects={"slant": pj.Defect(lambda value, light: light * (1 + value * slant), 0.0)})

@@ -116,6 +116,7 @@ def test_the_simulator_takes_your_own_masks_and_a_uniform_one_has_no_errors():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_sweep_varies_own_masks_lengths_and_defects(tmp_path):
     masks, picture = phases(np.random.default_rng(5), 2, 12, 12), pj.simulate.image("camera", 12)
     grid = {

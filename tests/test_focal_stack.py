@@ -20,6 +20,7 @@ def test_the_papers_method_in_the_library(stack):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_prior_gives_a_smooth_pupil(stack):
     pupil = np.asarray(pj.solve(benches.focal_stack(stack, prior=pj.Smooth())).object)
     inner = abs(pupil[26:86, 26:86])

@@ -67,6 +67,7 @@ def loss(method, steps, truth, start=None):
 
 @pytest.mark.parametrize("method", ["joint", "drer", "gradient"])
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_gradients_agree_with_finite_differences(method, x64):
     *point, truth = inputs()
     function, rng = jax.jit(jax.value_and_grad(loss(method, 12, truth), (0, 1, 2))), np.random.default_rng(1)
@@ -81,6 +82,7 @@ def test_gradients_agree_with_finite_differences(method, x64):
 
 @pytest.mark.parametrize("method", ["joint", "aer"])
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_gradients_are_finite_where_object_and_field_are_zero(method):
     y, mask, delta, truth = inputs()
     y[:2], mask[0] = 0, 0
@@ -89,6 +91,7 @@ def test_gradients_are_finite_where_object_and_field_are_zero(method):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_memory_grows_no_faster_than_the_root_of_the_steps():
     def memory(steps):
         shapes = (jax.ShapeDtypeStruct((64, 64), np.float32), jax.ShapeDtypeStruct((32, 32), np.complex64), 0.2)

@@ -87,6 +87,7 @@ def test_three_patterns_with_everything_at_once(method, limit):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_volume():
     picture = np.random.default_rng(0).random((10, 11, 12))
     problem, truth = pj.simulate.measure(jax.random.key(0), picture, delta=0.3)

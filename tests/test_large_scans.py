@@ -172,6 +172,7 @@ def test_modes_go_through_the_tiles(large):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.thorough
 def test_two_devices_share_the_tiles(processes, tmp_path):
     run_on_two_devices("scan_worker.py", tmp_path / "out", processes)
     first, last = (np.load(tmp_path / f"out-{rank}.npz") for rank in (0, processes - 1))

@@ -157,6 +157,7 @@ LIGHT = [{"gap": GAP}, {"gap": GAP, "mask_first": True, "bandwidth": 10e-9}, {"b
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", some_thorough(range(4), 2))
+@pytest.mark.thorough
 def test_gap_and_spectrum_join_the_other_parts(seed):
     rng, sharing, light = np.random.default_rng(seed), SHARING[seed % len(SHARING)], LIGHT[seed % len(LIGHT)]
     optics = far(**light) if rng.random() < 0.5 else pj.NearField(WAVELENGTH, 1e-3, PIXEL, **light)

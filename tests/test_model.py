@@ -77,6 +77,7 @@ def test_any_combination_fits_its_own_truth(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", some_thorough(range(6), 3))
+@pytest.mark.thorough
 def test_any_combination_gives_one_answer_with_and_without_jit(seed):
     problem, truth = drawn(seed)
 
@@ -92,6 +93,7 @@ def test_any_combination_gives_one_answer_with_and_without_jit(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", some_thorough(range(5), 3))
+@pytest.mark.thorough
 def test_empty_frames_join_any_coupling_and_a_series_any_optics(seed):
     rng, sharing = np.random.default_rng(seed), [*COUPLINGS, {"series": True}][seed]
     instrument = pj.Instrument(**{name: DEFECTS[name] for name in rng.choice(list(DEFECTS), 2, False)})
@@ -140,6 +142,7 @@ def test_quarter_turns_of_the_documented_coupling_are_numpy_rotations():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["joint", "gradient"])
+@pytest.mark.thorough
 def test_the_documented_coupling_is_simulated_solved_and_judged_under_jit_and_vmap(method):
     picture = pj.simulate.image("astronaut", 16)
 
@@ -156,6 +159,7 @@ def test_the_documented_coupling_is_simulated_solved_and_judged_under_jit_and_vm
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_documented_coupling_is_calibrated_and_drawn():
     options = {"delta": 0.1, "noise": 0.01, "coupling": TurningMask(np.array([0, 0.7, 1.9]))}
     real = pj.Instrument(exposure=np.array([1, 1.5, 1 / 1.5]))

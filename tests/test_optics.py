@@ -38,6 +38,7 @@ def test_exact_data_are_solved_and_a_new_distance_compiles_nothing(optics):
 @pytest.mark.slow
 @pytest.mark.parametrize("optics", [FAR, NEAR], ids=["far", "near"])
 @pytest.mark.parametrize(("method", "delta"), [("drer", 0.2), ("aer", 0.0), ("gradient", 0.0)])
+@pytest.mark.thorough
 def test_every_method_takes_them(optics, method, delta):
     problem, truth = pj.simulate.measure(KEY, PICTURE, delta=delta, optics=optics)
     result = pj.solve(problem, method)
@@ -46,6 +47,7 @@ def test_every_method_takes_them(optics, method, delta):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_drer_without_a_padded_grid_takes_the_papers_steps():
     """With one whole period on the detector, the two forms of the iteration are the same map."""
     plain, _ = pj.simulate.measure(KEY, PICTURE, delta=0.0)
@@ -60,6 +62,7 @@ def test_drer_without_a_padded_grid_takes_the_papers_steps():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_sweeps_take_them_and_remember_them(tmp_path):
     options = {"draws": 2, "progress": False, "file": tmp_path / "sweep.npz"}
     assert (pj.sweep(PICTURE, {"delta": [0.2]}, optics=FAR, **options).error < 1e-3).all()

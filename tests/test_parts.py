@@ -62,6 +62,8 @@ def manual():
 @pytest.mark.parametrize(
     "name", ["through_a_matrix", "behind_a_turning_mask", "with_my_iteration", "with_my_loss", "with_my_prior"]
 )
+@pytest.mark.slow
+@pytest.mark.thorough
 def test_each_example_of_the_manual_runs_under_jit_and_vmap(manual, name):
     inputs = {"through_a_matrix": normal(np.random.default_rng(0), 2, 64), "with_my_prior": jnp.array([0.0, 0.3])}
     errors = jax.jit(jax.vmap(manual[name]))(inputs.get(name, jax.random.split(jax.random.key(1))))

@@ -217,7 +217,7 @@ def test_a_full_disk_names_the_file_and_loses_no_fit(cli, monkeypatch, tmp_path)
     monkeypatch.setattr(command, "save_picture", on_full_disk)
     status, _, said = cli(*flags)
     assert status == 4 and "result.png could not be written (No space" in said and "safe in result.npz" in said
-    monkeypatch.setattr(command, "save_result", on_full_disk)
+    monkeypatch.setattr("pumjax.cli.result_file.save_result", on_full_disk)
     status, _, said = cli(*flags, "-o", "other.npz")
     (spare,) = Path("spare").iterdir()
     assert status == 4 and "other.npz could not" in said and spare.name in said and not Path("other.npz").exists()

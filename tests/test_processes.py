@@ -68,6 +68,7 @@ def test_a_scan_is_reconstructed_twice(pumjax):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_series_behind_an_unknown_mask_is_reconstructed_twice_and_its_mask_serves_again(pumjax):
     pumjax("simulate --size 20 --series --photons 1e4")
     for name in ("first", "second"):

@@ -67,6 +67,7 @@ def test_a_moved_plate_needs_no_known_pattern():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_auto_the_prior_and_the_near_field_join_in():
     optics = pj.NearField(633e-9, 2e-3, 8e-6)
     shifts = SHIFTS + np.array([(0, 0), (0.3, 0), (0, 0.2), (0, 0)])
@@ -134,6 +135,7 @@ def test_calibration_finds_the_exposure_in_which_the_stage_shook():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_sweeps_make_them():
     table = pj.sweep(
         PICTURE, {"delta": 0.2}, draws=2, constraint=pj.Unconstrained(), mask_shifts=SHIFTS, progress=False
@@ -287,7 +289,7 @@ def test_a_first_guess_ignores_unmeasured_pixels_and_traces():
 def test_passes_fit_every_kind_of_beam_as_well_as_epie():
     for seed, kind in enumerate(scan_bench.BEAMS):
         problem, scan = unknown_beam(seed, kind)
-        result = pj.solve(problem, max_steps=300)
+        result = pj.solve(problem)
         assert result.residual < 1.1 * scan_bench.epie(np.random.default_rng(seed), scan, 60)[1]
         assert (scan_bench.error_less_shift(result.object, scan) < 0.1) == (result.verdict == pj.Verdict.GOOD)
 
@@ -302,10 +304,11 @@ def test_a_descent_finishes_the_passes_of_a_small_scan_within_the_limit_on_steps
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_whole_plan_of_an_unknown_beam_gives_one_fit_with_and_without_jit():
     problem, solve = unknown_beam(0, "speckled")[0], functools.partial(pj.solve, max_steps=300, judge=False)
     plain, traced = solve(problem), jax.jit(solve)(problem)
-    assert plain.residual < 0.05 and traced.residual == pytest.approx(plain.residual, rel=0.2, abs=1e-3)
+    assert plain.residual < 0.05 and traced.residual == pytest.approx(float(plain.residual), rel=0.2, abs=1e-3)
 
 
 @pytest.mark.slow
@@ -380,6 +383,7 @@ def test_a_table_of_lengths_and_its_axes_on_the_command_line(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_part_of_the_measured_scan(cli, public_file):
     path = public_file("formats/PETRAIII_P25_Near_Field_Ptycho.cxi", "doi:10.5281/zenodo.17899482")
     assert cli("reconstruct", path, "--focus-distance", "3.65mm", "--frames", "0:200:2", "--max-steps", 20)[0] == 0

@@ -186,6 +186,8 @@ def test_a_long_series_goes_in_batches_and_can_be_interrupted_and_resumed():
 
 
 @slow
+@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_long_series_gives_one_answer_with_and_without_jit():
     frames, _, objects, mask = draw(count=34)
     problem = series(frames, mask, delta=0.05, constraint=POSITIVE)
@@ -213,6 +215,8 @@ def test_objects_that_all_have_a_dark_edge_may_have_shifted():
 
 
 @slow
+@pytest.mark.slow
+@pytest.mark.thorough
 def test_sweeps_make_series():
     table = pj.sweep(
         draw()[2], {"bound": ["unknown"], "noise": [0.01]}, draws=2, series=True, empty=True, progress=False

@@ -41,6 +41,7 @@ def test_a_draw_depends_on_key_and_index_alone(table):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_lanes_run_the_same_draws(table):
     np.testing.assert_allclose(small_sweep(grid={"delta": [0.1]}, lanes=2).error, table.error[0.1, True], atol=2e-3)
 
@@ -96,6 +97,7 @@ def test_optimizers_are_told_apart_by_what_they_do():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_sweep_does_not_resume_with_a_schedule_that_differs_only_later(tmp_path, monkeypatch):
     def sweep(drop):
         adam = optax.adam(optax.piecewise_constant_schedule(0.1, {drop: 0.1}))
@@ -145,6 +147,7 @@ def test_a_bad_grid_is_refused_before_any_work(grid, message, tmp_path, monkeypa
 
 @pytest.mark.parametrize("processes", [1, 2])
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_two_devices_give_the_one_device_table(tmp_path, processes):
     table = small_sweep(lanes=1)
     run_on_two_devices("sweep_worker.py", tmp_path / "out", processes)

@@ -193,7 +193,7 @@ def _frame_by_frame(
 
     def of_frame(frame: int) -> tuple[_Maps, _Figures]:
         if earlier is None or frame >= done:
-            return fitted(np.array([frame]), take(start, frame), Watch())
+            return fitted(np.array([frame]), None if done else take(start, frame), Watch())
         own = _Figures(*((earlier.reached or {})[name] for name in _Figures._fields))
         own = own._replace(residual=take(earlier.frame_residuals, frame))
         own = own._replace(error_estimate=take(earlier.frame_errors, frame)) if earlier.judged else own
