@@ -16,7 +16,7 @@ from pumjax.evidence.uniqueness import Rivals
 
 MOST_ERROR = 0.1  # No image is good whose error is estimated above this.
 _STANDS_OUT = 2  # Times the least error in a series. Where all objects are poor, none is to blame.
-_FAILED_ERROR = 0.3  # A fit has failed if it leaves structure, and its error is estimated above this.
+_FAILED_ERROR = 0.375  # A fit has failed if it leaves structure, and its error is estimated above this.
 _MOSTLY_NOISE = 0.1  # The most structure in a misfit that counts as noise.
 _CLEAR_LEAD = 1 / 3  # A fit that leaves this share of a wrong image's residual is no wrong image, whatever its misfit.
 _LEAD_WHERE_LIT = 1 / 2  # Nor has one failed whose lit pixels leave this share, whatever haze fills the dark ones.

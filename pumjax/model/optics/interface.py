@@ -104,6 +104,8 @@ class Optics(abc.ABC):
 
     images: ClassVar[bool] = False
     """Whether a pattern is a blurred image of the object, so that a flat object is a good first guess."""
+    hides_slow_phase: ClassVar[bool] = False
+    """Whether a fit leaves the slow phase near its start, so that it has an error of its own and none from noise."""
     gap: Any = None
     mask_first: bool = False
     bandwidth: Any = None

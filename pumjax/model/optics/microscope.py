@@ -64,7 +64,7 @@ class Microscope(Optics):
     defocus: Any = 0.0
     height: Any = field(default=None, kw_only=True)
     fine: int = field(default=0, kw_only=True, repr=False, metadata={"static": True})
-    images = True
+    images = hides_slow_phase = True
 
     @classmethod
     def from_positions(
