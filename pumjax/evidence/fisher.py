@@ -69,7 +69,9 @@ def drawn_error(
         signs(branch(seed, index), x.shape, task.real) for index, x in enumerate(jax.tree.leaves(linear.terms), 1)
     )
     noise = Terms(readings * noise_sizes / fisher.noise, *known)
-    longest = 0 if task.bench.optics.hides_slow_phase else xp.minimum(_PATIENCE * most_steps, MOST_STEPS)
+    # What only the bound on a mask's errors limits comes last. Without such errors, all that grows is a slow phase.
+    is_patient = ~task.mask.known & (not task.bench.optics.hides_slow_phase)
+    longest = is_patient * xp.minimum(_PATIENCE * most_steps, MOST_STEPS)
     solution = least_squares(linear, noise, most_steps, _TOLERANCE, while_growing=longest)
     error = _error(task, fisher, chart, solution.unknowns[: chart.size])
     return scale(error, fisher.noise), solution.left.readings * fisher.noise
