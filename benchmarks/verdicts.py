@@ -35,7 +35,12 @@ def _tally(name: str, runs: pd.DataFrame) -> None:
     ratio = (runs.estimate / runs.error)[runs.good & (runs.error > _LEAST_ERROR)]
     close = abs(np.log(ratio)) < np.log(1.5)
     counts = runs.good[runs.error > 0.2], runs.error[runs.good] > 0.15, runs.good[runs.error < 0.07], close
-    row(name, len(runs), *(f"{holds.sum()} of {len(holds)}" for holds in counts), f"{ratio.median():.2f}")
+    row(
+        name,
+        len(runs),
+        *(f"{holds.sum()} of {len(holds)}" for holds in counts),
+        f"{ratio.median():.2f}" if len(ratio) else "",
+    )
 
 
 if __name__ == "__main__":

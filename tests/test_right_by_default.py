@@ -81,6 +81,14 @@ def test_the_slow_phase_of_a_wide_scan_is_found(in_tiles, monkeypatch):
     assert result.verdict == pj.Verdict.GOOD and scan_error(result.object, scan) < min(0.06, 2 * result.error_estimate)
 
 
+@pytest.mark.thorough
+def test_the_slow_phase_is_found_under_jit_and_with_modes_and_fitted_positions():
+    scan = scan_bench.long_scan(np.random.default_rng(1), rows=20)
+    traced = jax.jit(lambda problem: pj.solve(problem, judge=False))(problem_of(scan))
+    calibrated = pj.calibrate(problem_of(scan, modes=2), fit=["positions"], judge=False)
+    assert scan_error(traced.object, scan) < 0.06 and scan_error(calibrated.object, scan) < 0.08
+
+
 def test_a_smooth_beam_on_a_periodic_object_is_right_or_not_good():
     draw = next(draw for name, (draw, _) in verdict_bench.FAMILIES.items() if "periodic" in name.lower())
     for seed in range(2):

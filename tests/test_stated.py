@@ -190,6 +190,16 @@ def test_zarr_opens_at_its_finest_level_and_has_no_unwritten_frames(version):
         pj.io.read_array("run.zarr")
 
 
+def test_a_scan_whose_beam_is_off_the_middle_keeps_one_period():
+    rng = np.random.default_rng(0)
+    with h5py.File("scan.ptyd", "w") as file:
+        file.create_group("meta").update(center=[15.5, 15.5], energy=8.0, distance=2.0, psize=[344e-6, 344e-6])
+        file.update({"chunks/0/data": rng.poisson(9, (6, 32, 32)), "chunks/0/positions": rng.uniform(0, 3e-7, (6, 2))})
+    with warnings.catch_warnings(action="ignore"):
+        problem, notes = pj.io.Setup("scan.ptyd").load()
+    assert "Zero frequency: at pixel (15, 15) (from the file)" in notes and problem.wave_shape == (32, 32)
+
+
 def test_a_cut_hdf5_file_is_called_truncated():
     with h5py.File("whole.h5", "w") as file:
         file["data"] = np.ones((4, 32, 32))
