@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import pumjax as pj
+from pumjax.cli.arguments import parse
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -35,6 +36,14 @@ def test_examples_run_and_links_resolve(page, cli):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings], anchor
+
+
+def test_commands_for_the_readers_own_files_parse_and_spare_their_inputs():
+    text = "".join(page.read_text() for page in PAGES).replace("\\\n", "")
+    commands = [shlex.split(line, comments=True) for line in re.findall(r"(?m)^pumjax (reconstruct .*)", text)]
+    assert len(commands) > 5
+    for words in commands:
+        assert words.count(str(parse(words).output)) == ("-o" in words), words
 
 
 def test_every_public_name_is_documented():

@@ -29,7 +29,8 @@ def _may_scan(args: argparse.Namespace) -> bool:
 def program() -> int:
     """Run `main` as a process of its own."""
     # JAX 0.10.1 logs a false alarm of 4 kB for each cached program on some processors. Real errors are raised anyway.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # A notebook that has imported JAX passes on JAX's own level, so a level that is set is no choice of the user's.
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     sys.stdout, sys.stderr = Forgiving(sys.stdout), Forgiving(sys.stderr)
     status = main()
