@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Bool, Float
 
 from pumjax._core.arithmetic import mean_where, ratio, root
@@ -64,15 +64,19 @@ def ray_places(pairs: Pairs, phase: Map) -> tuple[list[Map], list[Map]]:
 def contrasts_of(pairs: Pairs, phase: Map, drifts: Float[Array, "pair 2"]) -> Contrasts:
     """Follow each ray to the camera. ``drifts`` say how far the diffuser has moved since each empty frame."""
     straight, bent = ray_places(pairs, phase)
-    frames, used = jax.vmap(sampled, (0, 0, None, None))(pairs.frames.spline, pairs.frames.seen, *bent)
-    empties, seen, fixed = pairs.empties.contrast, pairs.empties.seen, None
-    if len(frames) > 1 or pairs.lead is not None:
-        places = (place[None] - drift[:, None, None] for place, drift in zip(straight, drifts.T, strict=True))
-        empties, seen = jax.vmap(sampled)(pairs.empties.spline, seen, *places)
-    interior = jnp.pad(jnp.ones([side - 4 for side in pairs.shape], bool), 2)
-    used &= seen & interior[None]
+    interior, fixed = jnp.pad(jnp.ones([side - 4 for side in pairs.shape], bool), 2), None
+
+    def of_pair(pair: Array) -> tuple[Map, Map, Bool[Array, "y x"]]:
+        frame, used = sampled(pairs.frames.spline[pair], pairs.frames.seen[pair], *bent)
+        empty, seen = pairs.empties.contrast[pair], pairs.empties.seen[pair]
+        if len(drifts) > 1 or pairs.lead is not None:
+            places = (place - drift for place, drift in zip(straight, drifts[pair], strict=True))
+            empty, seen = sampled(pairs.empties.spline[pair], seen, *places)
+        return frame, empty, used & seen & interior
+
+    # Under vmap, XLA would sample anew for each sum over the pairs, and take seven times as long.
+    frames, empties, used = lax.map(of_pair, jnp.arange(len(drifts)))
     if len(frames) >= _PAIRS_FOR_FIXED_PATTERNS:
-        frames, empties, used = kept((frames, empties, used))
         count = jnp.maximum(used.sum(axis=0, dtype=pairs.real), 1)
         still = [jnp.maximum(1 + jnp.where(used, x, 0).sum(axis=0) / count, DARKEST) for x in (frames, empties)]
         frames, empties = ((1 + x) / mean[None] - 1 for x, mean in zip((frames, empties), still, strict=True))
