@@ -64,6 +64,18 @@ def test_several_radians_a_shifted_array_and_stray_light_need_no_calibration(see
 
 
 @slow
+def test_a_dim_dark_field_leaves_the_scale_and_the_fit_alone():
+    frames = bench.draw(np.random.default_rng(0), photons=1e3, **SMALL)
+    problem = microscope.problem_of(frames)
+    result, axial = pj.solve(problem, judge=False), frames.counts[len(frames.counts) // 2]
+    assert float(np.mean(abs(result.object) ** 2)) == pytest.approx(axial.mean(), rel=0.05)
+    assert float(abs(result.mask).max()) == pytest.approx(1)
+    assert result.residual < 2 * 0.5 / frames.counts.mean() ** 0.5  # Photon noise is 0.5 in each magnitude.
+    again = pj.solve(problem.with_instrument(result.instrument), start=result, max_steps=4, judge=False)
+    assert pj.relative_error(again.object, result.object) < 0.1
+
+
+@slow
 def test_calibration_finds_the_turn_and_the_height():
     frames = bench.draw(np.random.default_rng(0), turn=0.04, height=1.04, aberration=1)
     result = pj.calibrate(microscope.problem_of(frames), judge=False)

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Complex, Float
 
-from pumjax._core.arithmetic import abs2, einsum, inverse_root, mean_where, phasor, ratio, root, scale, unit
-from pumjax._core.arrays import first_of, in_precision, on_host, select, xp
+from pumjax._core.arithmetic import abs2, einsum, inner, inverse_root, mean_where, phasor, ratio, root, scale, unit
+from pumjax._core.arrays import first_of, in_precision, on_host, select, take, xp
 from pumjax._core.control import when
 from pumjax._core.programs import kernel
 from pumjax._core.shapes import Array, Count, Flag, Scalar
@@ -29,6 +29,7 @@ _SHRINKING, _LEVELS = 0.4, 4  # by this factor, and the fit ends when so many le
 _MOMENTUM = 0.8  # The share of each pass's change that the next one repeats. It speeds up the slow parts of the phase.
 _PUPIL_DAMPING = 0.1  # Times the usual light on the pupil, added to each frequency's.
 _MOST_BRIGHTENING = 0.3  # Of an LED's logarithm, in one pass.
+_DIMMEST = 0.03  # Of its stated brightness, for the most oblique LED. A frame of mere noise would sink without end.
 # A frame whose LED lies on the pupil's edge fits poorly. Its step is halved at twice the tenth largest squared misfit.
 _OUTLIER, _RANK = 2, 10
 _PRECISION = 64  # A residual below this many machine epsilons is exact.
@@ -83,7 +84,7 @@ class PupilPasses(Method):
         return 200
 
     def init(self, task: Task, start: Estimate, warm: Flag) -> Progress:
-        numbers, pupil, y = stated_numbers(task), start.mask[0], task.data.target
+        numbers, pupil, y = stated_numbers(task), unit(start.mask[0]), task.data.target
         seen = bright_field.bright_field(tilts_on(task, numbers), y)
         numbers = bright_field.array_found(lambda numbers: tilts_on(task, numbers), numbers, seen, self.calibrates)
         tilts = tilts_on(task, numbers)
@@ -93,7 +94,8 @@ class PupilPasses(Method):
             return phasor(wavefront(tilts, pupil.shape, xp.pad(found, (3, 0))))
 
         pupil = when(~task.mask.known & ~warm, searched, pupil)
-        spectrum, misfits = tilts.spectrum_of(xp.where(warm, start.object, seen.level)), np.zeros(len(y))
+        f = xp.where(warm, scale(start.object, _pupil_modulus(task)), seen.level)
+        spectrum, misfits = tilts.spectrum_of(f), np.zeros(len(y))
         state = Progress(spectrum, spectrum, pupil, numbers, misfits, Plateau.fresh(task.real), np.int32(0))
         return in_precision(state, task.real)
 
@@ -115,8 +117,21 @@ class PupilPasses(Method):
         return in_precision(following, task.real), one_step(residual, status, clock)
 
     def answer(self, task: Task, state: Progress) -> Answer:
-        f = tilts_on(task, state.numbers).object_of(state.spectrum)
-        return Answer(Estimate(f, state.pupil[None]), numbers=state.numbers)
+        """The LED nearest to the axis gets its stated brightness, and so sets the object's scale alike in all tiles."""
+        f, numbers, modulus = (
+            tilts_on(task, state.numbers).object_of(state.spectrum),
+            state.numbers,
+            _pupil_modulus(task),
+        )
+        axial = xp.argmin((task.bench.coupling.directions**2).sum(axis=1))  # type: ignore[attr-defined]
+        excess = take(numbers["exposure"] / stated_numbers(task)["exposure"], axial)
+        x = Estimate(scale(f, root(excess) / modulus), scale(state.pupil[None], modulus))
+        return Answer(x, numbers=numbers | {"exposure": numbers["exposure"] / excess})
+
+
+def _pupil_modulus(task: Task) -> Scalar:
+    """Return that in the task's units. The passes take it as 1."""
+    return abs(task.mask.nominal).max()
 
 
 def _trust(misfits: Float[Array, " frame"]) -> Float[Array, " frame"]:
@@ -186,8 +201,12 @@ def _next_pupil(tilts: Tilts, state: Progress, sums: _Sums) -> Array:
 
 
 def _next_numbers(task: Task, numbers: Numbers, sums: _OfFrame) -> Numbers:
-    """Take one Gauss-Newton step on each frame's brightness, and one on the background."""
+    """Take one Gauss-Newton step on each frame's brightness, and one on the background.
+
+    What all LEDs share is the object's scale. Frames count in that by their light, since a dim one says little.
+    """
     stated, step = stated_numbers(task)["exposure"], 2 * ratio(sums.brightness_pull, sums.brightness_weight)
     away = xp.log(numbers["exposure"] / stated) + xp.clip(step, -_MOST_BRIGHTENING, _MOST_BRIGHTENING)
     background = numbers["background"] + 2 * ratio(sums.background_pull.sum(), sums.background_weight.sum())
-    return numbers | {"exposure": stated * xp.exp(away - away.mean()), "background": xp.maximum(background, 0)}
+    away -= ratio(inner(away, sums.brightness_weight), sums.brightness_weight.sum())
+    return numbers | {"exposure": stated * xp.maximum(xp.exp(away), _DIMMEST), "background": xp.maximum(background, 0)}
