@@ -11,9 +11,11 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 
 import pumjax as pj
 from pumjax.cli.common import deferred_interrupt
+from pumjax.io.ownership import check_is_ours
 
 
 def test_a_disk_that_refuses_chmod_still_takes_the_file(tmp_path, monkeypatch):
@@ -35,6 +37,40 @@ def test_no_command_replaces_a_measurement(cli):
     for command in ("images cells.npz", "plan --object cells.tif --design cells.tif", "reconstruct y.npy -o cells.tif"):
         status, _, said = cli(*command.split(), "--overwrite")
         assert status == 2 and "Choose another name" in said and Path("cells.tif").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [
+        ("scan.npz", "reconstruct y.npy -o scan.npz"),
+        ("scan.cxi", "reconstruct y.npy -o scan.cxi"),
+        ("dark.png", "reconstruct y.npy -o dark.npz"),
+        ("dark.png", "demo -o dark.png"),
+        ("dark.png", "plan --design dark.png"),
+        ("pattern.tif", "plan --design pattern.tif"),
+        ("pattern.tif", "simulate --size 8 -o ."),
+    ],
+)
+def test_nor_one_that_the_command_does_not_read(cli, name, command):
+    frame = np.ones((8, 8), np.uint8)
+    np.savez("scan.npz", frames=frame)
+    with h5py.File("scan.cxi", "w") as file:
+        file["entry_1/data_1/data"] = frame
+    for picture in ("dark.png", "pattern.tif"):
+        Image.fromarray(frame).save(picture)
+    before = Path(name).read_bytes()
+    status, _, said = cli(*command.split(), "--overwrite")
+    assert status == 2 and "may be a measurement" in said and Path(name).read_bytes() == before
+
+
+def test_our_own_files_may_be_replaced(tmp_path):
+    for name in ("mask.png", "mask.tif", "mask.bmp"):
+        pj.io.save_mask(tmp_path / name, np.ones((4, 4), complex))
+    pj.io.save_mask(tmp_path / "masks.tif", np.ones((2, 4, 4), complex))
+    stored = list(Path(__file__).parent.glob("data/result*"))
+    assert {path.suffix for path in stored} >= {".npz", ".cxi"}
+    for path in [*tmp_path.iterdir(), *stored]:
+        assert check_is_ours(path) is None
 
 
 def test_two_hangups_only_ask_to_stop():

@@ -21,6 +21,7 @@ from pumjax.cli.arguments import file_flags
 from pumjax.evidence.result import Result
 from pumjax.io.formats.atomic import writing
 from pumjax.io.formats.names import expanded, same_file, split_source
+from pumjax.io.ownership import check_is_ours
 from pumjax.io.setup import Setup
 from pumjax.io.stacks import listed
 from pumjax.large.series import is_long
@@ -66,13 +67,14 @@ def prior_named(text: str) -> Smooth | None:
     return Smooth(match[2] and float(match[2])) if match[1] else None
 
 
-def spare_inputs(settings: Mapping[str, Any], outputs: list[Path]) -> None:
-    """Refuse to replace a file that these flags read, even under ``--overwrite``."""
+def spare_measurements(settings: Mapping[str, Any], outputs: list[Path]) -> None:
+    """Refuse to replace a file that these flags read, or another program's data, even under ``--overwrite``."""
     given = [one for name in file_flags() - {"output", "resume", "design"} for one in listed(settings.get(name))]
     inputs = [split_source(name)[0] for name in expanded([one for one in given if isinstance(one, str | Path)])]
     for path in outputs:
         if any(same_file(path, one) for one in inputs):
             raise ValueError(f"{path} is one of the input files, and would be replaced. Choose another name.")
+        check_is_ours(path)
 
 
 def setup_from(args: argparse.Namespace) -> Setup:

@@ -16,7 +16,7 @@ from pumjax.cli.common import (
     save_picture,
     setup_from,
     solve_with_bar,
-    spare_inputs,
+    spare_measurements,
     unit_of_progress,
 )
 from pumjax.cli.images import as_shown, scales_of, shape_of_maps, with_background
@@ -31,7 +31,7 @@ from pumjax.evidence.sample import Sample
 from pumjax.io.flags import outliers
 from pumjax.io.formats.atomic import NotWritten, check_writable
 from pumjax.io.formats.names import pasteable
-from pumjax.io.images import SUFFIXES, check_is_ours, save_images
+from pumjax.io.images import SUFFIXES, save_images
 from pumjax.io.results import check_output, load_result
 from pumjax.io.setup import Setup
 from pumjax.large.series import is_long
@@ -56,9 +56,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     scales = with_background(scales_of(args), None)
     saved, images, picture = outputs = _outputs(args, bool(scales) or args.refocus is not None)
     files = [path for path in outputs if path is not None]
-    spare_inputs(vars(args), files)
-    if images:
-        check_is_ours(images)
+    spare_measurements(vars(args), files)
     check_output(saved, args.overwrite)
     for path in files[1:]:
         check_writable(path, args.overwrite)

@@ -15,6 +15,7 @@ from pumjax.cli.output import Exit, Report
 from pumjax.io.conventions import Conventions
 from pumjax.io.formats.atomic import check_writable, writing
 from pumjax.io.geometry import OPTICAL_SETTINGS, settle_optics
+from pumjax.io.ownership import check_is_ours
 
 
 def run(args: argparse.Namespace, report: Report) -> Exit:
@@ -42,6 +43,8 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     names = "pattern.tif", "empty.tif" if args.series else "mask.npy", "truth.npz", "setup.toml"
     paths = pattern, second, answer, config = [args.output / name for name in names]
     args.output.mkdir(parents=True, exist_ok=True)
+    for path in [answer] if answer.exists() else paths:  # Our own truth vouches for the frames beside it.
+        check_is_ours(path)
     for path in paths:
         check_writable(path, args.overwrite)
     intensities = np.fft.fftshift(np.asarray(problem.magnitudes) ** 2, (1, 2))

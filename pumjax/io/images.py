@@ -1,6 +1,5 @@
 """A result as a stack of images that ImageJ opens, with its pixel size."""
 
-import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +10,12 @@ from pumjax.evidence.result import Result
 from pumjax.evidence.sample import Sample, display_range
 from pumjax.io.formats.atomic import writing
 from pumjax.io.formats.names import Source
+from pumjax.io.ownership import check_is_ours
 
 SUFFIXES = (".tif", ".tiff")
 _FORMAT, _VERSION = "pumjax-images", 2
 _MICRON = 1e-6
 _RANGE_FRAMES = 3  # Of a series, evenly spaced. They set the display ranges.
-
-
-def check_is_ours(path: Path) -> None:
-    """Refuse a name that another program's TIFF has. That may be a measurement."""
-    import tifffile  # Slow to import, and most results do not need it.
-
-    with contextlib.suppress(OSError, tifffile.TiffFileError), tifffile.TiffFile(path) as file:
-        if not str((file.imagej_metadata or {}).get("Info")).startswith(_FORMAT):
-            raise ValueError(
-                f"{path} is not a stack of results, and may be a measurement. Choose another name with -o."
-            )
 
 
 def save_images(

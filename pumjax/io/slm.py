@@ -8,6 +8,7 @@ import numpy as np
 from pumjax._core import checks
 from pumjax.io.formats.atomic import writing
 from pumjax.io.formats.names import Source
+from pumjax.io.ownership import SOFTWARE
 
 _FORMATS = {".png": "PNG", ".bmp": "BMP", ".tif": "TIFF", ".tiff": "TIFF"}
 _BYTE = 256
@@ -31,7 +32,7 @@ def save_mask(
         pixel_size: Each pixel of the mask becomes a square of this side.
         overwrite: Replace a file that exists.
     """
-    from PIL import Image  # Slow to import, and few runs write a mask.
+    from PIL import Image, PngImagePlugin  # Slow to import, and few runs write a mask.
 
     path, masks = Path(path), checks.mask(masks)
     check_slm_file(path)
@@ -45,5 +46,6 @@ def save_mask(
     grey = np.round(np.angle(stack) / (2 * np.pi) % 1 * grey_levels) % np.round(grey_levels)
     grey = grey.repeat(pixel_size, 1).repeat(pixel_size, 2).astype(np.uint8 if grey_levels <= _BYTE else np.uint16)
     first, *others = map(Image.fromarray, grey)
+    (texts := PngImagePlugin.PngInfo()).add_text("Software", SOFTWARE)
     with writing(path, overwrite) as draft:
-        first.save(draft, kind, **({"save_all": True, "append_images": others} if others else {}))
+        first.save(draft, kind, save_all=bool(others), append_images=others, software=SOFTWARE, pnginfo=texts)
