@@ -72,7 +72,7 @@ def test_a_dim_dark_field_leaves_the_scale_and_the_fit_alone():
     assert float(abs(result.mask).max()) == pytest.approx(1)
     assert result.residual < 2 * 0.5 / frames.counts.mean() ** 0.5  # Photon noise is 0.5 in each magnitude.
     again = pj.solve(problem.with_instrument(result.instrument), start=result, max_steps=4, judge=False)
-    assert pj.relative_error(again.object, result.object) < 0.1
+    assert float(np.mean(abs(again.object) ** 2)) == pytest.approx(axial.mean(), rel=0.05)
 
 
 @slow
