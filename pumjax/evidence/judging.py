@@ -38,6 +38,7 @@ from pumjax.solvers.fit import Answer, Fit, Status, has_finished
 
 # Conjugate gradients may take this share of the solver's steps, or the fewest. Those find nine tenths of most errors.
 _EFFORT, _FEWEST_STEPS = 1 / 3, 8
+_EXACT, _STEPS_IF_EXACT = 1e-5, 15  # More could raise the estimate of so small a residual, but not to a percent.
 _ON_THE_BOUND = 1e-10  # A squared distance on the unit circle.
 
 
@@ -141,7 +142,8 @@ def _trust(
         reading = when(~task.needs_prior, functools.partial(task.reading, answer.unregularised), reading)
     misfit = data.misfit(reading)
     fisher = fisher_of(task, answer, misfit, spread, result.lit, fitted)
-    steps = xp.clip(_EFFORT * fit.steps, _FEWEST_STEPS, MOST_STEPS)
+    most_steps = xp.where(result.residual < _EXACT, _STEPS_IF_EXACT, MOST_STEPS)
+    steps = xp.clip(_EFFORT * fit.steps, _FEWEST_STEPS, most_steps)
     drawn, of_noise = error_like(task, fisher, misfit, np.uint32(0), steps)
     remainder, hidden = remainder_of(task, data, misfit, of_noise), hidden_error(task, x.object, spread)
     lit_residual = task.noise.lit_residual(task.data, reading)
