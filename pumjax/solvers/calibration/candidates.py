@@ -105,8 +105,8 @@ class Calibration(NamedTuple):
         limits = Limits(state.chart.scales.round_steps)
         return scored(run_to_end(Descent(), self.task, [state], limits, (watch or Watch()).keeping(scored)))
 
-    def inferred(self, point: Point, active: dict[str, Flag]) -> Inference:
+    def inferred(self, point: Point, active: dict[str, Flag], steps: int) -> Inference:
         """Return those of the active numbers that the data support."""
         task, x = realise(self.task, point)
         whole = dataclasses.replace(task, data=task.data._replace(target=self.all_pixels(task)), norm=self.whole.norm)
-        return infer(whole, task.data.measured, x, point.numbers, self.given, active)
+        return infer(whole, task.data.measured, x, point.numbers, self.given, active, steps)

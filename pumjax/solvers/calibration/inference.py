@@ -34,11 +34,12 @@ class Inference(NamedTuple):
 
 
 def infer(
-    task: Task, fitted: Pixels, x: Estimate, numbers: Numbers, given: Numbers, active: dict[str, Flag]
+    task: Task, fitted: Pixels, x: Estimate, numbers: Numbers, given: Numbers, active: dict[str, Flag], steps: int
 ) -> Inference:
     """Let object and masks follow each number, then drop the numbers that gain too little, weakest first.
 
-    The task must be on the numbers, and have the withheld pixels beside the ``fitted`` ones.
+    The task must be on the numbers, and have the withheld pixels beside the ``fitted`` ones. Object and masks
+    get so many ``steps`` to follow.
     """
     data, frames = task.noise.weighted(task.data), len(fitted)
     square_noise = mean_where(data.misfit(task.reading(x)) ** 2, fitted)
@@ -61,7 +62,7 @@ def infer(
     linear = linear_at(chart_of(task, data, point_of(task, x, {})[:2], scales))
     nothing, limit = (
         jax.tree.map(xp.zeros_like, linear.terms),
-        TUNING.many_frames_refit_steps if many else TUNING.refit_steps,
+        TUNING.many_frames_refit_steps if many else steps,
     )
     rows = np.array([row for row, kind in enumerate(kinds) if not kind.per_frame], np.int32)
     moves = xp.stack([active[kind.name] for kind in kinds])

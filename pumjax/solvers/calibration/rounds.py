@@ -89,9 +89,9 @@ def take_rounds(
 
 def keep_supported(work: Calibration, best: Trial) -> tuple[Trial, Inference]:
     """Drop the numbers that the data do not support, and fit the others once more."""
-    found = work.inferred(best.point, work.fitted)
+    found = work.inferred(best.point, work.fitted, TUNING.refit_steps)
     best = work.descended(_with_numbers(work, best, found.numbers), found.active)
-    return best, work.inferred(best.point, found.active)
+    return best, work.inferred(best.point, found.active, TUNING.last_refit_steps)
 
 
 def _with_numbers(work: Calibration, best: Trial, numbers: Numbers) -> Point:

@@ -53,6 +53,8 @@ class Tuning:
     """Of least squares, in squared residuals. Simulated benches showed up to 4, so within two sigmas."""
     refit_steps: int = 25
     """Of conjugate gradients, to let object and masks follow a number. Fewer overstate its certainty."""
+    last_refit_steps: int = 150
+    """For the few numbers that are left. A mask's errors follow its shift so slowly that a false one would stay."""
     refit_tolerance: float = 1e-3
     """They end sooner once the gradient has fallen to this share."""
     many_frames: int = 32
