@@ -45,8 +45,7 @@ def test_stopping_the_last_fit_keeps_the_finished_one(monkeypatch):
     assert result.status == pj.Status.UNFINISHED and error(result, truth) < 1.15 * error(pj.solve(problem), truth)
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.thorough
+@pytest.mark.parametrize("seed", some_thorough(range(3), 1))
 def test_a_strong_background_leaves_the_numbers_of_the_mask_alone(seed):
     side = 2 * SIDE  # On a smaller bench they do not drift.
     problem, truth, _ = defects.plate(np.random.default_rng(seed), {"background": 3.0}, side)

@@ -92,8 +92,7 @@ def test_any_combination_gives_one_answer_with_and_without_jit(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", some_thorough(range(5), 3))
-@pytest.mark.thorough
+@pytest.mark.parametrize("seed", some_thorough([3, 0, 1, 2, 4], 1))  # The first has a user's own coupling.
 def test_empty_frames_join_any_coupling_and_a_series_any_optics(seed):
     rng, sharing = np.random.default_rng(seed), [*COUPLINGS, {"series": True}][seed]
     instrument = pj.Instrument(**{name: DEFECTS[name] for name in rng.choice(list(DEFECTS), 2, False)})

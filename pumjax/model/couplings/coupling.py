@@ -224,7 +224,10 @@ class Coupling(abc.ABC):
     def object_step(self, waves: Waves, mask: Masks, damping: float) -> Object:
         """Return the change of the object that comes near to adding these waves."""
         step = _damped(self.back_to_object(waves, mask), self.light_on_object(mask), damping)
-        return scale(step, _best_length(self.waves(Estimate(step, mask)), waves)) if self.may_mix else step
+        if not self.may_mix:
+            return step
+        effect = jax.jvp(lambda f: self.waves(Estimate(f, mask)), (step,), (step,))[1]  # It is none on empty frames.
+        return scale(step, _best_length(effect, waves))
 
     def mask_step(self, waves: Waves, f: Object, damping: float) -> Masks:
         """Return the same for the masks."""
