@@ -64,7 +64,7 @@ def passes() -> None:
     whole, fractional = (
         np.diff(race(*(functools.partial(pj.solve, one, max_steps=count) for count in (1, 11))))[0] for one in problems
     )
-    print(f"A pass with fractional shifts takes {fractional / whole:.2g} times as long as one with whole ones.")
+    print(f"\nA pass with fractional shifts takes {fractional / whole:.2g} times as long as one with whole ones.")
 
 
 _USERS_SCRIPT = """
@@ -139,7 +139,7 @@ def _large(rows: int, columns: int) -> None:
     result = pj.solve(_problem(scan))
     took, peak = time.perf_counter() - began, _peak_bytes()
     error, verdict = light_bench.scan_error(result.object, scan), pj.Verdict(result.verdict).name.lower()
-    row(rows * columns, scan.frames.nbytes / 1e9, peak / 1e9, result.iterations, took, f"{error:.2%}", verdict)
+    row(rows * columns, scan.frames.nbytes / 1e9, peak / 1e9, result.iterations, round(took), f"{error:.2%}", verdict)
 
 
 def file() -> None:
