@@ -24,7 +24,7 @@ def header(*names: str) -> None:
 
 def row(*cells: object) -> None:
     """Print a row of one."""
-    print("|", " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in cells), "|", flush=True)
+    print("|", " | ".join(f"{float(f'{x:.3g}'):g}" if isinstance(x, float) else str(x) for x in cells), "|", flush=True)
 
 
 def main(description: str | None, sections: Iterable[Callable[[], None]]) -> None:

@@ -139,7 +139,7 @@ def _large(rows: int, columns: int) -> None:
     result = pj.solve(_problem(scan))
     took, peak = time.perf_counter() - began, _peak_bytes()
     error, verdict = light_bench.scan_error(result.object, scan), pj.Verdict(result.verdict).name.lower()
-    row(rows * columns, scan.frames.nbytes / 1e9, peak / 1e9, result.iterations, round(took), f"{error:.2%}", verdict)
+    row(rows * columns, scan.frames.nbytes / 1e9, peak / 1e9, result.iterations, took, f"{error:.2%}", verdict)
 
 
 def file() -> None:
