@@ -1,7 +1,6 @@
 """`calibrate`: fit the instrument with the object and the masks, then solve on it and judge that fit."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,7 +25,7 @@ from pumjax.model.instrument import Instrument
 from pumjax.model.optics.microscope import Microscope
 from pumjax.problem.memory import check_memory
 from pumjax.problem.record import Problem
-from pumjax.problem.task import Request
+from pumjax.problem.task import Request, Task
 from pumjax.solvers.calibration.choice import choose
 from pumjax.solvers.calibration.procedure import Calibrated, run_calibration
 from pumjax.solvers.loop import Limits
@@ -77,7 +76,7 @@ def calibrate(
     watch, earlier = Watch(callback, checkpoint), None if traced else earlier
     request, limits = Request(seed, share if holdout else None, np.True_), Limits(Passes().budget)
 
-    def on_one_model(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
+    def on_one_model(problem: Problem, start: Estimate | None, watch: Watch) -> tuple[Result, Task]:
         check_memory(problem)
         choice = choose(problem, fit)
 
@@ -96,12 +95,13 @@ def calibrate(
             return _without_unmoved(problem, result)
 
         given = rounds, judge, problem, choice.fitted, seed, share, start
-        if traced:
-            return completed(*_as_one_kernel(*given))
         watch = watch.keeping(lambda found: completed(found, result_of(found.task, found.fit, False)))
-        return completed(*_calibrated(*given, watch, earlier and earlier.reached))
+        found, result = _as_one_kernel(*given) if traced else _calibrated(*given, watch, earlier and earlier.reached)
+        return completed(found, result), found.task
 
-    calibrated = on_one_model if traced else functools.partial(with_pixels_chosen, on_one_model)
+    def calibrated(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
+        given = problem, start, watch
+        return on_one_model(*given)[0] if traced else with_pixels_chosen(on_one_model, *given)
 
     def solved(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
         return on_host(solve(problem, key=key, start=start, callback=watch.callback, judge=judge))
@@ -114,7 +114,7 @@ def calibrate(
         result = solve_microscope(problem, start, request, limits, judge, watch, earlier, calibrates=True)
     elif problem.speckle:  # Only waves show an instrument's defects, and the rays' maps stay unless waves gain.
         rays = on_host(solve(problem, key=key, judge=judge))
-        waves = by_waves(problem, rays, lambda wide, first: on_one_model(wide, first, Watch(callback)))
+        waves = by_waves(problem, rays, lambda wide, first: on_one_model(wide, first, Watch(callback))[0])
         found = {name: getattr(waves, name) for name in ("instrument", "uncertainty", "residual_before", "held_fixed")}
         result = waves if gains(rays, waves) else dataclasses.replace(rays, **found)
     elif is_long(problem):

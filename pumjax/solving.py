@@ -195,9 +195,9 @@ def _solved(
     def at_once(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
         if is_default and not effort.fixed and concrete(problem, start, request, stops):
             return with_pixels_chosen(on_one_model, problem, start, watch)
-        return on_one_model(problem, start, watch)
+        return on_one_model(problem, start, watch)[0]
 
-    def on_one_model(problem: Problem, start: Estimate | None, watch: Watch) -> Result:
+    def on_one_model(problem: Problem, start: Estimate | None, watch: Watch) -> tuple[Result, Task]:
         check_memory(problem, effort.starts)
         task, withheld = request.task(problem)
         legs = legs_for(task, method, limits, effort.starts, cold=start is None)
@@ -207,7 +207,7 @@ def _solved(
             found = follow(legs, *given, limits, watch, effort.starts)
         else:
             found = with_gradient(task, follow(legs, *stop_gradient(given), limits, watch, effort.starts))
-        return with_bench(result_of(task, found, effort.judge, withheld), problem)
+        return with_bench(result_of(task, found, effort.judge, withheld), problem), task
 
     if isinstance(problem.optics, Microscope):
 

@@ -72,8 +72,19 @@ def inverse_root(square: Array) -> Array:
 
 def root(square: Array) -> Array:
     """Return ``sqrt(square)``, with a zero gradient at zero. NaN stays NaN."""
-    zero = square <= 0
-    return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, square)))
+    return _root(square) if in_jax(square) else np.sqrt(np.maximum(square, 0))
+
+
+@jax.custom_jvp
+def _root(square: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(square, 0))
+
+
+@_root.defjvp
+def _change_of_root(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """A linear model stores one factor for this. JAX's own rules would have it store five arrays."""
+    value = _root(*primals)
+    return value, tangents[0] * ratio(jnp.full_like(value, 0.5), value)
 
 
 def modulus(z: Array) -> Array:

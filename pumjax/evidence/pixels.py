@@ -12,26 +12,27 @@ from pumjax.model.couplings.coupling import Estimate
 from pumjax.problem.iterates import stack_mask
 from pumjax.problem.memory import has_room
 from pumjax.problem.record import Problem
-from pumjax.problem.task import prepare
+from pumjax.problem.task import Task
 from pumjax.solvers.fit import Status
 from pumjax.solvers.plan import leaves_more_than_noise
 from pumjax.solvers.watch import Watch
 
 _CLEAR_GAIN = 0.9  # Of the residual. Where both models fit alike, the cheaper one stays.
 
+OnOneModel = Callable[[Problem, Estimate | None, Watch], tuple[Result, Task]]
+"""Fits a problem from a start. Beside the result it returns the task, on the instrument that was found."""
 
-def with_pixels_chosen(
-    fit: Callable[[Problem, Estimate | None, Watch], Result], problem: Problem, start: Estimate | None, watch: Watch
-) -> Result:
+
+def with_pixels_chosen(fit: OnOneModel, problem: Problem, start: Estimate | None, watch: Watch) -> Result:
     """Fit point samples. If they leave more than noise, fit flat pixels too, and return the better result."""
-    points = fit(problem, start, watch)
+    points, task = fit(problem, start, watch)
     has_pixels = problem.designed and not (problem.uniform_masks or problem.free_modulus)
     if problem.optics.pixelated is not None or not has_pixels or watch.stopped:
         return points
-    task, flat = prepare(on_host(on_bench_of(problem, points))), on_host(_with_flat_pixels(problem))
     x = task.from_caller(Estimate(points.object, stack_mask(problem.mask, points.mask)))
-    if not (leaves_more_than_noise(task, x) and has_room(flat)):
+    if not (leaves_more_than_noise(task, x) and has_room(flat := on_host(_with_flat_pixels(problem)))):
         return points
+    del task  # Its copies of the frames would lie beside those of the second fit.
     unsettled = dataclasses.replace(
         points, status=np.int32(Status.UNFINISHED), verdict=np.minimum(points.verdict, np.int32(Verdict.DOUBTFUL))
     )
@@ -41,7 +42,7 @@ def with_pixels_chosen(
             return pixels
         return unsettled if pixels.status == Status.UNFINISHED else points
 
-    return better(fit(flat, start, watch.counting(points.iterations, own_steps=True, kept=better)))
+    return better(fit(flat, start, watch.counting(points.iterations, own_steps=True, kept=better))[0])
 
 
 def _with_flat_pixels(problem: Problem) -> Problem:

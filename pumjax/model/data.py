@@ -92,7 +92,7 @@ class Data(NamedTuple):
 
     def misfit(self, reading: Readings) -> Readings:
         """Return the fitted magnitudes less Y, and 0 in the unmeasured pixels."""
-        return xp.where(self.target < 0, 0, root(self._with_floor(reading)) - self.target)
+        return (root(self._with_floor(reading)) - self.target) * self.measured
 
     def mean_square_misfit(self, reading: Readings) -> Scalar:
         """Return the misfit's mean power in a measured pixel."""

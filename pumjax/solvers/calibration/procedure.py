@@ -70,8 +70,9 @@ def run_calibration(
         plan.opening[-1].method is plan.search,
     )
 
-    if searched_first and task.data.target.size <= TUNING.small_pixels:
-        task = on_numbers(task, given)
+    is_brief = isinstance(plan.opening[-1].method, Descent)
+    if is_brief or (searched_first and task.data.target.size <= TUNING.small_pixels):
+        task = on_numbers(task, given)  # Its steps cost more, but it shares the rounds' programs.
     limits = Limits(sum(leg.most_steps or leg.method.budget for leg in plan.opening))
 
     def after_opening(opening: Fit) -> Calibrated:

@@ -25,8 +25,10 @@ class Solution(NamedTuple):
     power: Scalar
     """The squared gradient."""
     most_power: Scalar
+    size: Scalar
+    """The squared norm of the object's unknowns."""
     recent_size: Scalar
-    """The squared norm of the unknowns, averaged over about the last quarter of the steps."""
+    """Its mean over about the last quarter of the steps."""
 
 
 def least_squares(
@@ -42,7 +44,7 @@ def least_squares(
     """Minimise ``½‖target − J·x‖² − force·x``, until the gradient has fallen by the factor ``tolerance``.
 
     Of the readings only the ``fitted`` count, and by default all. Weakly determined unknowns barely show in the
-    gradient, and come last. So while the solution grows, it may take up to ``while_growing`` steps in any case.
+    gradient, and come last. So while the object's part grows, it may take up to ``while_growing`` steps in any case.
     """
 
     def counted(terms: Terms) -> Terms:
@@ -57,15 +59,16 @@ def least_squares(
         length = ratio(power, inner(counted(effect), effect))
         left = jax.tree.map(lambda a, b: a - length * b, state.left, effect)
         unknowns = state.unknowns + length * direction
-        share = (4 / (state.steps + 4)).astype(power.dtype)
-        recent = state.recent_size + share * (inner(unknowns, unknowns) - state.recent_size)
-        return Solution(unknowns, left, state.steps + 1, direction, power, xp.maximum(power, state.most_power), recent)
+        of_object, share = unknowns[: 2 * linear.reached[0].size], (4 / (state.steps + 4)).astype(power.dtype)
+        size, most_power = inner(of_object, of_object), xp.maximum(power, state.most_power)
+        recent_size = state.recent_size + share * (size - state.recent_size)
+        return Solution(unknowns, left, state.steps + 1, direction, power, most_power, size, recent_size)
 
     def going(state: Solution) -> Flag:
-        grows = (state.steps < while_growing) & (inner(state.unknowns, state.unknowns) > _GROWING * state.recent_size)
+        grows = (state.steps < while_growing) & (state.size > _GROWING * state.recent_size)
         return grows | ((state.steps < most_steps) & (state.power >= tolerance**2 * state.most_power))
 
     origin = np.zeros(
         len(linear.origin) + (0 if linear.columns is None else linear.columns.steps.size), linear.origin.dtype
     )
-    return repeat_while(going, step, Solution(origin, target, np.int32(0), origin, origin[0], origin[0], origin[0]))
+    return repeat_while(going, step, Solution(origin, target, np.int32(0), origin, *[origin[0]] * 4))
