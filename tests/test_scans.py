@@ -14,6 +14,7 @@ from helpers import error, magnitudes, normal, phases
 from scipy import ndimage
 
 import pumjax as pj
+from pumjax.model.couplings.coupling import Estimate
 from pumjax.problem import memory
 from pumjax.solvers.passes import Passes
 
@@ -53,6 +54,26 @@ def test_fractional_shifts_average_a_plate_and_interpolate_an_object():
     expected = magnitudes(patches * small, (32, 32))
     predicted = abs(pj.far_field(build(small, object_shifts=shifts), np.exp(0.5j * y - 0.3j * x)))
     assert np.linalg.norm(predicted - expected) < 0.02 * np.linalg.norm(expected)
+
+
+def test_many_frames_are_read_in_batches_with_the_value_and_slope_of_numpy():
+    shifts = RNG.integers(0, 9, (67, 2))  # The last batch is not full.
+    shifts -= shifts.min(axis=0)
+    beam = normal(RNG, 32, 32)
+    f, change = normal(RNG, 2, *(32 + shifts.max(axis=0)))
+    data = build(beam, (64, 64), object_shifts=shifts).data()
+    x = Estimate(f.astype(np.complex64), beam[None].astype(np.complex64))
+    assert data._batches(x).size > len(shifts)
+
+    def in_numpy(f):
+        return magnitudes([f[row:, column:][:32, :32] * beam for row, column in shifts], (64, 64)) ** 2
+
+    def in_batches(f):
+        return data.model.propagator.restore(data.reading(x._replace(object=f)))
+
+    value, slope = jax.jvp(in_batches, (x.object,), (change.astype(np.complex64),))
+    np.testing.assert_allclose(value, in_numpy(f), atol=1e-3)
+    np.testing.assert_allclose(slope, (in_numpy(f + change) - in_numpy(f - change)) / 2, atol=1e-3)
 
 
 @pytest.mark.slow

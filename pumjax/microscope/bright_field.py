@@ -65,7 +65,7 @@ class BrightField(NamedTuple):
 
 def bright_field(tilts: Tilts, magnitudes: Float[Array, "frame y x"]) -> BrightField:
     """Take the frames as the camera has them, with −1 in unmeasured pixels."""
-    nearest = xp.argsort((tilts.directions**2).sum(axis=1))[:_MOST_FRAMES]
+    nearest = xp.argsort(tilts.off_axis)[:_MOST_FRAMES]
     cuts = [max(n, (side - _MOST_SIDE) // 2) for n, side in zip(tilts.margins, magnitudes.shape[1:], strict=True)]
     y = take(magnitudes, nearest)[
         :, *(slice(cut, side - cut) for cut, side in zip(cuts, magnitudes.shape[1:], strict=True))

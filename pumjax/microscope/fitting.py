@@ -154,7 +154,7 @@ def _reach(task: Task, tilts: Tilts, x: Estimate) -> Scalar:
     count = xp.maximum(seen.sum(axis=(1, 2), keepdims=True, dtype=y.dtype), 1)
     variation = xp.where(seen, y - (y * seen).sum(axis=(1, 2), keepdims=True) / count, 0)
     explained = (misfit**2).sum(axis=(1, 2)) < (1 - _EXPLAINED) * (variation**2).sum(axis=(1, 2))
-    sines = xp.minimum(xp.sort(root((tilts.directions**2).sum(axis=1))), abs(tilts.directions).max(axis=0).min())
+    sines = xp.minimum(xp.sort(tilts.off_axis), abs(tilts.directions).max(axis=0).min())
     return tilts.na + take(sines, xp.maximum(explained.sum() - 1, 0))
 
 

@@ -123,7 +123,7 @@ class PupilPasses(Method):
             state.numbers,
             _pupil_modulus(task),
         )
-        axial = xp.argmin((task.bench.coupling.directions**2).sum(axis=1))  # type: ignore[attr-defined]
+        axial = xp.argmin(task.bench.coupling.off_axis)  # type: ignore[attr-defined]
         excess = take(numbers["exposure"] / stated_numbers(task)["exposure"], axial)
         x = Estimate(scale(f, root(excess) / modulus), scale(state.pupil[None], modulus))
         return Answer(x, numbers=numbers | {"exposure": numbers["exposure"] / excess})
@@ -163,7 +163,7 @@ def _one_pass(
     momentum: Scalar,
 ) -> tuple[Array, _Sums]:
     shape, slopes, amplitudes = pupil.shape, slopes_of(pupil), jnp.asarray(tilts.amplitudes)
-    order, (corners, fractions) = jnp.argsort((tilts.directions**2).sum(axis=1)), tilts.places(shape)
+    order, (corners, fractions) = jnp.argsort(tilts.off_axis), tilts.places(shape)
 
     def one_frame(carry: tuple[Array, Array, Array], frame: Count) -> tuple[tuple[Array, Array, Array], _OfFrame]:
         (spectrum, pull, light), y, corner = carry, target[frame], corners[frame]

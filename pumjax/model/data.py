@@ -1,6 +1,7 @@
 """The data as solvers meet them: the misfit of the model, and the projection onto what was measured."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,11 @@ from pumjax._core.shapes import ALL, Array, Field, Pixels, Readings, Scalar, Wav
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.detector import Detector
 from pumjax.model.forward import Model
+from pumjax.model.optics.devices import each_pattern
 
+MANY_FRAMES = 32  # From this many on, a few frames at a time beat all at once: in a reading, and passes in a fit.
+_BATCH_PIXELS = 2**15  # Their fields then stay in a core's cache, which halves the time of a scan's linear model.
+_FEWEST_BATCHES = 8  # Fewer do not repay the compilation of a loop.
 _MAX_GROWTH = 4  # Of a pixel's magnitude in one step downhill. A blur can ask for far more beside a dark pixel.
 _SLOPE_STEPS = 3  # Each costs a pass over the detector, and the fit is nearly linear.
 
@@ -45,11 +50,8 @@ class Data(NamedTuple):
         return self._replace(target=xp.where(pixels, self.target, -1))
 
     def of_frames(self, frames: Int[Array, " chosen"]) -> "Data":
-        """Return the data of some of the frames. The detector must not mix frames."""
-        model = self.model
-        slopes = tuple(slope.of_frames(frames) for slope in model.slopes)
-        model = Model(model.coupling.of_frames(frames), model.propagator.of_frames(frames), model.detector, slopes)
-        return Data(model, self.target[frames], self.floor)
+        """See `Model.of_frames`."""
+        return Data(self.model.of_frames(frames), self.target[frames], self.floor)
 
     def field(self, x: Estimate) -> Field:
         """Return the model's field, with the slope within the object's pixels that fits the data best."""
@@ -62,7 +64,25 @@ class Data(NamedTuple):
     @program
     def reading(self, x: Estimate) -> Readings:
         """Return what the detector reads of an estimate's `field`."""
-        return self.read(self.field(x))
+        if (batches := self._batches(x)) is None:
+            return self.read(self.field(x))
+
+        def batch_by_batch(given: tuple[Model, Estimate], batches: Int[Array, "batch frame"]) -> Array:
+            model, x = given
+            return lax.map(lambda frames: model.of_frames(frames).intensity(x), batches)
+
+        readings = each_pattern(self.model.coupling.mesh, batch_by_batch, (self.model, x), batches)
+        return readings.reshape(-1, *self.target.shape[1:])[: len(self.target)]
+
+    def _batches(self, x: Estimate) -> Int[Array, "batch frame"] | None:
+        """Return the frames in batches that stay in a core's cache, or None if they are best taken all at once."""
+        count, wave = len(self.target), math.prod(self.model.coupling.wave_shape(x.mask.shape[1:]))
+        # Each batch costs some work on the whole object and mask, so it is no smaller than those.
+        size = max(_BATCH_PIXELS // self.target[0].size, -(-max(x.object.size, x.mask.size) // wave))
+        apart = not (self.model.slopes or self.model.detector.mixes_frames)
+        if not apart or count < max(MANY_FRAMES, _FEWEST_BATCHES * size) or jax.default_backend() != "cpu":
+            return None
+        return np.resize(np.arange(count, dtype=np.int32), (-(-count // size), size))
 
     def _with_floor(self, reading: Readings) -> Readings:
         return reading if self.floor is None else reading + self.floor

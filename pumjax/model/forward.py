@@ -9,10 +9,11 @@ from operator import methodcaller
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from pumjax._core.arithmetic import abs2, modulus, phase_in_one_turn, phasor, ratio, scale
 from pumjax._core.arrays import xp
-from pumjax._core.shapes import ALL, Field, Frames, Masks, Object, OnObject, Readings, Scalar, Shape, Waves
+from pumjax._core.shapes import ALL, Array, Field, Frames, Masks, Object, OnObject, Readings, Scalar, Shape, Waves
 from pumjax.model.couplings.coupling import Coupling, Estimate
 from pumjax.model.defects import Alignment, Step, places_of
 from pumjax.model.detector import Detector
@@ -34,6 +35,11 @@ class Model:
     detector: Detector
     slopes: tuple[Propagator, ...] = ()
     """If mask pixels have an area, for each axis the propagator of a unit slope across each of them."""
+
+    def of_frames(self, frames: Int[Array, " chosen"]) -> "Model":
+        """Return the model of some of the frames, on one device. The detector must not mix frames."""
+        slopes = tuple(slope.of_frames(frames) for slope in self.slopes)
+        return Model(self.coupling.of_frames(frames), self.propagator.of_frames(frames), self.detector, slopes)
 
     def intensity(self, x: Estimate, frames: Frames = ALL) -> Readings:
         """Return what the detector reads in some of the frames."""

@@ -16,6 +16,7 @@ from pumjax._core.control import when
 from pumjax._core.random import Seed
 from pumjax._core.shapes import Flag
 from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.data import MANY_FRAMES
 from pumjax.model.defects import Numbers
 from pumjax.model.misfit import spectrum_of, whiteness
 from pumjax.problem.task import Task
@@ -32,7 +33,6 @@ from pumjax.solvers.search.method import Search
 from pumjax.solvers.search.schedule import Stage, fixed_schedule
 from pumjax.solvers.watch import Watch
 
-_MANY_FRAMES = 32  # From this many on, passes reach a fit sooner than the search.
 _DESCENT_PIXELS = 2**19  # In all frames. With more, the passes alone come near the best fit, and far sooner.
 _DESCENT_STEPS = 500  # After the passes. Noisy frames need up to half as many, and exact ones would take thousands.
 _SMOOTH_START_STEPS = 300  # A smooth fit that succeeds seldom takes more.
@@ -95,7 +95,7 @@ def plan_for(
 
     unknown_beam = mask.free_modulus and mask.designed and coupling.frames_per_object > coupling.mask_count
     moving_diffuser = not mask.designed and coupling.shifts_mask and near_field
-    many_frames = coupling.mask_count == 1 and coupling.frames_per_object >= _MANY_FRAMES
+    many_frames = coupling.mask_count == 1 and coupling.frames_per_object >= MANY_FRAMES
     search = Search(attempts, gentle=unknown_beam)
     if not moving_diffuser and (task.model.detector.mixes_frames or not (many_frames or unknown_beam)):
         # From one frame in the near field, a search would lose the slow part of a phase, and seldom finds a diffuser.

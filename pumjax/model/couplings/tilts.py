@@ -54,6 +54,11 @@ class Tilts(Coupling):
     def frame_count(self) -> int:
         return len(self.directions)
 
+    @property
+    def off_axis(self) -> Float[Array, " frame"]:
+        """The sine of each LED's angle to the axis."""
+        return root((self.directions**2).sum(axis=1))
+
     def object_shape(self, mask_shape: Shape) -> Shape:
         return tuple(self.fine * side for side in mask_shape)
 

@@ -128,7 +128,7 @@ def _added(terms: Terms, effect: Array) -> Terms:
 def _linearise(chart: Chart, vector: Vector) -> tuple[Terms, Callable[[Vector], Terms], tuple[Object, Array]]:
     def terms(vector: Vector) -> tuple[Terms, tuple[Object, Array]]:
         (f, errors), data, scales = chart.moved(vector), chart.data, chart.scales
-        misfit = data.misfit(data.read(data.field(Estimate(f, chart.mask.with_errors(errors)))))
+        misfit = data.misfit(data.reading(Estimate(f, chart.mask.with_errors(errors))))
         known = scales.object.terms(chart.object, f, chart.centre[0]), scales.mask.terms(chart.mask, errors)
         return Terms(misfit, *known), (f, errors)
 
