@@ -36,9 +36,14 @@ def error(delta: float, weight: float | None, change: jax.Array, drawn: tuple[An
     return jnp.mean((pj.solve(problem, judge=False, **options).object.real - TRUTH) ** 2)
 
 
-def differences(value: Callable[..., jax.Array], drawn: tuple[Any, ...]) -> np.ndarray:
+def differences(value: Callable[..., jax.Array], drawn: tuple[Any, ...], step: float = STEP) -> np.ndarray:
     """Return the central differences by each change."""
-    return np.array([(value(STEP * one, drawn) - value(-STEP * one, drawn)) / (2 * STEP) for one in np.eye(4)])
+    return np.array([(value(step * one, drawn) - value(-step * one, drawn)) / (2 * step) for one in np.eye(4)])
+
+
+def _gaps(slopes: list[np.ndarray], references: list[np.ndarray], count: int) -> list[str]:
+    gaps = np.abs(np.array(slopes)[:, :count] / np.array(references)[:, :count] - 1)
+    return [f"{np.median(gap):.1%} ({gap.max():.1%})" for gap in gaps.T] + [""] * (4 - count)
 
 
 def implicit() -> None:
@@ -49,10 +54,12 @@ def implicit() -> None:
         for kind, options in {"converged": {}, "through 100 steps": {"steps": 100}}.items():
             value = jax.jit(functools.partial(error, delta, weight, **options))
             slope, draws, count = jax.jit(jax.grad(value)), [draw(delta, seed) for seed in range(7)], 3 + bool(weight)
-            gaps = np.abs([slope(np.zeros(4), one)[:count] / differences(value, one)[:count] - 1 for one in draws])
-            cells = [f"{np.median(gap):.1%} ({gap.max():.1%})" for gap in gaps.T] + [""] * (4 - count)
+            references = [differences(value, one) for one in draws]
             times = race(*(functools.partial(one, np.zeros(4), draws[0]) for one in (slope, value)))
-            row(name, kind, *cells, times[0] / times[1])
+            row(name, kind, *_gaps([slope(np.zeros(4), one) for one in draws], references, count), times[0] / times[1])
+            if not options:
+                shorter = [differences(value, one, STEP / 4) for one in draws]
+                row(name, "a difference over a quarter of the step", *_gaps(shorter, references, count), "")
 
 
 if __name__ == "__main__":

@@ -37,6 +37,15 @@ def test_a_coarse_pixel_and_a_sparse_array_are_named_with_the_remedy():
 
 
 @slow
+def test_a_dark_field_frame_may_hold_no_photon():
+    frames = bench.draw(np.random.default_rng(0), **SMALL)
+    frames.counts[np.argmin(frames.counts.sum(axis=(1, 2)))] = 0
+    assert bench.error_of(pj.solve(microscope.problem_of(frames)).object, frames.truth) < 0.1
+    with pytest.raises(ValueError, match="all zero"):
+        microscope.problem_of(frames._replace(counts=0 * frames.counts))
+
+
+@slow
 def test_the_simulator_tilts_the_light_as_the_docstring_says():
     steps = np.indices((3, 3)).reshape(2, -1).T * 3 - 3
     optics = pj.Microscope(*LENGTHS, steps * bench.WAVELENGTH / (16 * bench.PIXEL))

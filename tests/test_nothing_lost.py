@@ -49,6 +49,8 @@ def test_no_command_replaces_a_measurement(cli):
         ("dark.png", "plan --design dark.png"),
         ("pattern.tif", "plan --design pattern.tif"),
         ("pattern.tif", "simulate --size 8 -o ."),
+        ("lab/mask.npy", "simulate --size 8 -o lab"),
+        ("notes/setup.toml", "simulate --size 8 -o notes"),
     ],
 )
 def test_nor_one_that_the_command_does_not_read(cli, name, command):
@@ -58,6 +60,10 @@ def test_nor_one_that_the_command_does_not_read(cli, name, command):
         file["entry_1/data_1/data"] = frame
     for picture in ("dark.png", "pattern.tif"):
         Image.fromarray(frame).save(picture)
+    for folder in ("lab", "notes"):
+        Path(folder).mkdir()
+    np.save("lab/mask.npy", frame)
+    Path("notes/setup.toml").write_text("delta = 0.3")
     before = Path(name).read_bytes()
     status, _, said = cli(*command.split(), "--overwrite")
     assert status == 2 and "may be a measurement" in said and Path(name).read_bytes() == before

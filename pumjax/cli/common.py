@@ -19,7 +19,7 @@ from tqdm import tqdm
 from pumjax._core.arrays import on_host
 from pumjax.cli.arguments import file_flags
 from pumjax.evidence.result import Result
-from pumjax.io.formats.atomic import writing
+from pumjax.io.formats.atomic import check_writable, writing
 from pumjax.io.formats.names import expanded, same_file, split_source
 from pumjax.io.ownership import check_is_ours
 from pumjax.io.setup import Setup
@@ -67,14 +67,15 @@ def prior_named(text: str) -> Smooth | None:
     return Smooth(match[2] and float(match[2])) if match[1] else None
 
 
-def spare_measurements(settings: Mapping[str, Any], outputs: list[Path]) -> None:
-    """Refuse to replace a file that these flags read, or another program's data, even under ``--overwrite``."""
-    given = [one for name in file_flags() - {"output", "resume", "design"} for one in listed(settings.get(name))]
+def check_outputs(args: argparse.Namespace, outputs: list[Path]) -> None:
+    """Refuse names that cannot be written. Even ``--overwrite`` spares the inputs, and another program's data."""
+    given = [one for name in file_flags() - {"output", "resume", "design"} for one in listed(vars(args).get(name))]
     inputs = [split_source(name)[0] for name in expanded([one for one in given if isinstance(one, str | Path)])]
     for path in outputs:
         if any(same_file(path, one) for one in inputs):
             raise ValueError(f"{path} is one of the input files, and would be replaced. Choose another name.")
         check_is_ours(path)
+        check_writable(path, args.overwrite)
 
 
 def setup_from(args: argparse.Namespace) -> Setup:

@@ -8,11 +8,9 @@ from pathlib import Path
 import jax
 
 from pumjax import simulate
-from pumjax.cli.common import save_picture, solve_with_bar
+from pumjax.cli.common import check_outputs, save_picture, solve_with_bar
 from pumjax.cli.output import Exit, Report
 from pumjax.evidence.metrics import relative_error
-from pumjax.io.formats.atomic import check_writable
-from pumjax.io.ownership import check_is_ours
 from pumjax.solvers.plan import Joint
 
 
@@ -22,8 +20,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     path = args.output or next(name for name in names if args.overwrite or not name.exists())
     if path.suffix.lower() != ".png":
         raise ValueError(f"{path} has the wrong extension for the picture. Use .png.")
-    check_is_ours(path)
-    check_writable(path, args.overwrite)
+    check_outputs(args, [path])
     world, search = jax.random.split(jax.random.key(args.seed))
     picture = simulate.image(args.image, args.size)
     problem, truth = simulate.measure(world, picture, mask=args.mask_kind, delta=args.delta)

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 
 from pumjax._core import checks
-from pumjax.cli.common import setup_from, spare_measurements
+from pumjax.cli.common import check_outputs, setup_from
 from pumjax.cli.output import Exit, Report
-from pumjax.io.formats.atomic import check_writable
 from pumjax.io.formats.names import pasteable
 from pumjax.io.masks import as_its_file_lies
 from pumjax.io.planning import planned_bench
@@ -29,8 +28,7 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
         raise ValueError("--levels and --superpixel describe a mask to design. Add --design FILE.")
     if args.design is not None:
         check_slm_file(args.design)
-        spare_measurements(vars(args), [args.design])
-        check_writable(args.design, args.overwrite)
+        check_outputs(args, [args.design])
     notes, key = list[str](), jax.random.key(args.seed)
     setup = setup_from(argparse.Namespace(**vars(args) | {"patterns": ()}))
     f, masks, bench = planned_bench(setup, args.object, args.detector, notes)

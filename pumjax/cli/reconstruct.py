@@ -10,13 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from pumjax.calibrating import calibrate
 from pumjax.cli.common import (
+    check_outputs,
     deferred_interrupt,
     progress_bar,
     save_picture,
     setup_from,
     solve_with_bar,
-    spare_measurements,
     unit_of_progress,
 )
 from pumjax.cli.images import as_shown, scales_of, shape_of_maps, with_background
@@ -29,10 +30,10 @@ from pumjax.evidence.pixels import on_bench_of
 from pumjax.evidence.result import Cause, Result, Verdict
 from pumjax.evidence.sample import Sample
 from pumjax.io.flags import outliers
-from pumjax.io.formats.atomic import NotWritten, check_writable
+from pumjax.io.formats.atomic import NotWritten
 from pumjax.io.formats.names import pasteable
 from pumjax.io.images import SUFFIXES, save_images
-from pumjax.io.results import check_output, load_result
+from pumjax.io.results import check_result_file, load_result
 from pumjax.io.setup import Setup
 from pumjax.large.series import is_long
 from pumjax.large.tiles import is_large
@@ -56,10 +57,8 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     scales = with_background(scales_of(args), None)
     saved, images, picture = outputs = _outputs(args, bool(scales) or args.refocus is not None)
     files = [path for path in outputs if path is not None]
-    spare_measurements(vars(args), files)
-    check_output(saved, args.overwrite)
-    for path in files[1:]:
-        check_writable(path, args.overwrite)
+    check_outputs(args, files)
+    check_result_file(saved)
     setup = setup_from(args)
     start = args.resume and load_result(args.resume, max_bytes=setup.max_bytes)
     problem, assumptions = setup.load()
@@ -190,8 +189,6 @@ def _no_worse(problem: Problem, earlier: Result, later: Result) -> Result:
 def _calibrated(
     args: argparse.Namespace, problem: Problem, start: Result | None, stop: threading.Event, file: ResultFile
 ) -> Result:
-    from pumjax.calibrating import calibrate  # It imports optax, which most runs do not need.
-
     if flags := [f"--{name.replace('_', '-')}" for name, usual in _SOLVE_ONLY.items() if getattr(args, name) != usual]:
         raise ValueError(f"--calibrate cannot take {flags[0]}. Calibrate first, then run again with --instrument.")
     options = {"judge": args.verdict, "checkpoint": file.checkpoint} | (

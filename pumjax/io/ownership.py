@@ -21,6 +21,8 @@ def check_is_ours(path: Path) -> None:
 
 def _marks(path: Path) -> list[str]:
     """Return the texts in which a file may name its writer."""
+    if path.suffix.lower() in (".npy", ".toml"):  # Only a file beside them can vouch for these.
+        return []
     if path.suffix.lower() in (".npz", ".cxi"):
         with arrays_of(path, MAX_BYTES) as found:
             return [text_of(array.whole()) for name, array in found.items() if Path(name).name == "format"]

@@ -12,7 +12,7 @@ import numpy as np
 
 from pumjax._core.arrays import in_precision
 from pumjax.evidence.result import Result, Verdict
-from pumjax.io.formats.atomic import check_writable, writing
+from pumjax.io.formats.atomic import writing
 from pumjax.io.formats.lazy import FileError
 from pumjax.io.formats.names import Source, split_source
 from pumjax.io.formats.opening import arrays_of, explained
@@ -41,11 +41,10 @@ _RECORDS: dict[str, tuple[Callable[[Any], Any], Callable[[Any, np.dtype], Any]]]
 """The fields that are stored as JSON, and how to write and read them."""
 
 
-def check_output(path: Path, overwrite: bool) -> None:
-    """Find out, before the solve, whether `save_result` will succeed."""
+def check_result_file(path: Path) -> None:
+    """Find out, before the solve, whether `save_result` knows this kind of file."""
     if path.suffix.lower() not in (".npz", ".cxi"):
         raise ValueError(f"{path} has the wrong extension for a result. Use .npz or .cxi, or for images .tif.")
-    check_writable(path, overwrite)
 
 
 def save_result(
@@ -63,7 +62,7 @@ def save_result(
     path = Path(path)
     if path.suffix.lower() in SUFFIXES:
         return save_images(path, result, overwrite=overwrite)
-    check_output(path, overwrite)
+    check_result_file(path)
     record = {**(settings or {}), **({} if seed is None else {"seed": int(seed)})}
     values = {name: value for name in _FIELDS if (value := getattr(result, name)) is not None}
     fields = {

@@ -11,6 +11,7 @@ from pumjax._core.large_stacks import followed_by
 from pumjax.model.couplings.coupling import Coupling
 from pumjax.model.couplings.empty import EmptyFrames
 from pumjax.model.noise import counts_of
+from pumjax.model.optics.microscope import Microscope
 from pumjax.problem.inputs.options import Options
 
 
@@ -56,7 +57,8 @@ def checked_patterns(name: str, y: AnyArray, options: Options, real: np.dtype) -
     if valid is not None:
         valid = xp.broadcast_to(checks.flags("valid", valid, y.shape[1:], y.shape), y.shape)
         y = xp.where(valid, y, 0)
-    checks.measured(name, y, signed=options.noise is not None)
+    # Far in a microscope's dark field, a frame may truly hold no photon.
+    checks.measured(name, y[None] if isinstance(options.optics, Microscope) else y, signed=options.noise is not None)
     if options.origin == "center":
         axes = tuple(range(1, y.ndim))
         y, valid = xp.fft.ifftshift(y, axes), None if valid is None else xp.fft.ifftshift(valid, axes)
