@@ -11,7 +11,7 @@ from pumjax.io import detector
 from pumjax.io.conventions import Conventions
 from pumjax.io.geometry import is_near_field
 from pumjax.io.loading import Files
-from pumjax.io.masks import AUTO, is_unknown, orient
+from pumjax.io.masks import AUTO, is_unknown, oriented
 from pumjax.io.recording import Frames
 from pumjax.io.stacks import listed, per_pattern, sides
 from pumjax.model.instrument import Instrument
@@ -37,14 +37,12 @@ def assemble(setup: Conventions, files: Files) -> tuple[Problem, list[str]]:
     if isinstance(files.optics, Microscope):
         return _under_a_microscope(setup, files, intensities, valid), notes
 
-    checks.between("mask_flip", setup.mask_flip, 0, setup.ndim - 1, "It lists axes, where 0 flips the rows.")
-    masks, delta = ([orient(frame, setup) for frame in frames] for frames in (files.masks, files.delta))
+    masks, delta = oriented(setup, files.masks, files.delta)
     shared = files.positions is not None or setup.series
     unknown_beam = files.positions is not None and setup.mask is None and setup.mask_shifts is None
     unknown_mask = is_unknown(setup) and not unknown_beam
     shape = () if unknown_beam else _mask_shape(setup, files, [*masks, *delta], intensities.shape)
     mask = np.stack([np.broadcast_to(frame, frame.shape or shape) for frame in masks])
-    mask = mask.conj() if setup.mask_conjugate else mask
     by_pixel = any(frame.ndim for frame in delta)
     bound = [AUTO if frame.dtype.kind == "U" else np.broadcast_to(frame, shape * by_pixel) for frame in delta]
     gain, read_noise, exposure = setup.gain, setup.read_noise, np.ones(1)

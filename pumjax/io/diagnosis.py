@@ -135,48 +135,33 @@ def _pairs(singles: list[Finding]) -> Iterator[tuple[str, dict[str, Any]]]:
 
 
 def _readings(setup: Conventions, files: Files, centred_by_hand: bool) -> Iterator[tuple[str, dict[str, Any]]]:
+    def differing(**fields: Any) -> dict[str, Any]:
+        return {field: value for field, value in fields.items() if value != getattr(setup, field)}
+
     yield "as given", {}
     if setup.origin == "corner":
         yield "zero frequency at the centre", {"origin": "center"}
     else:
-        yield (
-            "zero frequency at the corner",
-            {"origin": "corner"} | ({"center": None} if centred_by_hand else {}),
-        )
+        yield "zero frequency at the corner", {"origin": "corner"} | ({"center": None} if centred_by_hand else {})
     other = "magnitude" if setup.quantity == "intensity" else "intensity"
     yield f"each value is {'an' if other == 'intensity' else 'a'} {other}", {"quantity": other}
 
     last = (setup.ndim - 2, setup.ndim - 1)
     flips = {"": (), "flipped up-down": last[:1], "flipped left-right": last[1:], "flipped both ways": last}
     for negate, transpose, (words, axes) in itertools.product((False, True), (False, True), flips.items()):
-        if setup.mask is None:
-            break
-        if name := ", ".join(filter(None, ("transposed" * transpose, words, "with its phase negated" * negate))):
-            changes = {
-                "mask_transpose": setup.mask_transpose ^ transpose,
-                "mask_flip": tuple(sorted(set(setup.mask_flip) ^ set(axes))),
-                "mask_conjugate": setup.mask_conjugate ^ negate,
-            }
-            yield (
-                f"mask {name}",
-                {field: value for field, value in changes.items() if value != getattr(setup, field)},
-            )
+        name = ", ".join(filter(None, ("transposed" * transpose, words, "with its phase negated" * negate)))
+        if name and setup.mask is not None:
+            turn, flip = setup.mask_transpose ^ transpose, tuple(sorted(set(setup.mask_flip) ^ set(axes)))
+            sign = setup.mask_conjugate ^ negate
+            yield f"mask {name}", differing(mask_transpose=turn, mask_flip=flip, mask_conjugate=sign)
 
-    for transpose, axes in (
-        itertools.product((False, True), ((), (0,), (1,), (0, 1))) if files.positions is not None else ()
-    ):
+    for transpose, axes in itertools.product((False, True), ((), (0,), (1,), (0, 1))):
         negated = " and ".join(("rows", "columns")[axis] for axis in axes)
-        if name := ", ".join(filter(None, ("swapped" * transpose, negated and f"{negated} negated"))):
-            changes = {
-                "shift_transpose": files.positions.with_other_order(setup)
-                if transpose and files.positions
-                else setup.shift_transpose,
-                "shift_flip": tuple(sorted(set(setup.shift_flip) ^ set(axes))),
-            }
-            yield (
-                f"positions {name}",
-                {field: value for field, value in changes.items() if value != getattr(setup, field)},
-            )
+        name = ", ".join(filter(None, ("swapped" * transpose, negated and f"{negated} negated")))
+        if name and files.positions is not None:
+            order = files.positions.with_other_order(setup) if transpose else setup.shift_transpose
+            flip = tuple(sorted(set(setup.shift_flip) ^ set(axes)))
+            yield f"positions {name}", differing(shift_transpose=order, shift_flip=flip)
     if files.positions is not None and setup.mask is None:  # An unknown beam absorbs all the other mistakes.
         return
 

@@ -64,12 +64,15 @@ def _sources(setup: Conventions) -> list:
     return [names if len(names := expanded(one)) > 1 else one for one in given] if setup.ndim == 3 else expanded(given)
 
 
-def orient(frame: np.ndarray, setup: Conventions) -> np.ndarray:
-    """Transpose and flip a mask or its bound."""
-    if not frame.ndim:
-        return frame
+def oriented(setup: Conventions, masks: list[np.ndarray], delta: list[np.ndarray]) -> tuple[list, list]:
+    """Transpose and flip the masks and their bounds, and give the masks' phases their sign."""
+    checks.between("mask_flip", setup.mask_flip, 0, setup.ndim - 1, "It lists axes, where 0 flips the rows.")
     axes = tuple(axis - setup.ndim for axis in listed(setup.mask_flip))
-    return np.flip(frame.swapaxes(-1, -2) if setup.mask_transpose else frame, axes)
+
+    def turned(frame: np.ndarray) -> np.ndarray:
+        return np.flip(frame.swapaxes(-1, -2) if setup.mask_transpose else frame, axes) if frame.ndim else frame
+
+    return [turned(mask.conj() if setup.mask_conjugate else mask) for mask in masks], list(map(turned, delta))
 
 
 def as_its_file_lies(masks: np.ndarray, setup: Conventions) -> np.ndarray:

@@ -11,7 +11,7 @@ from pumjax.io.conventions import Conventions
 from pumjax.io.detector import cropped_shape, window
 from pumjax.io.formats.names import Source
 from pumjax.io.geometry import settle_optics
-from pumjax.io.masks import is_unknown, orient, read_masks
+from pumjax.io.masks import is_unknown, oriented, read_masks
 from pumjax.io.positions import read_positions
 from pumjax.io.results import load_result
 from pumjax.io.stacks import listed, read_frames, sides
@@ -27,7 +27,7 @@ def planned_bench(
 ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """Return an object, the masks and the other settings. Without a file the ``example`` is a photograph."""
     is_drawn = setup.mask is None or is_unknown(setup)
-    masks, delta = ([], listed(setup.delta)) if is_drawn else _oriented_masks(setup, notes)
+    masks, delta = ([], listed(setup.delta)) if is_drawn else oriented(setup, *read_masks(setup, None, notes))
     support = None if setup.support is None else abs(read_frames(setup.support, setup).squeeze()) > 0
     f = None if example is None else _on_its_set(read_frames(example, setup), setup)
     mask_shape = next((mask.shape for mask in masks if mask.ndim), None)
@@ -70,11 +70,6 @@ def planned_bench(
         settings["instrument"] = source and source.without("scan").with_numbers({"exposure": None, "brightness": None})
     settings |= {"optics": optics, "pattern_shape": pattern_shape, "valid": valid, "support": support, **moves}
     return f if support is None else f * support, stack[0] if len(stack) == 1 else stack, settings
-
-
-def _oriented_masks(setup: Conventions, notes: list[str]) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    masks, delta = ([orient(frame, setup) for frame in frames] for frames in read_masks(setup, None, notes))
-    return [mask.conj() if setup.mask_conjugate else mask for mask in masks], delta
 
 
 def _on_its_set(frames: np.ndarray, setup: Conventions) -> np.ndarray:

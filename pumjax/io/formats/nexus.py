@@ -79,11 +79,8 @@ def header(file: Any, names: list[str], frames: int) -> Header:
     signal = re.escape(posixpath.basename(names[0]))
     offset, factor = (value(rf"({signal}_|data_)?{key}") for key in ("offset", "scaling_factor"))
     if any(field.size > 1 for field in fields(rf"({signal}_|data_)?(offset|scaling_factor)")):
-        offset, factor, notes = (
-            None,
-            None,
-            [*notes, "The file's offset and scaling_factor for each pixel are not applied"],
-        )
+        offset = factor = None
+        notes.append("The file's offset and scaling_factor for each pixel are not applied")
     level, dark = value("saturation_value|countrate_correction_count_cutoff"), fields("data_dark|dark")
     masks = fields("mask" if cxi else r"pixel_mask(_[0-9]+)?")
     positions = hdf5_positions(entry, groups or beside, frames, cxi or "cxi_version" in file, notes)
