@@ -138,7 +138,13 @@ def xray() -> None:
 
     header("program", f"s to a residual of {GOAL}", "s in all", "residual")
     command = [sys.executable, "-c", _USERS_SCRIPT, _path(), str(FOCUS)]
-    timed("pumjax", lambda: json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout))
+
+    def ours(devices: int) -> list[Any]:
+        env = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
+        return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, env=env).stdout)
+
+    timed("pumjax", functools.partial(ours, 1))
+    timed("pumjax, with each core a device as its command has them", functools.partial(ours, 2))
     for name, recipe in RECIPES.items() if "CDTOOLS_PYTHON" in os.environ else ():
         timed(f"cdtools, {name}", functools.partial(_cdtools, recipe))
 

@@ -17,7 +17,7 @@ from PIL import Image
 import pumjax as pj
 from pumjax.io.conventions import Conventions
 from pumjax.io.geometry import _from_table
-from pumjax.io.masks import as_its_file_lies, orient, read_masks
+from pumjax.io.masks import as_its_file_lies, oriented, read_masks
 from pumjax.io.positions import positions_in_table
 from pumjax.io.spectra import read_bandwidth
 
@@ -159,7 +159,7 @@ def test_a_design_lies_as_the_masks_file_does():
     np.save("slm.npy", phases)
     flags = {"mask_crop": (slice(2, 8), slice(0, 8)), "mask_bin": 2, "mask_transpose": True, "mask_flip": (0,)}
     setup = Conventions("y.npy", "slm.npy", mask_conjugate=True, **flags)
-    modelled = orient(read_masks(setup, None, [])[0][0], setup).conj()
+    modelled = oriented(setup, *read_masks(setup, None, []))[0][0]
     np.testing.assert_allclose(as_its_file_lies(modelled, setup), phases)
     assert np.sum(~np.isclose(as_its_file_lies(-modelled, setup), phases)) == 6 * 8
 
