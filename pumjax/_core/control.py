@@ -20,7 +20,7 @@ def when(flag: Flag, work: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Return the result of ``work`` if the flag is set. Under ``vmap`` it is skipped if no lane needs it."""
     if concrete(flag):
         return work() if flag else otherwise
-    return lax.cond(anywhere(flag), lambda: select(flag, work(), otherwise), lambda: otherwise)
+    return lax.cond(anywhere(flag), lambda: select(_in_this_lane(flag), work(), otherwise), lambda: otherwise)
 
 
 def repeat_while(going: Callable[[Tree], Flag], work: Callable[[Tree], Tree], state: Tree) -> Tree:
@@ -83,3 +83,14 @@ def anywhere(flag: Flag) -> Flag:
 @anywhere.def_vmap
 def _anywhere_in_batch(size: int, batched: list[bool], flag: jax.Array) -> tuple[Flag, bool]:
     return anywhere(jnp.any(flag)), False
+
+
+@jax.custom_batching.custom_vmap
+def _in_this_lane(flag: Flag) -> Flag:
+    """Tell whether a flag that is set `anywhere` is set here. Without ``vmap`` it is, so XLA drops the choice."""
+    return jnp.ones_like(flag)
+
+
+@_in_this_lane.def_vmap
+def _in_each_lane(size: int, batched: list[bool], flag: jax.Array) -> tuple[Flag, bool]:
+    return flag, True

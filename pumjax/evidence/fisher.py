@@ -10,12 +10,10 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Bool
 
 from pumjax._core.arithmetic import abs2, as_complex, dot, inner, inverse_root, ratio, root, rsqrt, scale, unit
 from pumjax._core.arrays import stop_gradient, xp
-from pumjax._core.programs import program
 from pumjax._core.random import Seed, branch, signs
 from pumjax._core.shapes import Array, Count, Flag, Object, OnMasks, OnObject, Readings, Scalar, Vector
 from pumjax.evidence.ambiguities import without_ambiguities
@@ -25,10 +23,9 @@ from pumjax.model.laws.object_law import ObjectLaw
 from pumjax.model.laws.smoothness import local_mean
 from pumjax.problem.task import Task
 from pumjax.solvers.linear.least_squares import least_squares
-from pumjax.solvers.linear.model import Chart, Terms, chart_of, linear_at
+from pumjax.solvers.linear.model import Chart, Linear, Terms, chart_of, linear_at
 from pumjax.solvers.linear.numbers import Columns
 from pumjax.solvers.linear.scales import BeamSteps, PixelSteps, Scales, object_spectrum, phase_steps
-from pumjax.solvers.linear.smooth import SmoothSteps
 
 MOST_STEPS = 300  # Of conjugate gradients. A well-determined bench needs some 20, and a barely determined one all.
 _PATIENCE = 3  # Times the usual steps, while the error grows. A fit has not amplified noise that takes longer.
@@ -63,8 +60,7 @@ def drawn_error(
 
     If the sizes are all σ, the error has the covariance ``F⁻¹``.
     """
-    chart = fisher_chart(task, fisher, seed)
-    linear = linear_at(chart, fisher.columns)
+    linear = linear_at(fisher_chart(task, fisher, seed), fisher.columns)
     readings, *known = (
         signs(branch(seed, index), x.shape, task.real) for index, x in enumerate(jax.tree.leaves(linear.terms), 1)
     )
@@ -73,8 +69,7 @@ def drawn_error(
     is_patient = ~task.mask.known & (not task.bench.optics.hides_slow_phase)
     longest = is_patient * xp.minimum(_PATIENCE * most_steps, MOST_STEPS)
     solution = least_squares(linear, noise, most_steps, _TOLERANCE, while_growing=longest)
-    error = _error(task, fisher, chart, solution.unknowns[: chart.size])
-    return scale(error, fisher.noise), solution.left.readings * fisher.noise
+    return scale(_error(task, fisher, linear, solution.unknowns), fisher.noise), solution.left.readings * fisher.noise
 
 
 def square_error(task: Task, fisher: Fisher, seed: Seed) -> Scalar:
@@ -84,16 +79,16 @@ def square_error(task: Task, fisher: Fisher, seed: Seed) -> Scalar:
     """
     probe = as_complex(*signs(branch(seed, 1), (2, *fisher.estimate.object.shape), task.real))
 
-    def along_probe(task: Task, fisher: Fisher, chart: Chart, vector: Vector) -> Scalar:
-        return xp.sum(dot(_error(task, fisher, chart, vector), probe))
+    def along_probe(task: Task, fisher: Fisher, linear: Linear, vector: Vector) -> Scalar:
+        return xp.sum(dot(_error(task, fisher, linear, vector), probe))
 
-    chart = fisher_chart(task, fisher, seed)
-    linear, still = linear_at(chart), stop_gradient((task, fisher, chart))
+    linear = linear_at(fisher_chart(task, fisher, seed))
+    still = stop_gradient((task, fisher, linear))
     force = jax.grad(functools.partial(along_probe, *still))(linear.origin)
     nothing = jax.tree.map(xp.zeros_like, linear.terms)
-    vector = least_squares(stop_gradient(linear), nothing, MOST_STEPS, _TOLERANCE, force=force).unknowns
+    vector = least_squares(still[-1], nothing, MOST_STEPS, _TOLERANCE, force=force).unknowns
     effect = linear.push(vector)
-    return (2 * along_probe(task, fisher, chart, vector) - inner(effect, effect)) * fisher.noise**2
+    return (2 * along_probe(task, fisher, linear, vector) - inner(effect, effect)) * fisher.noise**2
 
 
 def fisher_chart(task: Task, fisher: Fisher, seed: Seed) -> Chart:
@@ -119,16 +114,10 @@ def fisher_chart(task: Task, fisher: Fisher, seed: Seed) -> Chart:
     return chart_of(task, data, centre, Scales(on_object, on_mask))
 
 
-def _error(task: Task, fisher: Fisher, chart: Chart, vector: Vector) -> Object:
+def _error(task: Task, fisher: Fisher, linear: Linear, vector: Vector) -> Object:
     """Return the change of the object's lit pixels that a vector stands for, after all that the data leave open."""
-    change = _object_change(chart.object, chart.scales.object, chart.centre[0], vector)
-    return without_ambiguities(task, fisher.estimate.object, fisher.lit, task.coupling.shown_part(change))
-
-
-@program
-def _object_change(law: ObjectLaw, steps: PixelSteps | SmoothSteps, f: Object, vector: Vector) -> Object:
-    change = vector[: 2 * f.size].reshape(2, *f.shape)
-    return jax.jvp(functools.partial(steps.moved, law, f), (jnp.zeros_like(change),), (change,))[1]
+    change = task.coupling.shown_part(linear.object_change(vector))
+    return without_ambiguities(task, fisher.estimate.object, fisher.lit, change)
 
 
 def _spectral_stiffness(law: ObjectLaw, fisher: Fisher, light: OnObject) -> OnObject:

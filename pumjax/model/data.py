@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Int
 
 from pumjax._core.arithmetic import dot, inverse_root, least_square, mean_where, negligible, norm, ratio, root, scale
-from pumjax._core.arrays import in_jax, xp
-from pumjax._core.programs import program
+from pumjax._core.arrays import in_jax, on_host, xp
+from pumjax._core.programs import kernel, program
 from pumjax._core.shapes import ALL, Array, Field, Pixels, Readings, Scalar, Waves
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.detector import Detector
@@ -61,12 +61,19 @@ class Data(NamedTuple):
         """Return what the detector reads of a field."""
         return self.model.read(self.model.propagator.power(field))
 
-    @program
+    @kernel
+    def propagated(self, x: Estimate) -> tuple[Waves | None, Field, Readings]:
+        """Return an estimate's exit waves (None if its `field` holds all their light), that field and its reading."""
+        field = self.field(x)
+        return None if self.model.propagator.unitary else self.model.coupling.waves(x), field, self.read(field)
+
     def reading(self, x: Estimate) -> Readings:
         """Return what the detector reads of an estimate's `field`."""
-        if (batches := self._batches(x)) is None:
-            return self.read(self.field(x))
+        batches = self._batches(x)
+        return on_host(self.propagated(x)[-1]) if batches is None else self._reading_in(batches, x)
 
+    @program
+    def _reading_in(self, batches: Int[Array, "batch frame"], x: Estimate) -> Readings:
         def batch_by_batch(given: tuple[Model, Estimate], batches: Int[Array, "batch frame"]) -> Array:
             model, x = given
             return lax.map(lambda frames: model.of_frames(frames).intensity(x), batches)
@@ -78,7 +85,7 @@ class Data(NamedTuple):
         """Return the frames in batches that stay in a core's cache, or None if they are best taken all at once."""
         count, wave = len(self.target), math.prod(self.model.coupling.wave_shape(x.mask.shape[1:]))
         # Each batch costs some work on the whole object and mask, so it is no smaller than those.
-        size = max(_BATCH_PIXELS // self.target[0].size, -(-max(x.object.size, x.mask.size) // wave))
+        size = max(_BATCH_PIXELS * count // self.target.size, -(-max(x.object.size, x.mask.size) // wave))
         apart = not (self.model.slopes or self.model.detector.mixes_frames)
         if not apart or count < max(MANY_FRAMES, _FEWEST_BATCHES * size) or jax.default_backend() != "cpu":
             return None
@@ -126,8 +133,10 @@ class Data(NamedTuple):
         A search takes off what the detector adds to that light. To ``descend``, the target instead lies down the
         misfit's gradient, so that a fixed point is a least-squares fit. None stands for the target as it is.
         """
-        if self.model.detector.is_ideal:
-            return None
+        return None if self.model.detector.is_ideal else self._without_defects(field, descend)
+
+    @kernel
+    def _without_defects(self, field: Field, descend: ArrayLike) -> Readings:
         light = self.model.propagator.power(field)
         read, back = jax.vjp(self._read, light)
         (factor,) = back(jnp.where(self.measured, self.target * inverse_root(read) - 1, 0))

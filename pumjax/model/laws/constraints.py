@@ -7,12 +7,12 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from pumjax._core import checks
-from pumjax._core.arithmetic import constant_phasor, dot, unit
+from pumjax._core.arithmetic import as_complex, constant_phasor, dot, unit
+from pumjax._core.arrays import xp
+from pumjax._core.programs import program
 from pumjax._core.shapes import Array
 
 _REMEMBERED = 100  # Constraints, of which a survey is kept.
@@ -28,6 +28,10 @@ class Constraint(abc.ABC):
     @abc.abstractmethod
     def project(self, z: Array) -> Array:
         """Return the allowed value nearest to each entry of the complex array ``z``."""
+
+    def nearest(self, z: Array) -> Array:
+        """Return `project` of any array. On the host that is compiled, since it may be written for JAX alone."""
+        return _compiled_projection(self, z)
 
     @property
     def rays(self) -> tuple[complex, ...]:
@@ -70,6 +74,9 @@ class Constraint(abc.ABC):
         return bool(self.rays) or (self.arc is not None and self.arc < 1)
 
 
+_compiled_projection = program(lambda constraint, z: constraint.project(z), static=1)
+
+
 @functools.lru_cache(_REMEMBERED)
 def _survey(constraint: Constraint) -> tuple[tuple[complex, ...], bool]:
     """Project numbers of all sizes and phases, and return the real half-lines that hold them, and `is_cone`."""
@@ -82,7 +89,10 @@ def _survey(constraint: Constraint) -> tuple[tuple[complex, ...], bool]:
 
 
 class _Known(Constraint):
-    """One of ours, which needs no survey."""
+    """One of ours, which needs no survey, and works in NumPy too."""
+
+    def nearest(self, z: Array) -> Array:
+        return self.project(z)
 
     @property
     def rays(self) -> tuple[complex, ...]:
@@ -106,7 +116,7 @@ class Real(_Known):
     """Real values of either sign."""
 
     def project(self, z: Array) -> Array:
-        return lax.complex(z.real, jnp.zeros_like(z.real))
+        return as_complex(z.real, xp.zeros_like(z.real))
 
     @property
     def rays(self) -> tuple[complex, ...]:
@@ -118,7 +128,7 @@ class NonNegative(_Known):
     """Real values from zero up."""
 
     def project(self, z: Array) -> Array:
-        return lax.complex(jnp.maximum(z.real, 0), jnp.zeros_like(z.real))
+        return as_complex(xp.maximum(z.real, 0), xp.zeros_like(z.real))
 
     @property
     def rays(self) -> tuple[complex, ...]:
@@ -164,14 +174,14 @@ class Sector(_Known):
     def project(self, z: Array) -> Array:
         # Real arithmetic only, since XLA does not vectorise a product or a choice of complex numbers.
         across = dot(z, 1j * self.axis)
-        folded, edge = lax.complex(dot(z, self.axis), jnp.abs(across)), constant_phasor(self.width / 2)
-        length, beyond = jnp.maximum(dot(folded, edge), 0), dot(folded, 1j * edge)
+        folded, edge = as_complex(dot(z, self.axis), xp.abs(across)), constant_phasor(self.width / 2)
+        length, beyond = xp.maximum(dot(folded, edge), 0), dot(folded, 1j * edge)
         # The edge's line also holds the opposite ray, which lies inside a wide sector and outside a narrow one.
         inside = beyond <= 0 if self.width > math.pi else beyond < 0
         low, high = constant_phasor(self.lo), constant_phasor(self.hi)
-        return lax.complex(
-            jnp.where(inside, z.real, length * jnp.where(across < 0, low.real, high.real)),
-            jnp.where(inside, z.imag, length * jnp.where(across < 0, low.imag, high.imag)),
+        return as_complex(
+            xp.where(inside, z.real, length * xp.where(across < 0, low.real, high.real)),
+            xp.where(inside, z.imag, length * xp.where(across < 0, low.imag, high.imag)),
         )
 
 

@@ -63,11 +63,10 @@ class ObjectLaw:
         """Return the values inside the support, and 0 outside it."""
         return values if self.support is None else xp.where(self.support, values, 0)
 
-    @program
     def nearest(self, z: Object) -> Object:
         """Return the nearest allowed object."""
         unit = 1 if self.unit is None else self.unit
-        f = self.constraint.project(z if self.unit is None else scale(z, unit)).astype(z.dtype)
+        f = self.constraint.nearest(z if self.unit is None else scale(z, unit)).astype(z.dtype)
         return self.on_support(f if self.unit is None else scale(f, 1 / unit))
 
     def mirrored(self, z: Object, share: Scalar | float = 1.0) -> Object:

@@ -65,22 +65,29 @@ class Chart(NamedTuple):
         return f, self.scales.mask.moved(errors, vector[count:])
 
 
+Tangent = Callable[[Vector], tuple[Terms, Object]]
+"""Gives the change of the terms and of the object. It is a pytree, whose arrays stay on the device."""
+
+
 class Linear(NamedTuple):
     """The model at one vector, and its Jacobian there."""
 
     terms: Terms
     reached: tuple[Object, Array]
     """See `Chart.moved`."""
-    tangent: Callable[[Vector], Terms]
-    """A pytree, whose arrays stay on the device."""
+    tangent: Tangent
     origin: Vector
     """Zeros, for the object and the masks."""
     columns: Columns | None
 
     def push(self, vector: Vector) -> Terms:
         """Return ``J·vector``."""
-        terms = _push(self.tangent, vector[: len(self.origin)])
+        terms, _ = _push(self.tangent, vector[: len(self.origin)])
         return terms if self.columns is None else _added(terms, self.columns.push(vector[len(self.origin) :]))
+
+    def object_change(self, vector: Vector) -> Object:
+        """Return what a vector does to the object, to first order."""
+        return _push(self.tangent, vector[: len(self.origin)])[1]
 
     def pull(self, terms: Terms) -> Vector:
         """Return ``Jᵀ·terms``."""
@@ -101,8 +108,8 @@ def zero_vector(chart: Chart, columns: Columns | None) -> Vector:
 def linear_at(chart: Chart, columns: Columns | None = None, vector: Vector | None = None) -> Linear:
     """Evaluate the model at a vector, by default at the centre. It is taken to be linear in the numbers."""
     origin = zero_vector(chart, None)
-    terms, tangent, reached = _linearise(chart, origin if vector is None else vector[: chart.size])
-    terms, reached = on_host((terms, reached))
+    (terms, f), tangent, errors = _linearise(chart, origin if vector is None else vector[: chart.size])
+    terms, reached = on_host((terms, (f, errors)))
     if columns is not None and vector is not None:
         change, columns = columns.change(vector[chart.size :])
         terms = _added(terms, columns.effect(change))
@@ -125,21 +132,21 @@ def _added(terms: Terms, effect: Array) -> Terms:
 
 
 @kernel
-def _linearise(chart: Chart, vector: Vector) -> tuple[Terms, Callable[[Vector], Terms], tuple[Object, Array]]:
-    def terms(vector: Vector) -> tuple[Terms, tuple[Object, Array]]:
+def _linearise(chart: Chart, vector: Vector) -> tuple[tuple[Terms, Object], Tangent, Array]:
+    def terms(vector: Vector) -> tuple[tuple[Terms, Object], Array]:
         (f, errors), data, scales = chart.moved(vector), chart.data, chart.scales
         misfit = data.misfit(data.reading(Estimate(f, chart.mask.with_errors(errors))))
         known = scales.object.terms(chart.object, f, chart.centre[0]), scales.mask.terms(chart.mask, errors)
-        return Terms(misfit, *known), (f, errors)
+        return (Terms(misfit, *known), f), errors
 
     return jax.linearize(terms, vector, has_aux=True)
 
 
 @program
-def _push(tangent: Callable[[Vector], Terms], vector: Vector) -> Terms:
+def _push(tangent: Tangent, vector: Vector) -> tuple[Terms, Object]:
     return tangent(vector)
 
 
 @program
-def _pull(tangent: Callable[[Vector], Terms], like: Vector, terms: Terms) -> Vector:
-    return jax.linear_transpose(tangent, like)(terms)[0]
+def _pull(tangent: Tangent, like: Vector, terms: Terms) -> Vector:
+    return jax.linear_transpose(lambda vector: tangent(vector)[0], like)(terms)[0]

@@ -57,7 +57,7 @@ class FlatStart(Method):
 
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
         start = start._replace(mask=xp.where(warm | task.mask.known, start.mask, 1))
-        x = raar.lift(task.on_device, Weighting(), start)
+        x = raar.lift(task, Weighting(), start)
         return _State(x, start, self.numbers, np.int32(_ENDS[0]) * warm, np.int32(0))
 
     def advance(self, task: Task, state: _State, clock: Clock) -> tuple[_State, Steps]:

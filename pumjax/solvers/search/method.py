@@ -65,7 +65,7 @@ class Search(Method):
 
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
         final, far = final_fit.waiting(task), task.real.type(np.inf)
-        x = lift(task.on_device, final.weighting, start)
+        x = lift(task, final.weighting, start)
         first = Candidate(start, when(warm, lambda: task.residual(task.reading(start)), far))
         easy = (task.mask.known & ~task.needs_prior) | warm | self.gentle
         attempt = new_attempt(first_of((easy, Phase.SETTLE), otherwise=Phase.SEARCH), np.int32(0), task.real)
@@ -121,9 +121,7 @@ class Search(Method):
         forced = first_of((kept, Status.CONVERGED), (out_of_time, Status.OUT_OF_STEPS))
         assessed = functools.partial(self._after_cooling, task, state, forced, clock.limit)
         state, origin, lifts = when(cooled, assessed, _Turn(state, best.estimate, weak & ~task.needs_prior))
-        return state._replace(
-            x=when(lifts, lambda: lift(task.on_device, state.final.weighting, origin), state.x)
-        ), status
+        return state._replace(x=when(lifts, lambda: lift(task, state.final.weighting, origin), state.x)), status
 
     def _after_cooling(self, task: Task, state: _State, forced: Count, limit: Count) -> _Turn:
         """Assess a cooled fit. Then resume the search, begin another attempt, or go on to the final fit.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
 from pumjax._core.arithmetic import abs2, norm, ratio, root, scale
@@ -12,7 +13,7 @@ from pumjax._core.arrays import AnyArray, first_of, in_precision, on_host, xp
 from pumjax._core.control import when
 from pumjax._core.programs import kernel
 from pumjax._core.random import uniform
-from pumjax._core.shapes import Array, Count, Field, Flag, Object, Pixels, Readings, Scalar, Waves
+from pumjax._core.shapes import Array, Count, Field, Object, Pixels, Readings, Scalar, Waves
 from pumjax.model.couplings.coupling import Allowed, Estimate
 from pumjax.model.data import Data
 from pumjax.model.laws.object_law import ObjectLaw
@@ -24,6 +25,7 @@ from pumjax.solvers.method import Clock, Method, Steps, is_exact, take_steps
 from pumjax.solvers.search.tuning import TUNING
 
 _NEAR_ZERO = 1e-9  # Of a field that a task has scaled to about 1. A step can move this, and cannot move a zero.
+_SOME_ROWS = (..., slice(None, None, TUNING.misfit_stride), slice(None))
 
 
 class Iterate(NamedTuple):
@@ -112,12 +114,10 @@ def search_rule(task: Task, weights: StepWeights, opening: Scalar, misfit: Scala
     return task.mask.phase.search_rule(opening, misfit, pull)
 
 
-@kernel
 def lift(task: Task, weighting: Weighting, estimate: Estimate) -> Iterate:
     """Return the iterate that an estimate gives."""
-    data = weighting.data(task)
-    x = _lifted(data, estimate, np.False_)
-    return with_misfit(data, x._replace(field=jnp.where(x.field == 0, _NEAR_ZERO, x.field)))
+    data, (waves, field, reading) = weighting.data(task), task.on_device.data.propagated(estimate)
+    return Iterate(field, waves, data.ideal_target(field, np.False_), _rough_misfit(data, on_host(reading)[_SOME_ROWS]))
 
 
 @kernel
@@ -156,6 +156,7 @@ def step(
 ) -> tuple[Iterate, Estimate, Scalar]:
     """Return the next iterate, its allowed estimate, and the norm of that one's misfit, which costs no transform."""
     weights, propagator, coupling, law = settings.weights, data.model.propagator, data.model.coupling, allowed.object
+    x = x._replace(field=lax.complex(jnp.where(abs2(x.field) == 0, _NEAR_ZERO, x.field.real), x.field.imag))
     change = scale(x.field, weights.relaxation * (data.with_ideal_target(x.target).factor(x.field) - 1))
     reflected = x.field + change
     waves = propagator.adjoint(reflected) if x.waves is None else x.waves + propagator.pull_back(change)
@@ -165,28 +166,24 @@ def step(
         f = when(settings.guidance[0] > 0, functools.partial(_guided, law, f, settings.guidance, x.misfit), f)
     if law.prior is not None:
         f = when(settings.denoising > 0, functools.partial(law.denoised, f, settings.denoising), f)
-    projected = _lifted(data, Estimate(f, mask), weights.beta <= TUNING.descent_beta)
+    new_waves, new_field, reading = data.propagated(Estimate(f, mask))
 
     def mix(x: Array, reflected: Array, projected: Array) -> Array:
         return scale(x, weights.iterate) + scale(reflected, weights.reflected) + scale(projected, weights.projected)
 
-    behind = None if x.waves is None or projected.waves is None else mix(x.waves, waves, projected.waves)
-    following = Iterate(mix(x.field, reflected, projected.field), behind, projected.target)
-    return with_misfit(data, following), Estimate(f, mask), norm(data.misfit(data.read(projected.field)))
+    behind = None if x.waves is None or new_waves is None else mix(x.waves, waves, new_waves)
+    field, target = (
+        mix(x.field, reflected, new_field),
+        data.ideal_target(new_field, weights.beta <= TUNING.descent_beta),
+    )
+    ideal = data.with_ideal_target(target)
+    following = Iterate(field, behind, target, _rough_misfit(ideal, ideal.read(field[_SOME_ROWS])))
+    return following, Estimate(f, mask), norm(data.misfit(reading))
 
 
-def _lifted(data: Data, estimate: Estimate, descend: Flag) -> Iterate:
-    field, model = data.field(estimate), data.model
-    waves = None if model.propagator.unitary else model.coupling.waves(estimate)
-    return Iterate(field, waves, data.ideal_target(field, descend))
-
-
-def with_misfit(data: Data, x: Iterate) -> Iterate:
-    """Return an iterate with its misfit, from a sample of the rows."""
-    rows, ideal = (..., slice(None, None, TUNING.misfit_stride), slice(None)), data.with_ideal_target(x.target)
-    ideal = ideal._replace(target=ideal.target[rows])
-    total = jnp.sum(ideal.misfit(ideal.read(x.field[rows])) ** 2)
-    return x._replace(misfit=ratio(total, jnp.sum(data.measured[rows], dtype=total.dtype)))
+def _rough_misfit(data: Data, some_rows: Readings) -> Scalar:
+    some = data._replace(target=data.target[_SOME_ROWS])
+    return ratio(xp.sum(some.misfit(some_rows) ** 2), xp.sum(some.measured, dtype=some_rows.dtype))
 
 
 def _guided(law: ObjectLaw, f: Object, guidance: Float[Array, " 3"], misfit: Scalar) -> Object:

@@ -63,7 +63,7 @@ class FixedSchedule(Method):
         return super().most_chunks(steps) + sum(stage.steps % self.chunk > 0 for stage in self.stages[:-1])
 
     def init(self, task: Task, start: Estimate, warm: Flag) -> _State:
-        return _State(raar.lift(task.on_device, first_weighting(task), start), start)
+        return _State(raar.lift(task, first_weighting(task), start), start)
 
     def advance(self, task: Task, state: _State, clock: Clock) -> tuple[_State, Steps]:
         ends = np.cumsum([stage.steps for stage in self.stages], dtype=np.int32)
