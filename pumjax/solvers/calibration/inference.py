@@ -12,6 +12,7 @@ from pumjax._core.control import each, one_by_one, repeat_while, when
 from pumjax._core.matrices import inverse
 from pumjax._core.shapes import Array, Count, Flag, Pixels, Scalar
 from pumjax.model.couplings.coupling import Estimate
+from pumjax.model.data import MANY_FRAMES
 from pumjax.model.defects import Numbers, Step
 from pumjax.problem.task import Task
 from pumjax.solvers.calibration.tuning import TUNING
@@ -43,7 +44,7 @@ def infer(
     """
     data, frames = task.noise.weighted(task.data), len(fitted)
     square_noise = mean_where(data.misfit(task.reading(x)) ** 2, fitted)
-    count, many = xp.sum(fitted, dtype=task.real), frames >= TUNING.many_frames
+    count, many = xp.sum(fitted, dtype=task.real), frames >= MANY_FRAMES
     variance = square_noise / task.determinacy.surplus
     # Least squares is also biased, by about the residual's square, and more pixels do not average that out.
     bias = TUNING.bias**2 * count * square_noise / (task.norm**2 / count)

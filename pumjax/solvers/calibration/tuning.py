@@ -57,9 +57,8 @@ class Tuning:
     """For the few numbers that are left. A mask's errors follow its shift so slowly that a false one would stay."""
     refit_tolerance: float = 1e-3
     """They end sooner once the gradient has fallen to this share."""
-    many_frames: int = 32
     many_frames_refit_steps: int = 4
-    """With so many frames they follow sooner,"""
+    """With `MANY_FRAMES` they follow sooner,"""
     many_frames_worth: float = 0.002
     """and a number also stays if it removes this share of the misfit's power."""
 

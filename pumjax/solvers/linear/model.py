@@ -136,7 +136,9 @@ def _linearise(chart: Chart, vector: Vector) -> tuple[tuple[Terms, Object], Tang
     def terms(vector: Vector) -> tuple[tuple[Terms, Object], Array]:
         (f, errors), data, scales = chart.moved(vector), chart.data, chart.scales
         misfit = data.misfit(data.reading(Estimate(f, chart.mask.with_errors(errors))))
-        known = scales.object.terms(chart.object, f, chart.centre[0]), scales.mask.terms(chart.mask, errors)
+        # Each array that the derivative stores is compiled apart. A beam's terms would store fifteen.
+        of_mask = jax.checkpoint(scales.mask.terms, prevent_cse=False)(chart.mask, errors)
+        known = scales.object.terms(chart.object, f, chart.centre[0]), of_mask
         return (Terms(misfit, *known), f), errors
 
     return jax.linearize(terms, vector, has_aux=True)

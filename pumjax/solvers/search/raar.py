@@ -172,11 +172,8 @@ def step(
         return scale(x, weights.iterate) + scale(reflected, weights.reflected) + scale(projected, weights.projected)
 
     behind = None if x.waves is None or new_waves is None else mix(x.waves, waves, new_waves)
-    field, target = (
-        mix(x.field, reflected, new_field),
-        data.ideal_target(new_field, weights.beta <= TUNING.descent_beta),
-    )
-    ideal = data.with_ideal_target(target)
+    target = data.ideal_target(new_field, weights.beta <= TUNING.descent_beta)
+    field, ideal = mix(x.field, reflected, new_field), data.with_ideal_target(target)
     following = Iterate(field, behind, target, _rough_misfit(ideal, ideal.read(field[_SOME_ROWS])))
     return following, Estimate(f, mask), norm(data.misfit(reading))
 
