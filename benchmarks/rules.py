@@ -73,7 +73,7 @@ RULES: list[tuple[str, str, Case, int, Any]] = [
         DRAWS,
         mock.patch.object(plan, "_SMOOTH_START_STEPS", 1),
     ),
-    ("A descent after the passes", "A small scan", _small_scan, DRAWS, mock.patch.object(plan, "_DESCENT_PIXELS", 0)),
+    ("A descent after the passes", "A small scan", _small_scan, DRAWS, mock.patch.object(plan, "_SMALL_PIXELS", 0)),
     (
         "Trying an SLM's usual defects",
         "Depth 0.7 and crosstalk 0.7",

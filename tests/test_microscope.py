@@ -10,6 +10,8 @@ import pytest
 import tifffile
 
 import pumjax as pj
+from pumjax._core import large_stacks
+from pumjax.problem.inputs.stored import StoredFrames
 
 LENGTHS = bench.WAVELENGTH, bench.NA, bench.PIXEL
 SMALL = {"side": 32, "leds": 7, "aberration": 1, "wider": 1}
@@ -37,10 +39,15 @@ def test_a_coarse_pixel_and_a_sparse_array_are_named_with_the_remedy():
 
 
 @slow
-def test_a_dark_field_frame_may_hold_no_photon():
+@pytest.mark.parametrize("is_large", [False, True])
+def test_a_dark_field_frame_may_hold_no_photon(is_large, monkeypatch):
     frames = bench.draw(np.random.default_rng(0), **SMALL)
+    frames = frames._replace(counts=(frames.counts * 60000 / frames.counts.max()).round().astype(np.uint16))
+    monkeypatch.setattr(large_stacks, "LARGE_PIXELS", frames.counts.size - is_large)
     frames.counts[np.argmin(frames.counts.sum(axis=(1, 2)))] = 0
-    assert bench.error_of(pj.solve(microscope.problem_of(frames)).object, frames.truth) < 0.1
+    problem = microscope.problem_of(frames)
+    assert isinstance(problem.magnitudes, StoredFrames) == is_large
+    assert bench.error_of(pj.solve(problem).object, frames.truth) < 0.1
     with pytest.raises(ValueError, match="all zero"):
         microscope.problem_of(frames._replace(counts=0 * frames.counts))
 

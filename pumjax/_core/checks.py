@@ -152,7 +152,7 @@ def _bound(value: Any, stack: Shape) -> AnyArray:
     )
 
 
-def measured(name: str, data: AnyArray, signed: bool, first: int = 0) -> None:
+def measured(name: str, data: AnyArray, signed: bool, first: int = 0, may_be_dark: bool = False) -> None:
     """Check a stack of patterns whose unmeasured pixels are already zero. They are numbered from ``first``."""
     if not concrete(data):
         return
@@ -165,7 +165,7 @@ def measured(name: str, data: AnyArray, signed: bool, first: int = 0) -> None:
             f"{name} has negative values, which no magnitude can be. For background-subtracted "
             "intensities use from_intensities; for flagged pixels use valid=."
         )
-    if (dark := ~(data > 0).reshape(len(data), -1).any(axis=1)).any():
+    if not may_be_dark and (dark := ~(data > 0).reshape(len(data), -1).any(axis=1)).any():
         raise ValueError(
             f"{name} is all zero or negative in the valid pixels of pattern {first + dark.argmax()}. "
             "Check the file, the background subtraction and valid, or leave that pattern out."
@@ -185,6 +185,8 @@ def lit(masks: AnyArray, support: AnyArray | None) -> None:
 
 def representable(name: str, largest: float, dtype: np.dtype) -> None:
     """Require that the largest magnitude survives the cast to the working precision."""
+    if largest == 0:
+        raise ValueError(f"{name} is all zero or negative. Check the file, the background subtraction and valid.")
     limits = np.finfo(dtype)
     if not float(limits.tiny) * 1e6 < largest < float(limits.max) * 1e-3:
         raise ValueError(f"{name} lies outside the range of {dtype}. Multiply it by a constant to bring it near 1.")

@@ -57,8 +57,9 @@ def run(args: argparse.Namespace, report: Report) -> Exit:
     scales = with_background(scales_of(args), None)
     saved, images, picture = outputs = _outputs(args, bool(scales) or args.refocus is not None)
     files = [path for path in outputs if path is not None]
+    if not saved.is_dir():  # The next check names that mistake.
+        check_result_file(saved)
     check_outputs(args, files)
-    check_result_file(saved)
     setup = setup_from(args)
     start = args.resume and load_result(args.resume, max_bytes=setup.max_bytes)
     problem, assumptions = setup.load()

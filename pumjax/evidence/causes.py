@@ -24,7 +24,7 @@ def likeliest_cause(task: Task, fit: Evidence, verdict: Count, hidden: Scalar) -
         Cause.AMBIGUITY: (~rivals.unique & (~rivals.sparse | (rivals.slack >= 1)))
         | fit.contested
         | (noise & rivals.faint_twin),
-        Cause.STEPS: ~fit.finished & (~noise | (fit.error < MOST_ERROR)),
+        Cause.STEPS: ~fit.finished & ~rivals.sparse & (~noise | (fit.error < MOST_ERROR)),
         Cause.BAD_FRAME: bad_frame,
         Cause.NOT_SMOOTH: xp.asarray(task.object.smooth),
         Cause.OBJECT_IN_BEAM: ~good & rivals.flat_object & (~noise | rivals.faint_twin),

@@ -33,7 +33,8 @@ from pumjax.solvers.search.method import Search
 from pumjax.solvers.search.schedule import Stage, fixed_schedule
 from pumjax.solvers.watch import Watch
 
-_DESCENT_PIXELS = 2**19  # In all frames. With more, the passes alone come near the best fit, and far sooner.
+# With more pixels in all frames, steps cost more than programs, and the passes alone come near the best fit.
+_SMALL_PIXELS = 2**19
 _DESCENT_STEPS = 500  # After the passes. Noisy frames need up to half as many, and exact ones would take thousands.
 _SMOOTH_START_STEPS = 300  # A smooth fit that succeeds seldom takes more.
 _STALL_RESIDUAL = 0.05  # Noise alone seldom leaves more,
@@ -83,6 +84,8 @@ class Plan(NamedTuple):
     """Those that give a calibration its first fit."""
     search: Search | None
     """None if a descent leads from a first fit to the answer."""
+    opens_on_numbers: bool = False
+    """Whether the opening's model has all the numbers. Its steps then cost more, but it shares the rounds' programs."""
 
 
 def plan_for(
@@ -90,8 +93,9 @@ def plan_for(
 ) -> Plan:
     """Return the default plan. A ``cold`` one has no start. Its opening may fit a calibration's ``numbers``."""
     mask, coupling, near_field = task.mask, task.coupling, task.bench.optics.images
+    brief = Leg(Descent(), _OPENING_DESCENT_STEPS)
     if task.object.smooth:  # A search would have too few data, and a descent needs none.
-        return Plan([Leg(Descent())], [Leg(Descent(), _OPENING_DESCENT_STEPS)], None)
+        return Plan([Leg(Descent())], [brief], None, True)
 
     unknown_beam = mask.free_modulus and mask.designed and coupling.frames_per_object > coupling.mask_count
     moving_diffuser = not mask.designed and coupling.shifts_mask and near_field
@@ -103,9 +107,9 @@ def plan_for(
         has_phase = not task.object.constraint.rays
         before = [Leg(Descent(), _SMOOTH_START_STEPS, smooth=True)] * (cold and alone and near_field and has_phase)
         if unknown_beam:
-            return Plan([Leg(search)], [Leg(Descent(), _OPENING_DESCENT_STEPS)], None)
+            return Plan([Leg(search)], [brief], None, True)
         opening = Leg(search, _OPENING_STEPS if mask.designed else _OPENING_STEPS_WITHOUT_DESIGN)
-        return Plan([*before, Leg(search)], [*before, opening], search)
+        return Plan([*before, Leg(search)], [*before, opening], search, task.data.target.size <= _SMALL_PIXELS)
 
     first = FlatStart if moving_diffuser else Passes
     legs, opening = [Leg(first())], Leg(first(of_the_stage(numbers or {})))
@@ -113,12 +117,12 @@ def plan_for(
         legs.append(Leg(search))
     else:
         # Under an unknown beam the passes stop short of the best fit.
-        descends = unknown_beam and task.data.target.size <= _DESCENT_PIXELS
+        descends = unknown_beam and task.data.target.size <= _SMALL_PIXELS
         legs += [Leg(Descent(), _DESCENT_STEPS, _came_to_rest)] * descends + [
             Leg(search, needed=lambda task, found: leaves_more_than_noise(task, found.answer.estimate))
         ]
     if unknown_beam and near_field:  # The beam's phase shows so faintly that passes find it far later than a descent.
-        opening = Leg(Descent(), _OPENING_DESCENT_STEPS)
+        return Plan(legs, [brief], None, True)
     return Plan(legs, [opening], None if unknown_beam or moving_diffuser else search)
 
 

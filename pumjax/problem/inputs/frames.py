@@ -50,6 +50,11 @@ def with_empty(
     return frames, valid, EmptyFrames(len(empty), (exposure**0.5).astype(real))
 
 
+def check_light(name: str, y: AnyArray, options: Options, first: int = 0) -> None:
+    """Check frames that are numbered from ``first``. Far in a microscope's dark field, one may truly hold no photon."""
+    checks.measured(name, y, options.noise is not None, first, may_be_dark=isinstance(options.optics, Microscope))
+
+
 def checked_patterns(name: str, y: AnyArray, options: Options, real: np.dtype) -> tuple[AnyArray, AnyArray, Any]:
     """Return the magnitudes and the measured pixels with their origin at the corner, and the noise."""
     valid, known = options.valid, concrete(y, options.valid)
@@ -57,13 +62,12 @@ def checked_patterns(name: str, y: AnyArray, options: Options, real: np.dtype) -
     if valid is not None:
         valid = xp.broadcast_to(checks.flags("valid", valid, y.shape[1:], y.shape), y.shape)
         y = xp.where(valid, y, 0)
-    # Far in a microscope's dark field, a frame may truly hold no photon.
-    checks.measured(name, y[None] if isinstance(options.optics, Microscope) else y, signed=options.noise is not None)
+    check_light(name, y, options)
     if options.origin == "center":
         axes = tuple(range(1, y.ndim))
         y, valid = xp.fft.ifftshift(y, axes), None if valid is None else xp.fft.ifftshift(valid, axes)
     if known:
-        checks.representable(name, float(y.max()) ** (1 if options.noise is None else 0.5), real)
+        checks.representable(name, float(y.max(initial=0)) ** (1 if options.noise is None else 0.5), real)
     if options.noise is None:
         return y.astype(real), valid, None
     counts = counts_of(y, *options.noise, real)

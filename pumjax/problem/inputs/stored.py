@@ -13,6 +13,7 @@ from pumjax._core.arrays import AnyArray, Tree, concrete, take, xp
 from pumjax._core.large_stacks import batches_of, is_large
 from pumjax._core.shapes import Shape
 from pumjax.model.noise import Counts, counts_of
+from pumjax.problem.inputs.frames import check_light
 from pumjax.problem.inputs.options import Options
 
 
@@ -110,7 +111,7 @@ def stored(
     largest, negatives, negative_power = 0.0, 0, 0.0
     for rows in batches_of(y.shape):
         some = y[rows] if valid is None else np.where(np.broadcast_to(valid, y.shape)[rows], y[rows], 0)
-        checks.measured(name, some, signed=options.noise is not None, first=rows.start)
+        check_light(name, some, options, rows.start)
         below = some[some < 0].astype(float)
         largest, negatives = max(largest, float(some.max())), negatives + below.size
         negative_power += below @ below

@@ -19,7 +19,6 @@ from pumjax.solvers.calibration.candidates import Calibration, Trial, better
 from pumjax.solvers.calibration.focusing import in_focus
 from pumjax.solvers.calibration.inference import Inference
 from pumjax.solvers.calibration.rounds import Rounds, keep_supported, take_rounds
-from pumjax.solvers.calibration.tuning import TUNING
 from pumjax.solvers.fit import Answer, Fit, Status
 from pumjax.solvers.fitting import Start, fit
 from pumjax.solvers.linear.descent import Descent
@@ -65,14 +64,9 @@ def run_calibration(
     given = {name: xp.maximum(x, instrument.kind(name).least_in_fit) for name, x in as_stated(task, flags).items()}
     start = None if given_start is None else Start(task.from_caller(given_start))
     plan = plan_for(task, cold=start is None, numbers=given)
-    work, searched_first = (
-        Calibration(task, whole, given, flags, plan.search is not None),
-        plan.opening[-1].method is plan.search,
-    )
-
-    is_brief = isinstance(plan.opening[-1].method, Descent)
-    if is_brief or (searched_first and task.data.target.size <= TUNING.small_pixels):
-        task = on_numbers(task, given)  # Its steps cost more, but it shares the rounds' programs.
+    work = Calibration(task, whole, given, flags, plan.search is not None)
+    searched_first = plan.opening[-1].method is plan.search
+    task = on_numbers(task, given) if plan.opens_on_numbers else task
     limits = Limits(sum(leg.most_steps or leg.method.budget for leg in plan.opening))
 
     def after_opening(opening: Fit) -> Calibrated:

@@ -10,8 +10,6 @@ class Tuning:
     """Residuals are relative, and counts are in steps."""
 
     # The rounds.
-    small_pixels: int = 2**19
-    """Up to so many in all frames, the first search carries every number too, and so shares the rounds' programs."""
     search: tuple[Stage, ...] = (Stage(120, 0.99), Stage(20, 0.9), Stage(10, 0.6))
     """Shorter leaves wrong fits in place."""
     most_rounds: int = 10
