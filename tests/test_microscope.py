@@ -28,6 +28,14 @@ def test_grids_are_lit_in_their_order():
     assert places("spiral") == [[0, 0], [0, 1], [1, 1], [1, 0], [1, -1], [0, -1], [-1, -1], [-1, 0], [-1, 1]]
 
 
+def test_a_setting_is_used_or_refused(tmp_path):
+    np.save(path := tmp_path / "frames.npy", np.random.default_rng(0).uniform(1, 2, (9, 16, 16)))
+    lengths = dict(zip(("wavelength", "na", "pixel"), LENGTHS, strict=True), led_pitch=4e-3, led_height=0.09)
+    assert pj.io.Setup(path, gain=2, read_noise=3, **lengths).load()[0].counts is not None
+    with pytest.raises(ValueError, match="no use for --bandwidth"):
+        pj.io.Setup(path, bandwidth=2e-8, **lengths).load()
+
+
 def test_a_coarse_pixel_and_a_sparse_array_are_named_with_the_remedy():
     frames = np.ones((9, 16, 16))
     with pytest.raises(ValueError, match=r"at most 2\.66"):

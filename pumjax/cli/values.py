@@ -8,7 +8,12 @@ from typing import Any
 from pumjax._core import units
 
 _RANGE = re.compile(r"(-?[0-9]+)?(:(-?[0-9]+)?){1,2}")
-_FILE = re.compile(r"\.[A-Za-z]\w{1,3}(::.*)?$")
+_FILE_NAME, _AUTO, _NO_RANGE = r"\.[A-Za-z]\w{1,3}(::.*)?$", "^auto$", r"[^-\d:, ]"
+
+
+def _unless(pattern: str, read: Callable[[str], Any]) -> Callable[[str], Any]:
+    """Return a reader that leaves a text as it is if the pattern is found in it."""
+    return lambda text: text if re.search(pattern, text) else read(text)
 
 
 def numbers(kind: type) -> Callable[[str], tuple[Any, ...]]:
@@ -38,11 +43,6 @@ def names(text: str) -> tuple[str, ...]:
     return tuple(part.strip().replace("-", "_") for part in text.split(","))
 
 
-def exposures(text: str) -> str | tuple[float, ...]:
-    """Read numbers or "auto"."""
-    return text if text == "auto" else numbers(float)(text)
-
-
 def frames(text: str) -> slice | tuple[int, ...]:
     """Read a range, or a list of indices and of ranges such as 0:4."""
     if _RANGE.fullmatch(text):
@@ -64,11 +64,6 @@ def region(text: str) -> tuple[int | slice, ...]:
     if not all(":" in part for part in text.split(",")):
         raise argparse.ArgumentTypeError(f"{text!r} is no region. Give ranges of rows and columns, such as 0:50,20:200")
     return window(text)
-
-
-def region_or_file(text: str) -> tuple[int | slice, ...] | str:
-    """Read a `region`, unless the text names a file."""
-    return region(text) if re.fullmatch(r"[-\d:, ]+", text) else text
 
 
 def size(text: str) -> int:
@@ -117,21 +112,11 @@ def lengths(text: str) -> float | tuple[float, ...]:
     return values if len(values) > 1 else values[0]
 
 
-def distances(text: str) -> float | tuple[float, ...] | str:
-    """Read lengths, or the name of a file that holds them in metres."""
-    return text if _FILE.search(text) else lengths(text)
-
-
-def bandwidth(text: str) -> float | str:
-    """Read a length, or the name of a file that holds a spectrum."""
-    return text if _FILE.search(text) else length(text)
-
-
-def plane(text: str) -> float | str:
-    """Read a length, or "auto"."""
-    return text if text == "auto" else length(text)
-
-
 def share(text: str) -> float:
     """Read a number, or a percentage."""
     return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+
+
+distances, bandwidth = _unless(_FILE_NAME, lengths), _unless(_FILE_NAME, length)
+region_or_file = _unless(_NO_RANGE, region)
+plane, exposures = _unless(_AUTO, length), _unless(_AUTO, numbers(float))

@@ -92,9 +92,9 @@ def _under_a_microscope(setup: Conventions, files: Files, intensities: np.ndarra
     if setup.exposure is not None:
         exposure = _exposure(setup, intensities, valid, np.ones(()), files)
         instrument = (instrument or Instrument()).with_numbers({"exposure": exposure / exposure.min()})
-    told: dict[str, Any] = {"constraint": setup.constraint, "prior": setup.prior, "instrument": instrument}
-    valid_or_all = None if valid.all() else valid
-    return Problem.from_intensities(intensities, None, origin="corner", valid=valid_or_all, optics=files.optics, **told)
+    told = {name: getattr(setup, name) for name in ("constraint", "prior", "gain", "read_noise")}
+    told |= {"instrument": instrument, "valid": None if valid.all() else valid}
+    return Problem.from_intensities(intensities, None, origin="corner", optics=files.optics, **told)
 
 
 def _described(setup: Conventions, problem: Problem, delta: list[np.ndarray], unknown_beam: bool) -> list[str]:

@@ -12,11 +12,15 @@ from pumjax.io.positions import positions_in_table
 from pumjax.io.titles import PIXELS
 from pumjax.model.optics.microscope import Microscope
 
+_FOREIGN = "mask", "support", "series", "empty", "modes", "gap", "bandwidth", "distance", "object_shifts"
+
 
 def read_microscope(setup: Conventions, chosen: np.ndarray, notes: list[str]) -> Microscope:
     """Return the microscope of the chosen frames."""
     if missing := [name for name in ("wavelength", "pixel", "led_height") if getattr(setup, name) is None]:
         raise ValueError(f"A microscope (--na) needs --{missing[0].replace('_', '-')}.")
+    if given := [name for name in _FOREIGN if getattr(setup, name) is not getattr(Conventions, name)]:
+        raise ValueError(f"A microscope (--na) has no use for --{given[0].replace('_', '-')}. Leave it out.")
     if (setup.leds is None) == (setup.led_pitch is None):
         raise ValueError("A microscope (--na) needs either a table of its LEDs (--leds), or their --led-pitch.")
     lengths = setup.wavelength, setup.na, setup.pixel

@@ -16,7 +16,7 @@ from pumjax.io.masks import is_unknown, read_masks
 from pumjax.io.positions import FROM_SPECKLE, Shifts, files_make_a_scan, positions_from_speckle, read_positions
 from pumjax.io.recording import Frames, from_the_same, hot_in_all, recorded
 from pumjax.io.results import load_result, result_mask
-from pumjax.io.stacks import listed, read_files_of, read_frames, sides, values_of
+from pumjax.io.stacks import check_like_patterns, listed, read_files_of, read_frames, sides, values_of
 from pumjax.model.instrument import Instrument
 from pumjax.model.optics.interface import Optics
 
@@ -57,7 +57,7 @@ def read_files(setup: Conventions) -> tuple[Conventions, Files]:
     notes += [note for note in stated if not any(flag in note for flag in followed)]
     if all(reading.header.near_field for reading in readings):
         setup = dataclasses.replace(setup, near_field=True)
-    if setup.empty is None and all(reading.header.empty for reading in readings):
+    if setup.empty is None and setup.na is None and all(reading.header.empty for reading in readings):
         own = [f"{split_source(name)[0]}::{readings[0].header.empty}" for name in names]
         setup = dataclasses.replace(setup, empty=own)
     if scalings := {reading.header.scaling for reading in readings} - {(0, 1)}:
@@ -127,11 +127,7 @@ def _empty(
     if len(chosen) == len(patterns) and not (patterns.all() or setup.series):
         readings, chosen = read_files_of(setup.empty, setup.frames, setup)
     counts, names = values_of(readings), ", ".join(in_order(setup.empty))
-    if counts.shape[1:] != shape or counts.dtype.kind == "c":
-        raise ValueError(
-            f"The empty frame {names} is {counts.dtype} of {sides(counts.shape[1:])}. "
-            f"Give real values in the patterns' shape, {sides(shape)}."
-        )
+    check_like_patterns(f"The empty frame {names}", counts, shape)
     readings = [from_the_same(camera, one) for one in readings]
     empty = recorded(setup, readings, counts, chosen, hot, [], camera)
     notes.append(f"Empty frames: {len(counts)} from {names}, with {(~empty.valid).sum()} unmeasured pixels")

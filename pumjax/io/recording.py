@@ -13,7 +13,7 @@ from pumjax.io.conventions import Conventions
 from pumjax.io.flags import always_hot, flagged
 from pumjax.io.formats.names import Source, in_order
 from pumjax.io.formats.reading import Reading
-from pumjax.io.stacks import per_pattern, read_frames, sides
+from pumjax.io.stacks import check_like_patterns, per_pattern, read_frames
 
 _MOST_UNEVEN = 0.25  # The spread of a flat field over its mean. A frame with more shows a mask's or a beam's pattern.
 
@@ -68,12 +68,7 @@ def recorded(
     shape = counts.shape
 
     def on_detector(source: Source | Sequence[Source], any_count: bool = False) -> np.ndarray:
-        values = read_frames(source, setup)
-        if values.shape[1:] != shape[1:] or values.dtype.kind == "c":
-            raise ValueError(
-                f"{source} is {values.dtype} of {sides(values.shape[1:])}. "
-                f"Give real values in the patterns' shape, {sides(shape[1:])}."
-            )
+        check_like_patterns(source, values := read_frames(source, setup), shape[1:])
         if len(values) == 1 or (any_count and (len(values) != len(chosen) or len(in_order(source)) > 1)):
             return values
         return np.stack(per_pattern(str(source), list(values), chosen))

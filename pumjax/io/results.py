@@ -13,7 +13,7 @@ import numpy as np
 from pumjax._core.arrays import in_precision
 from pumjax.evidence.result import Result, Verdict
 from pumjax.io.formats.atomic import writing
-from pumjax.io.formats.lazy import FileError
+from pumjax.io.formats.lazy import FileError, text_of
 from pumjax.io.formats.names import Source, split_source
 from pumjax.io.formats.opening import arrays_of, explained
 from pumjax.io.formats.reading import MAX_BYTES
@@ -105,7 +105,7 @@ def load_result(path: Source, *, max_bytes: int = MAX_BYTES) -> Result:
     entries: dict[str, Any] = _read(Path(path), _FIELDS, max_bytes)
     with explained(Path(path)):
         for name in _RECORDS.keys() & entries.keys():
-            entries[name] = _RECORDS[name][1](json.loads(_text(entries[name])), entries["residual"].dtype)
+            entries[name] = _RECORDS[name][1](json.loads(text_of(entries[name])), entries["residual"].dtype)
     entries = dict.fromkeys(_MAY_BE_NONE) | entries
     if entries["whiteness"] is None and entries["verdict"] == Verdict.DOUBTFUL:  # As version 3 wrote an unjudged fit.
         entries["verdict"] = np.asarray(Verdict.UNJUDGED, np.int32)
@@ -114,7 +114,7 @@ def load_result(path: Source, *, max_bytes: int = MAX_BYTES) -> Result:
 
 def load_settings(path: Source) -> dict[str, Any]:
     """Read the settings that were saved with a result. The seed is under "seed"."""
-    return json.loads(_text(_read(Path(path), ["settings"], MAX_BYTES)["settings"]))
+    return json.loads(text_of(_read(Path(path), ["settings"], MAX_BYTES)["settings"]))
 
 
 def result_mask(source: Source) -> Source:
@@ -134,7 +134,7 @@ def _read(path: Path, names: list[str], max_bytes: int) -> dict[str, np.ndarray]
         if prefix is None:
             raise FileError("is not a result file. Give the .npz or .cxi that a run wrote.")
         with arrays_of(path, max_bytes) as found:
-            if prefix + "format" not in found or _text(found[prefix + "format"].whole()) != _FORMAT:
+            if prefix + "format" not in found or text_of(found[prefix + "format"].whole()) != _FORMAT:
                 raise FileError("is not a pumjax result. Give the file that a run wrote.")
             if (version := int(found[prefix + "version"].whole())) > _VERSION:
                 raise FileError(f"has format version {version}, which is too new. Upgrade pumjax.")
@@ -145,8 +145,3 @@ def _read(path: Path, names: list[str], max_bytes: int) -> dict[str, np.ndarray]
                     f"declares {size:.3g} bytes, over the limit of {max_bytes:.3g}. Raise max_bytes (--max-bytes)."
                 )
             return {name: array.whole() for name, array in wanted.items()}
-
-
-def _text(value: np.ndarray) -> str:
-    item = value.item()
-    return item.decode() if isinstance(item, bytes) else str(item)

@@ -50,6 +50,13 @@ def check_frames(source: Source, values: np.ndarray, ndim: int) -> None:
         )
 
 
+def check_like_patterns(name: object, values: np.ndarray, shape: tuple[int, ...]) -> None:
+    """Require real frames of the patterns' shape."""
+    if values.shape[1:] != shape or values.dtype.kind == "c":
+        found = f"{values.dtype} of {sides(values.shape[1:])}"
+        raise ValueError(f"{name} is {found}. Give real values in the patterns' shape, {sides(shape)}.")
+
+
 def per_pattern(name: str, items: list, chosen: np.ndarray | None) -> list:
     """Return one item for each chosen pattern, from one for all, for each chosen, or for each in the files.
 

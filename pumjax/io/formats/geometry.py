@@ -75,15 +75,8 @@ def edf_lengths(header: Mapping[str, Any]) -> tuple[Stated, ...]:
     return tuple(found)
 
 
-def hdf5_lengths(file: Any, names: list[str]) -> tuple[Stated, ...]:
-    """Read the CXI or NeXus fields of the dataset with these names. CXI is in SI units, and NeXus states its own."""
-    entry = file.get(names[0].split("/")[0])
-    if not hasattr(entry, "keys"):
-        return ()
-    cxi = "cxi_version" in file or re.match(r"entry_\d+/", names[0])
-    groups = dict(groups_below(entry, depth=2))
-    detectors = [group for group, kind in groups.items() if kind == "detector"]
-    own = [group for group in detectors if group.name.lstrip("/") in map(posixpath.dirname, names)]
+def hdf5_lengths(groups: Mapping[Any, str], detectors: list[Any], cxi: bool) -> tuple[Stated, ...]:
+    """Read the fields of an entry's `groups_below`. CXI is in SI units, and NeXus states its own."""
     beams = [group for kind in ("beam", "monochromator", "source") for group in groups if groups[group] == kind]
 
     def read(name: str, group: Any, *keys: str, unit: str = "m", convert: _Convert = units.metres) -> Iterator[Stated]:
@@ -97,7 +90,7 @@ def hdf5_lengths(file: Any, names: list[str]) -> tuple[Stated, ...]:
             yield from stated_length(name, posixpath.join(group.name, " and ".join(keys)), *values, convert=convert)
 
     found: list[Stated] = []
-    for detector in own[:1] or detectors * (len(detectors) == 1):
+    for detector in detectors:
         found += [*read("distance", detector, "distance"), *read("distance", detector, "detector_distance")]
         found += read("detector_pixel", detector, "y_pixel_size", "x_pixel_size")
     for beam in beams:
@@ -114,9 +107,16 @@ def _may_be(value: Any, unit: str) -> bool:
     return unit != "J" or not isinstance(value, np.number) or bool(value < _MOST_JOULES)
 
 
+def numbers_of(field: Any) -> np.ndarray:
+    """Return a small field's numbers, and none if it is absent or is no number, as ptypy's None is."""
+    if getattr(field, "shape", None) is None or field.dtype.kind not in "iuf" or field.size > 6 * MOST_VALUES:
+        return np.zeros(0)
+    return np.zeros(0) if text_of(field.attrs.get("type", "")) == "None" else np.atleast_1d(field[()]).astype(float)
+
+
 def groups_below(parent: Any, depth: int) -> Iterator[tuple[Any, str]]:
     """Yield the groups below one, each with its NeXus class or its CXI name, such as "detector"."""
-    for key in parent if depth else ():
+    for key in parent if depth and hasattr(parent, "keys") else ():
         if hasattr(group := parent.get(key), "keys"):
             kind = text_of(group.attrs.get("NX_class", "")).removeprefix("NX").lstrip("_")  # PyNX writes NX_detector.
             yield group, kind or re.sub(r"_\d+$", "", text_of(key))

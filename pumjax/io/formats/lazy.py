@@ -1,6 +1,7 @@
 """What a format's opener returns: the arrays of a file, described but not yet read."""
 
 import contextlib
+import functools
 import importlib
 import logging
 import logging.handlers
@@ -102,13 +103,18 @@ class LazyArray(NamedTuple):
     table: Callable[[int], Table] | None = None
     """Reads text as a table of about so many columns, which may have labels and remarks beside them."""
 
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "LazyArray":
+        """Return the array with a function applied to whatever is read."""
+        frame: Any = self.frame
+        return self._replace(whole=lambda: function(self.whole()), frame=frame and (lambda *at: function(frame(*at))))
+
 
 def stacked(frames: list[LazyArray]) -> LazyArray:
     """Join arrays of one shape along a new first axis."""
     return frames[0]._replace(
         shape=(len(frames), *frames[0].shape),
         whole=lambda: np.stack([one.whole() for one in frames]),
-        frame=lambda _, index: frames[index].whole(),
+        frame=(lambda _, index: frames[index].whole()) if len(frames) > 1 else None,
         any_axis=False,
     )
 
@@ -133,14 +139,7 @@ def concatenated(stacks: list[LazyArray]) -> LazyArray:
 
 def selected(stack: Any, frames: np.ndarray) -> LazyArray:
     """Describe some frames of a stack."""
-
-    def whole() -> np.ndarray:
-        return np.stack([stack.frame(0, index) for index in frames])
-
-    shape = (len(frames), *stack.shape[1:])
-    return LazyArray(
-        shape, stack.dtype, whole, (lambda _, index: stack.frame(0, frames[index])) if shape[0] > 1 else None
-    )
+    return stacked([LazyArray(stack.shape[1:], stack.dtype, functools.partial(stack.frame, 0, one)) for one in frames])
 
 
 def sliceable(source: Any) -> LazyArray:

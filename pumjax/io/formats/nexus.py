@@ -58,7 +58,11 @@ def header(file: Any, names: list[str], frames: int) -> Header:
     beside = [group for name in names if (group := file.get(posixpath.dirname(name) or "/")) is not None]
     is_data = any(posixpath.basename(name).startswith("data") for name in names) or names[0] in signals(file, names)
     cxi = bool(re.match(r"entry_\d+/", names[0]))
-    groups = [*beside, *_detector(file, names[0], beside)] * is_data
+    below = dict(groups_below(file.get(names[0].split("/")[0]), depth=2))
+    detectors = [group for group, kind in below.items() if kind == "detector"]
+    detectors = [group for group in detectors if group in beside][:1] or detectors * (len(detectors) == 1)
+    specific = [one["detectorSpecific"] for one in detectors if one.get("detectorSpecific") is not None]
+    groups, in_metres = [*beside, *detectors, *specific] * is_data, cxi or "cxi_version" in file
 
     def fields(pattern: str) -> list[Any]:
         keys = ((group, key) for group in groups for key in group if re.fullmatch(pattern, text_of(key)))
@@ -71,10 +75,8 @@ def header(file: Any, names: list[str], frames: int) -> Header:
 
     notes = [note for key, note in _UNUSED.items() if fields(key)]
     factors = [] if np.any(value("flatfield(_correction)?_applied")) else fields("flatfield")
-    flats = [*(_reciprocal(sliceable(one)) for one in factors), *map(sliceable, fields("data_white"))]
-    entry = file.get(names[0].split("/")[0])
-    below = groups_below(entry, 2) if is_data and hasattr(entry, "keys") else ()
-    monitors = [*fields("monitor"), *(group.get("data") for group, kind in below if kind == "monitor")]
+    flats = [*(sliceable(one).mapped(_gains) for one in factors), *map(sliceable, fields("data_white"))]
+    monitors = [*fields("monitor"), *(group.get("data") for group in below if is_data and below[group] == "monitor")]
     monitor = next((np.ravel(one[()]) for one in monitors if getattr(one, "size", 0) == frames), None)
     signal = re.escape(posixpath.basename(names[0]))
     offset, factor = (value(rf"({signal}_|data_)?{key}") for key in ("offset", "scaling_factor"))
@@ -83,11 +85,11 @@ def header(file: Any, names: list[str], frames: int) -> Header:
         notes.append("The file's offset and scaling_factor for each pixel are not applied")
     level, dark = value("saturation_value|countrate_correction_count_cutoff"), fields("data_dark|dark")
     masks = fields("mask" if cxi else r"pixel_mask(_[0-9]+)?")
-    positions = hdf5_positions(entry, groups or beside, frames, cxi or "cxi_version" in file, notes)
+    positions = hdf5_positions(below, groups or beside, frames, in_metres, notes)
     return Header(
         *(_cxi_conventions(value) if cxi else (None, None, None)),
         faults=tuple(_faults(file, mask, cxi, notes) for mask in masks if mask.ndim > 1),
-        lengths=hdf5_lengths(file, names),
+        lengths=hdf5_lengths(below, detectors, in_metres),
         near_field=_PYNX_NEAR_FIELD in file and bool(np.any(file[_PYNX_NEAR_FIELD][()])),
         positions=positions,
         saturation=float(level[0]) if level is not None and level[0] > 0 else None,
@@ -135,26 +137,9 @@ def _mean_of(stack: LazyArray) -> LazyArray:
     return LazyArray(stack.shape[1:], np.dtype(float), lambda: stack.whole().mean(axis=0))
 
 
-def _reciprocal(factors: LazyArray) -> LazyArray:
+def _gains(factors: np.ndarray) -> np.ndarray:
     """NeXus's ``flatfield`` holds the factors that correct each pixel, as Dectris writes it."""
-
-    def gains() -> np.ndarray:
-        values = factors.whole().astype(float)
-        return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
-
-    return factors._replace(whole=gains, frame=None)
-
-
-def _detector(file: Any, name: str, beside: list[Any]) -> list[Any]:
-    """Return the group of the detector that took a dataset, and its detectorSpecific, if that is beyond doubt."""
-    entry = file.get(name.split("/")[0])
-    detectors = (
-        [group for group, kind in groups_below(entry, 2) if kind == "detector"] if hasattr(entry, "keys") else []
-    )
-    own = [group for group in detectors if group in beside] or detectors * (len(set(detectors)) == 1)
-    return [
-        group for detector in own[:1] for group in (detector, detector.get("detectorSpecific")) if group is not None
-    ]
+    return np.divide(1, factors, out=np.zeros(factors.shape), where=factors > 0, dtype=float)
 
 
 def _cxi_conventions(value: Any) -> tuple[str | None, str | None, tuple[int, ...] | None]:
@@ -172,7 +157,6 @@ def _cxi_conventions(value: Any) -> tuple[str | None, str | None, tuple[int, ...
 
 
 def _faults(file: Any, mask: Any, cxi: bool, notes: list[str]) -> LazyArray:
-    array: Any = sliceable(mask)
     version = int(np.ravel(file["cxi_version"][()])[0]) if "cxi_version" in file else math.inf
     inverted = False
     if cxi and version <= _CXI_INVERTED_UNTIL:
@@ -182,8 +166,5 @@ def _faults(file: Any, mask: Any, cxi: bool, notes: list[str]) -> LazyArray:
             file.attrs.get("creator", "")
         )
         notes.append(f"CXI version {version}: bit 0x1 of {mask.name} is read as {'valid' if inverted else 'invalid'}")
-
-    def faulty(flags: np.ndarray) -> np.ndarray:
-        return (flags.astype(np.int64) ^ inverted) & (_CXI_FAULTS if cxi else _NEXUS_FAULTS) != 0
-
-    return array._replace(whole=lambda: faulty(array.whole()), frame=lambda *at: faulty(array.frame(*at)))
+    bits = _CXI_FAULTS if cxi else _NEXUS_FAULTS
+    return sliceable(mask).mapped(lambda flags: (flags.astype(np.int64) ^ inverted) & bits != 0)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pumjax._core import units
-from pumjax.io.formats.geometry import MOST_VALUES, stated_length, unused_tilt
+from pumjax.io.formats.geometry import numbers_of, stated_length, unused_tilt
 from pumjax.io.formats.lazy import Header, LazyArray, Positions, concatenated, text_of
 from pumjax.io.formats.positions import as_rows
 
@@ -33,26 +33,18 @@ def with_scan(file: Any, arrays: dict[str, LazyArray]) -> dict[str, LazyArray]:
     return arrays | {"chunks": frames._replace(header=functools.partial(_ptypy, file, arrays, chunks))}
 
 
-def _values(file: Any, name: str) -> np.ndarray:
-    """Return a small field's numbers, and none if it is absent or is no number, as ptypy's None is."""
-    field = file.get(name)
-    if getattr(field, "shape", None) is None or field.dtype.kind not in "iuf" or field.size > 3 * MOST_VALUES:
-        return np.zeros(0)
-    return np.zeros(0) if text_of(field.attrs.get("type", "")) == "None" else np.atleast_1d(field[()]).astype(float)
-
-
 def _lengths(file: Any, **fields: str) -> tuple[Any, ...]:
     return tuple(
         length
         for name, key in fields.items()
-        for length in stated_length(name, key, *((value, "m") for value in _values(file, key).flat))
+        for length in stated_length(name, key, *((value, "m") for value in numbers_of(file.get(key)).flat))
     )
 
 
 def _ptylab(file: Any, count: int) -> Header:
-    notes = [note for key, note in _PTYLAB_NOTES.items() if _values(file, key).any()]
-    rows = as_rows(_values(file, "encoder"), count)
-    if rows is not None and (orientation := int(_values(file, "orientation").sum())):
+    notes = [note for key, note in _PTYLAB_NOTES.items() if numbers_of(file.get(key)).any()]
+    rows = as_rows(numbers_of(file.get("encoder")), count)
+    if rows is not None and (orientation := int(numbers_of(file.get("orientation")).sum())):
         # PtyLab turns the frames to match the positions. Turning the positions back gives that image, turned likewise.
         rows = rows[:, :2] * [[-1 if orientation & bit else 1 for bit in (_FLIP_ROWS, _FLIP_COLUMNS)]]
         rows = rows[:, ::-1] if orientation & _TRANSPOSE else rows
@@ -67,23 +59,19 @@ def _ptylab(file: Any, count: int) -> Header:
 
 
 def _ptypy(file: Any, arrays: dict[str, LazyArray], chunks: list[str]) -> Header:
-    energy = ((value, "keV") for value in _values(file, "meta/energy").flat)
+    energy = ((value, "keV") for value in numbers_of(file.get("meta/energy")).flat)
     lengths = _lengths(file, distance="meta/distance", detector_pixel="meta/psize")
     lengths += tuple(stated_length("wavelength", "meta/energy", *energy, convert=units.photon_wavelength))
-    rows = np.concatenate([_values(file, f"{chunk}/positions").reshape(-1, 2) for chunk in chunks])
-    center, kind = _values(file, "meta/center"), file.get("meta/propagation", file.get("info/propagation"))
+    rows = np.concatenate([numbers_of(file.get(f"{chunk}/positions")).reshape(-1, 2) for chunk in chunks])
+    center, kind = numbers_of(file.get("meta/center")), file.get("meta/propagation", file.get("info/propagation"))
     each = [one for chunk in chunks if (one := arrays.get(f"{chunk}/weights")) and len(one.shape) == 3]
     common = [one for group in ("meta", "common") if (one := arrays.get(f"{group}/weight2d")) and len(one.shape) == 2]
     weights = [concatenated(each)] if len(each) == len(chunks) else common[:1]
-    is_binned = (_values(file, "info/rebin") > 1).any()  # ptypy then divides the pixel's index by the binning.
+    is_binned = (numbers_of(file.get("info/rebin")) > 1).any()  # ptypy then divides the pixel's index by the binning.
     return Header(
         center=tuple(math.floor(x) if is_binned else math.ceil(x - 0.5) for x in center) if len(center) == 2 else None,
-        faults=tuple(map(_without_weight, weights)),
+        faults=tuple(one.mapped(lambda weight: ~(weight > 0)) for one in weights),
         lengths=lengths,
         near_field=hasattr(kind, "dtype") and text_of(kind[()]) == "nearfield",
         positions=Positions(rows, "assumed", "the chunks' positions") if len(rows) else None,
     )
-
-
-def _without_weight(weights: Any) -> LazyArray:
-    return weights._replace(whole=lambda: ~(weights.whole() > 0), frame=lambda *at: ~(weights.frame(*at) > 0))

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pumjax._core import units
-from pumjax.io.formats.geometry import MOST_VALUES, groups_below, unused_tilt
+from pumjax.io.formats.geometry import groups_below, numbers_of, unused_tilt
 from pumjax.io.formats.lazy import Positions, text_of
 
 _USUAL_BASIS = np.array([[0.0, -1, 0], [-1, 0, 0]])  # The directions in which the row and the column rise.
@@ -31,11 +31,10 @@ def as_rows(values: np.ndarray, count: int | None = None) -> np.ndarray | None:
     return min(layouts, key=lambda rows: len(rows) != count, default=None)
 
 
-def hdf5_positions(entry: Any, near_data: list[Any], count: int, cxi: bool, notes: list[str]) -> Positions | None:
+def hdf5_positions(groups: Any, near_data: list[Any], count: int, cxi: bool, notes: list[str]) -> Positions | None:
     """Read the sample's translations for ``count`` frames. ``near_data`` are the data's and detector's groups."""
     basis = _basis(near_data, notes)
-    groups = groups_below(entry, depth=2) if hasattr(entry, "keys") else ()
-    of_sample = [group for group, kind in groups if kind == "sample" or "/sample" in group.name]
+    of_sample = [group for group, kind in groups.items() if kind == "sample" or "/sample" in group.name]
     notes += [unused_tilt(field.name) for field in _turns(near_data, of_sample)][:1]
     for group in (*near_data, *of_sample):
         if moves := _table(group, count) or (_stages(group) if group in of_sample else []):
@@ -58,12 +57,6 @@ def hdf5_positions(entry: Any, near_data: list[Any], count: int, cxi: bool, note
     return Positions(-np.sum(basis[..., :2] * total[:, None, :2], axis=-1), unit, where)
 
 
-def _numbers(field: Any) -> np.ndarray | None:
-    if getattr(field, "shape", None) is None or field.dtype.kind not in "iuf" or not 0 < field.size <= 6 * MOST_VALUES:
-        return None
-    return np.asarray(field[()], float)
-
-
 def _vector(field: Any) -> np.ndarray | None:
     vector = np.ravel(getattr(field, "attrs", {}).get("vector", ()))
     return vector.astype(float) if len(vector) == 3 and vector.dtype.kind in "iuf" else None
@@ -72,7 +65,7 @@ def _vector(field: Any) -> np.ndarray | None:
 def _table(group: Any, count: int) -> list[tuple[Any, np.ndarray]]:
     """Return CXI's one field of translations, with its rows of (x, y, z)."""
     for field in (group.get("translation"), group.get("translations")):
-        if (values := _numbers(field)) is not None and (rows := as_rows(values, count)) is not None:
+        if (rows := as_rows(numbers_of(field), count)) is not None:
             return [(field, np.pad(rows, [(0, 0), (0, 3 - rows.shape[1])]))]
     return []
 
@@ -84,7 +77,7 @@ def _stages(group: Any) -> list[tuple[Any, np.ndarray]]:
         field, axis = group.get(key), text_of(key).removesuffix("_translation")
         kind = text_of(getattr(field, "attrs", {}).get("transformation_type", "translation" * (axis in _AXES)))
         direction = _AXES.get(axis) if (vector := _vector(field)) is None else vector
-        if kind == "translation" and direction is not None and (values := _numbers(field)) is not None:
+        if kind == "translation" and direction is not None and (values := numbers_of(field)).size:
             moves.append((field, np.outer(values, direction)))
     return moves if len(moves) > 1 else []
 
@@ -103,7 +96,7 @@ def _basis(near_data: list[Any], notes: list[str]) -> np.ndarray:
 
 def _stated_bases(near_data: list[Any]) -> Iterator[tuple[np.ndarray, str]]:
     for group in near_data:
-        if (given := _numbers(group.get("basis_vectors"))) is not None:
+        if (given := numbers_of(group.get("basis_vectors"))).size:
             given = given.swapaxes(-1, -2) if given.shape[-2:] == (3, 2) else given
             yield given.reshape(-1, 2, 3) if given.shape[-2:] == (2, 3) else np.zeros((1, 2, 3)), "basis_vectors"
         for module, _ in groups_below(group, depth=1):
@@ -120,6 +113,5 @@ def _turns(near_data: list[Any], of_sample: list[Any]) -> Iterator[Any]:
             marks = getattr(field := group.get(key), "attrs", {})
             if key == "polar_angle" or text_of(marks.get("transformation_type", "")) == "rotation":
                 in_radians = text_of(marks.get("units", "")).startswith("rad")
-                values = _numbers(field)
-                if values is not None and abs(values).max() > (_SQUARE if in_radians else math.degrees(_SQUARE)):
+                if abs(numbers_of(field)).max(initial=0) > (_SQUARE if in_radians else math.degrees(_SQUARE)):
                     yield field

@@ -30,7 +30,7 @@ def open_zarr(path: Path) -> Iterator[dict[str, LazyArray]]:
 
 
 def _array(node: Any) -> LazyArray:
-    array, has_holes = sliceable(node), node.nchunks_initialized < node.nchunks
+    has_holes = node.nchunks_initialized < node.nchunks
 
     def checked(values: np.ndarray) -> np.ndarray:
         """Zarr stores no chunk that equals its fill value, so only a whole frame of it shows that data are absent."""
@@ -38,4 +38,4 @@ def _array(node: Any) -> LazyArray:
             raise FileError("has a frame that was never written. Select the others with --frames.")
         return values
 
-    return array._replace(whole=lambda: checked(array.whole()), frame=lambda *at: checked(array.frame(*at)))  # type: ignore[misc]
+    return sliceable(node).mapped(checked)
