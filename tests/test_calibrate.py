@@ -64,12 +64,13 @@ def test_strong_crosstalk_is_not_taken_for_a_moved_mask(seed):
     )
 
 
+@pytest.mark.parametrize("degrees", [0, 1])  # With no turn, the light cancels fully in some pixels.
 @pytest.mark.parametrize("errors", [0.0, 0.1, 0.2])
-def test_the_error_estimate_includes_what_a_moved_mask_hides(errors):
-    planted = {"mask_rotation": np.radians(1), "mask_shift": (0.5, 0.0)}
+def test_a_moved_mask_leaves_few_marks_and_the_estimate_includes_them(errors, degrees):
+    planted = {"mask_rotation": np.radians(degrees), "mask_shift": (0.5, 0.0)}
     problem, truth, _ = defects.misplaced(np.random.default_rng(0), planted, SIDE, errors)
     result = pj.solve(problem.with_instrument(pj.Instrument(**planted)))
-    assert 0.5 < result.error_estimate / error(result, truth) < 2
+    assert error(result, truth) < 0.03 + errors / 2 and 0.6 < result.error_estimate / error(result, truth) < 1.5
 
 
 @pytest.mark.parametrize("shift", [(0.5, 0.0), (0.0, -0.3), (0.0, 0.0)])

@@ -15,7 +15,7 @@ _NEGLIGIBLE_ERROR = 0.01  # A good image this close needs no advice.
 
 
 def likeliest_cause(task: Task, fit: Evidence, verdict: Count, hidden: Scalar) -> Count:
-    """Return the first `Cause` that the evidence bears out. ``hidden`` is the `hidden_error`."""
+    """Return the first `Cause` that the evidence bears out. ``hidden`` is the error from a misplaced mask."""
     rivals, remainder, noise, good = fit.rivals, fit.remainder, fit.is_noise, verdict == Verdict.GOOD
     misplaced, bad_frame = hidden > _MOSTLY_HIDDEN * fit.error, remainder.bad_frames.any()
     rules = {

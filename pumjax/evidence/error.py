@@ -72,13 +72,6 @@ def error_shares(fisher: Fisher, drawn: Object) -> Float[Array, " frame"]:
     return root(ratio(errors * sizes.sum(), xp.maximum(sizes, _DARKEST * sizes.max()) * errors.sum()))
 
 
-def hidden_error(task: Task, f: Object, spread: Scalar) -> Scalar:
-    """Return the error that a misplaced mask leaves in the object and not in the misfit, given the spread."""
-    imprint, share = task.coupling.imprint(task.bench.design, f), task.bench.cancelled_share()
-    # The model has the light that the design's steps cancel, but not what its errors do.
-    return imprint if share is None else xp.hypot(imprint, np.pi * spread * root(share / len(task.data.target)))
-
-
 def smooth_error(task: Task, f: Object, residual: Scalar, smoothing: Smoothing) -> Scalar:
     """Return the error of an object that was taken as smooth.
 

@@ -1,4 +1,4 @@
-"""From a finished fit to a result with a verdict. Nothing here changes the image."""
+"""From a finished fit to a result with a verdict. The image is the same with and without that."""
 
 import dataclasses
 import functools
@@ -20,7 +20,6 @@ from pumjax.evidence.error import (
     error_shares,
     fisher_of,
     fitted_numbers,
-    hidden_error,
     smooth_error,
 )
 from pumjax.evidence.fisher import MOST_STEPS
@@ -35,6 +34,7 @@ from pumjax.model.instrument import Instrument
 from pumjax.model.laws.phase_law import phase_spread
 from pumjax.problem.task import Task
 from pumjax.solvers.fit import Answer, Fit, Status, has_finished
+from pumjax.solvers.placement import with_marks_removed
 
 # Conjugate gradients may take this share of the solver's steps, or the fewest. Those find nine tenths of most errors.
 _EFFORT, _FEWEST_STEPS = 1 / 3, 8
@@ -77,8 +77,9 @@ def result_of(
         free_weighted = ratio(norm(task.noise.weighted(withheld, fit.answer.floor).misfit(reading)), withheld.norm)
     is_finite = xp.isfinite(ranked[0] * task.units.object)
     fit = fit._replace(status=first_of((is_finite, fit.status), otherwise=Status.NON_FINITE))
-    x = fit.answer.estimate
-    f, mask = task.to_caller(x)
+    spread = mask_spread(task, fit.answer.estimate)
+    x, marks = with_marks_removed(task, fit.answer.estimate, reading, np.pi * spread)
+    fit, (f, mask) = fit._replace(answer=fit.answer._replace(estimate=x)), task.to_caller(x)
     result = Result(
         object=f,
         mask=mask,
@@ -92,7 +93,7 @@ def result_of(
         start_residuals=residuals,
         disagreement=disagreement,
         free_residual=free,
-        mask_spread=mask_spread(task, x) if task.mask.designed else None,
+        mask_spread=spread if task.mask.designed else None,
         lit=lit_of(task, x.mask),
         frame_residuals=_frame_residuals(task, reading) if task.object.series else None,
         half_turn=task.half_turn_is_open,
@@ -104,7 +105,7 @@ def result_of(
     )
     if judged:
         ranking = _Ranking(ranked, free_weighted, disagreement)
-        given = task, fit, reading, ranking, fitted_numbers(task, uncertainty), result
+        given = task, fit, reading, ranking, fitted_numbers(task, uncertainty), marks, result
         result = dataclasses.replace(result, **_trust(*stop_gradient(given)))
     return in_precision(result, task.real)
 
@@ -131,9 +132,9 @@ def _frame_residuals(task: Task, reading: Readings) -> Float[Array, " frame"]:
 
 
 def _trust(
-    task: Task, fit: Fit, reading: Readings, ranking: _Ranking, fitted: dict[str, Flag], result: Result
+    task: Task, fit: Fit, reading: Readings, ranking: _Ranking, fitted: dict[str, Flag], marks: Scalar, result: Result
 ) -> dict[str, Any]:
-    """Return the result's fields that say how far to trust it."""
+    """Return the result's fields that say how far to trust it. ``marks`` is the error from a moved mask."""
     answer, data = fit.answer, task.noise.weighted(task.data, fit.answer.floor)
     x = answer.estimate
     spread = mask_spread(task, x) if result.mask_spread is None else result.mask_spread
@@ -145,7 +146,8 @@ def _trust(
     most_steps = xp.where(result.residual < _EXACT, _STEPS_IF_EXACT, MOST_STEPS)
     steps = xp.clip(_EFFORT * fit.steps, _FEWEST_STEPS, most_steps)
     drawn, of_noise = error_like(task, fisher, misfit, np.uint32(0), steps)
-    remainder, hidden = remainder_of(task, data, misfit, of_noise), hidden_error(task, x.object, spread)
+    remainder = remainder_of(task, data, misfit, of_noise)
+    hidden = xp.hypot(marks, task.coupling.imprint(task.bench.design, x.object))
     lit_residual = task.noise.lit_residual(task.data, reading)
     if answer.smoothing is None:
         error = xp.hypot(error_of(task, fisher, remainder, drawn, of_noise, spread), hidden)

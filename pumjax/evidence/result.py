@@ -95,7 +95,10 @@ class Result:
     mask: Complex[Array, "*mask"]
     """Shaped like the given mask, and within its bound if it has one."""
     residual: Scalar
-    """The norm of the misfit over that of the measured magnitudes, in the fitted pixels."""
+    """The norm of the misfit over that of the measured magnitudes, in the fitted pixels.
+
+    Behind a mask that lies between the object's pixels, it is that of the fit before its marks are removed.
+    """
     iterations: Count
     status: Count
     """A `Status`."""

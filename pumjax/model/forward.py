@@ -11,9 +11,22 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from pumjax._core.arithmetic import abs2, modulus, phase_in_one_turn, phasor, ratio, scale
+from pumjax._core.arithmetic import dot, modulus, phase_in_one_turn, phasor, scale, unit
 from pumjax._core.arrays import xp
-from pumjax._core.shapes import ALL, Array, Field, Frames, Masks, Object, OnObject, Readings, Scalar, Shape, Waves
+from pumjax._core.shapes import (
+    ALL,
+    Array,
+    Field,
+    Frames,
+    Masks,
+    Object,
+    OnMasks,
+    OnObject,
+    Readings,
+    Scalar,
+    Shape,
+    Waves,
+)
 from pumjax.model.couplings.coupling import Coupling, Estimate
 from pumjax.model.defects import Alignment, Step, places_of
 from pumjax.model.detector import Detector
@@ -149,15 +162,16 @@ class Bench:
             mask = self.coupling.exposed_masks(mask, self._amplitudes())
         return self.instrument.apply(Step.WAVEFRONT, mask)
 
-    def cancelled_share(self) -> Scalar | None:
-        """Return the share of the light that is lost where a moved mask's pixels meet within one of the object's.
+    def modulus_variance(self) -> OnMasks | None:
+        """Return that of moved masks, to first order in phase errors of unit variance. None if they are not moved.
 
-        None stands for a mask that lies on the object's grid.
+        An error turns one of the pixels that meet, and so changes their sum by the part that lies across it.
         """
         if not self.instrument.acts_at(Step.PLACEMENT):
             return None
         mask = self._shown()
-        return xp.maximum(1 - ratio(xp.sum(abs2(self._placed(mask))), xp.sum(abs2(mask))), 0)
+        mean, light, square = (self._placed(x) for x in (mask, mask * mask.conj(), mask * mask))
+        return xp.maximum(light.real - dot(square, unit(mean) ** 2), 0) / 4
 
     def _amplitudes(self) -> jax.Array:
         return self.instrument.apply(Step.EXPOSURE, xp.ones(self.coupling.frame_count, self.design.real.dtype))

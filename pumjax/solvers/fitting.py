@@ -13,7 +13,6 @@ from pumjax._core.random import Seed, branch, uniform
 from pumjax._core.shapes import Count, Flag, Object, Scalar
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.couplings.half_turn import half_turned, is_upside_down
-from pumjax.model.laws.smoothness import fill_dim
 from pumjax.problem.task import Task
 from pumjax.solvers.fit import Answer, Fit
 from pumjax.solvers.loop import Limits, Run, run_to_end
@@ -22,7 +21,6 @@ from pumjax.solvers.watch import Watch
 
 _AXIS_SCATTER = 0.6  # Of a random start around its constraint's axis. Less makes starts alike, more loses the axis.
 _IMAGE_SCATTER = 0.01  # The same around a flat object. What a hologram barely measures keeps its starting value.
-_LEAST_CANCELLED = 1e-5  # A mask that loses less of its light than this lies on the object's grid.
 _SAME_FIT, _ROUNDING = 1.01, 1e-5  # A residual is no worse than another within this factor, plus this much.
 
 
@@ -96,8 +94,6 @@ def energy_scale(task: Task, f: Object) -> Scalar:
 def _shown(method: Method, task: Task, state: Any) -> Answer:
     answer = method.answer(task, state)
     x = method.finished(task, answer.estimate)
-    if (share := task.bench.cancelled_share()) is not None:
-        x = when(share > _LEAST_CANCELLED, functools.partial(_with_dim_pixels_filled, task, x), x)
     if (is_open := task.half_turn_is_open) is not None:
         x = when(is_open & is_upside_down(x.object), functools.partial(_turned, task, x), x)
     return in_precision(answer._replace(estimate=x), task.real)
@@ -109,11 +105,3 @@ def _turned(task: Task, x: Estimate) -> Estimate:
     turned = Estimate(f, task.mask.clipped(half_turned(x.mask)))
     before, after = (task.residual(task.reading(one)) for one in (x, turned))
     return select(after < _SAME_FIT * before + _ROUNDING, turned, x)
-
-
-def _with_dim_pixels_filled(task: Task, x: Estimate) -> Estimate:
-    # A magnitude shows half of a change of the field, and the fit has taken up part of the noise.
-    variance = 2 * task.data.mean_square_misfit(task.reading(x)) / task.determinacy.surplus**2
-    light = task.coupling.light_on_object(x.mask)
-    f = task.object.per_object(functools.partial(fill_dim, variance=variance), x.object, light)
-    return x._replace(object=task.object.nearest(f))

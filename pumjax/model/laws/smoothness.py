@@ -14,13 +14,12 @@ import numpy as np
 from jax import lax
 
 from pumjax._core import checks
-from pumjax._core.arithmetic import abs2, as_complex, dot, einsum, inverse_root, ratio, root, scale
+from pumjax._core.arithmetic import abs2, dot, einsum, inverse_root, root, scale
 from pumjax._core.arrays import AnyArray, xp
 from pumjax._core.parts import as_part
 from pumjax._core.shapes import Array, Object, OnObject, Scalar, Shape
 
 _BLOCK = {1: 8, 2: 4, 3: 3}  # The side of the sliding blocks, by the number of axes. Larger ones gained nothing.
-_DIM = 0.25  # A pixel with less than this share of its neighbours' light is dim.
 _THRESHOLD = 1.5  # A cosine of this many standard deviations is halved.
 
 
@@ -125,14 +124,6 @@ def guiding_factor(square: OnObject, smoothing: Scalar, shrinkage: Scalar, thres
     size = size + (mean - size) * smoothing / (variance + smoothing + tiny)
     size = size - size * shrinkage / (power + shrinkage + tiny)
     return jnp.maximum(size - threshold, 0) * inverse
-
-
-def fill_dim(f: Object, light: OnObject, variance: Scalar) -> Object:
-    """Where a moved mask passes almost no light, lean on the neighbours. ``variance`` is an exit wave's noise."""
-    around = local_mean(light) + np.finfo(light.dtype).eps
-    mean = as_complex(local_mean(light * f.real) / around, local_mean(light * f.imag) / around)
-    trust = light * local_mean(light * abs2(f - mean)) / around
-    return xp.where(light < _DIM * around, mean + scale(f - mean, ratio(trust, trust + variance)), f)
 
 
 def local_mean(x: Array) -> Array:
