@@ -12,7 +12,7 @@ PHOTONS = 1e4
 Planted = dict[str, Any]
 
 
-def _detector(rng: np.random.Generator, waves: np.ndarray, planted: Planted) -> tuple[np.ndarray, Planted]:
+def detected(rng: np.random.Generator, waves: np.ndarray, planted: Planted) -> tuple[np.ndarray, Planted]:
     """Return centred counts, and the planted numbers with the background in their units."""
     side = waves.shape[-1]
     place, pixels = np.arange(side) - (side - 1) / 2, np.arange(2 * side) - side
@@ -33,7 +33,7 @@ def plate(
 ) -> tuple[pj.Problem, np.ndarray, Planted]:
     """A non-negative object behind one mask at delta 0.3. A planted background is a share of the mean."""
     truth, design = pj.simulate.image(image, side), bench.phases(rng, (1, side, side))
-    y, planted = _detector(rng, design * bench.phases(rng, design.shape, 0.3) * truth, planted)
+    y, planted = detected(rng, design * bench.phases(rng, design.shape, 0.3) * truth, planted)
     return (
         pj.Problem.from_intensities(y, design, origin="center", delta=0.3, constraint=pj.NonNegative()),
         truth,
@@ -45,7 +45,7 @@ def slm(rng: np.random.Generator, planted: Planted, side: int = 64) -> tuple[pj.
     """A smooth complex object under four SLM frames."""
     truth, design = bench.smooth_object(rng, side), rng.uniform(0, 2 * np.pi, (4, side, side))
     shown = planted.get("phase_depth", 1) * ndimage.gaussian_filter(design, (0, *[planted.get("crosstalk", 0)] * 2))
-    y, planted = _detector(rng, np.exp(1j * shown) * truth, planted)
+    y, planted = detected(rng, np.exp(1j * shown) * truth, planted)
     return pj.Problem.from_intensities(y, np.exp(1j * design), origin="center"), truth, planted
 
 
@@ -60,7 +60,7 @@ def misplaced(
     made = bench.finer(design * bench.phases(rng, design.shape, errors), 16)
     made = ndimage.rotate(made, np.degrees(planted["mask_rotation"]), reshape=False, order=1, mode="nearest")
     made = ndimage.shift(made, np.multiply(planted["mask_shift"], 8), order=0, mode="nearest")
-    y, planted = _detector(rng, bench.binned(made, 8)[None] * truth, planted)
+    y, planted = detected(rng, bench.binned(made, 8)[None] * truth, planted)
     options = {"origin": "center", "delta": "auto", "constraint": pj.NonNegative()}
     return pj.Problem.from_intensities(y, bench.finer(design, 2)[None], **options), truth, planted
 

@@ -12,8 +12,10 @@ import numpy as np
 import numpy_bench as bench
 import pytest
 from helpers import error, some_thorough
+from scipy import ndimage
 
 import pumjax as pj
+from pumjax.model.couplings.imprint import imprinted_share
 from pumjax.solvers.calibration import procedure
 from pumjax.solvers.calibration.candidates import Calibration
 from pumjax.solvers.calibration.choice import choose
@@ -71,6 +73,30 @@ def test_a_moved_mask_leaves_few_marks_and_the_estimate_includes_them(errors, de
     problem, truth, _ = defects.misplaced(np.random.default_rng(0), planted, SIDE, errors)
     result = pj.solve(problem.with_instrument(pj.Instrument(**planted)))
     assert error(result, truth) < 0.03 + errors / 2 and 0.6 < result.error_estimate / error(result, truth) < 1.5
+
+
+@pytest.mark.parametrize("in_the_model", [False, True])
+@pytest.mark.parametrize("defect", ["none", "turned", "unmodulated"])
+def test_the_marks_of_a_wrong_modulus_are_measured(defect, in_the_model):
+    truth = np.asarray(pj.simulate.image("camera", 64))
+    for seed in range(5):
+        design = bench.finer(bench.phases(np.random.default_rng(seed), (32, 32)), 2)
+        turned = bench.binned(ndimage.rotate(bench.finer(design, 8), 0.4, reshape=False, order=1, mode="nearest"), 8)
+        size = abs({"none": design, "turned": turned, "unmodulated": 0.9 * design + 0.1}[defect])
+        f = truth / size if in_the_model else truth * size
+        share = np.linalg.norm(f - truth) / np.linalg.norm(truth)
+        assert 0.45 * share - 1e-6 <= imprinted_share(design[None], f) <= 1.3 * share
+
+
+def test_errors_that_superpixels_share_are_not_taken_for_a_misplaced_mask():
+    truth = np.asarray(pj.simulate.image("camera", 36))
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        design = bench.phases(rng, (1, 12, 12))
+        made, design = (bench.finer(x[0], 3)[None] for x in (design * bench.phases(rng, design.shape, 0.05), design))
+        y = defects.detected(rng, made * truth, {"center": (0.7, -0.35), "blur": 0.2})[0]
+        problem = pj.Problem.from_intensities(y, design, origin="center", delta="auto", constraint=pj.NonNegative())
+        assert error(pj.calibrate(problem), truth) < 0.03
 
 
 @pytest.mark.parametrize("shift", [(0.5, 0.0), (0.0, -0.3), (0.0, 0.0)])

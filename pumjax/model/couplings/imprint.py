@@ -1,27 +1,49 @@
-"""Errors that a misplaced mask leaves in the object, and not in the misfit.
+"""Errors that a wrong modulus of the mask leaves in the object, and not in the misfit.
 
-Where two of its pixels meet within one of the object's, their light partly cancels. If the model lacks that, uncertain
-phases absorb the rest, and the object takes up the lost light.
+Where two of its pixels meet within one of the object's, their light partly cancels. Light that passes it unmodulated
+adds to some phases and cancels others. If the model has too little of either or too much, uncertain phases absorb the
+rest, and the object makes up for the light.
 """
 
-from pumjax._core.arithmetic import abs2, modulus, norm, ratio, root, unit
+import math
+
+import numpy as np
+
+from pumjax._core.arithmetic import abs2, einsum, modulus, ratio, root, unit
 from pumjax._core.arrays import xp
-from pumjax._core.shapes import Masks, Object, Scalar
+from pumjax._core.control import each
+from pumjax._core.shapes import Array, Masks, Object, Scalar, Shape
 from pumjax.model.laws.smoothness import local_mean
 
-_SIGNIFICANCE = 5  # Standard deviations. Chance alone reaches this in about one run of a million.
-_LINE_CONTRAST = 5 / 8  # The share of a dark line that stands out from the `local_mean`.
+_SIGNIFICANCE = 5  # Standard deviations. Few sound objects reach it, unless they have the superpixels' period.
+# On each axis. A cell has one vote on whether it is marked, so that neither an edge nor an outlier weighs much.
+_CELL, _MOST_CELLS = 4, 32
 
 
 def imprinted_share(design: Masks, f: Object) -> Scalar:
-    """Return the share of the object's norm that is dark where the masks' phase steps. No true object is."""
+    """Return the share of the object's norm that follows the masks' phases or their steps. No true object does.
+
+    The marks of a turned or magnified mask change sides at its middle, so each quadrant is fitted by itself.
+    """
     phases, size = unit(design), modulus(f)
     level = local_mean(size)
     steps = [abs2(phases - xp.roll(phases, 1, axis)).mean(axis=0) for axis in range(1, design.ndim)]
-    sides = xp.stack([xp.roll(step, -side, axis) for axis, step in enumerate(steps) for side in (0, 1)])
-    sides, weight = sides.reshape(len(sides), -1), level.ravel()[None]
-    marks = weight * (sides - sides.mean(axis=1, keepdims=True))
-    overlap = marks * (level - size).ravel()[None]
-    sure = overlap.sum(axis=1) > _SIGNIFICANCE * root(xp.sum(overlap**2, axis=1))
-    depth = xp.where(sure, ratio(overlap.sum(axis=1), _LINE_CONTRAST * xp.sum(marks**2, axis=1)), 0)
-    return ratio(norm(depth[:, None] * weight * sides), norm(size))
+    sides = [xp.roll(step, -side, axis) for axis, step in enumerate(steps) for side in (0, 1)]
+    patterns = xp.stack([*sides, phases.real.mean(axis=0)])
+    details = (patterns - each(local_mean, patterns)) * level[None]
+    cells, halves = tuple(2 * min(-(-side // (2 * _CELL)), _MOST_CELLS // 2) for side in f.shape), (2,) * f.ndim
+    products = details * (size - level)[None], details**2, (patterns * level[None]) ** 2
+    overlap, norms, marks = _sums(xp.stack(products), cells)
+    parts = xp.sign(overlap), overlap, overlap**2, norms, marks
+    votes, overlap, chance, norms, marks = _sums(xp.stack(parts), halves)
+    scores = votes**2 * (math.prod(halves) / math.prod(cells))
+    is_sure = xp.sum(scores - 1) > _SIGNIFICANCE * math.sqrt(2 * scores.size)
+    return is_sure * root(ratio(xp.sum(ratio(overlap**2 - chance, norms) * ratio(marks, norms)), xp.sum(size**2)))
+
+
+def _sums(x: Array, parts: Shape) -> Array:
+    """Cut each of the last axes into so many parts, and add up each."""
+    for count in reversed(parts):
+        members = np.arange(x.shape[-1]) * count // x.shape[-1] == np.arange(count)[:, None]
+        x = xp.moveaxis(einsum("...n,kn->...k", x, members.astype(x.dtype)), -1, -len(parts))
+    return x
