@@ -75,6 +75,16 @@ def test_a_moved_mask_leaves_few_marks_and_the_estimate_includes_them(errors, de
     assert error(result, truth) < 0.03 + errors / 2 and 0.6 < result.error_estimate / error(result, truth) < 1.5
 
 
+def test_errors_of_the_wavefront_leave_no_marks_and_cost_no_detail():
+    rng, truth = np.random.default_rng(0), np.asarray(pj.simulate.image("camera", SIDE))
+    design = bench.finer(bench.phases(rng, (SIDE // 2,) * 2), 2)
+    made = (0.75 * design + 0.25 * np.vstack([design[:1], design[:-1]])) * bench.phases(rng, design.shape, 0.2)
+    options = {"delta": 0.2, "constraint": pj.NonNegative(), "instrument": pj.Instrument(mask_shift=(0.25, 0))}
+    y = defects.detected(rng, made[None] * truth, {})[0][0]
+    result = pj.solve(pj.Problem.from_intensities(y, design, origin="center", **options))
+    assert error(result, truth) < 0.015 and result.error_estimate < 0.02
+
+
 @pytest.mark.parametrize("in_the_model", [False, True])
 @pytest.mark.parametrize("defect", ["none", "turned", "unmodulated"])
 def test_the_marks_of_a_wrong_modulus_are_measured(defect, in_the_model):

@@ -12,7 +12,7 @@ from pumjax.io.positions import positions_in_table
 from pumjax.io.titles import PIXELS
 from pumjax.model.optics.microscope import Microscope
 
-_FOREIGN = "mask", "support", "series", "empty", "modes", "gap", "bandwidth", "distance", "object_shifts"
+_FOREIGN = "mask", "support", "series", "empty", "modes", "gap", "bandwidth", "distance", "mask_shifts", "object_shifts"
 
 
 def read_microscope(setup: Conventions, chosen: np.ndarray, notes: list[str]) -> Microscope:

@@ -4,6 +4,8 @@ Where two of its pixels meet within one of the object's, their light partly canc
 errors, which the model lacks. So the object takes up a wrong modulus, with no misfit, and most of all in dim pixels.
 """
 
+import functools
+
 import numpy as np
 
 from pumjax._core.arithmetic import abs2, as_complex, ratio, root, scale
@@ -16,6 +18,7 @@ from pumjax.problem.task import Task
 
 _ON_THE_GRID = 1e-5  # Of the masks' light. A smaller `Bench.modulus_variance` is rounding.
 _DIM = 0.25  # A pixel with less than this share of its neighbours' light is dim, and shows much noise.
+_SHOWN = 0.1  # Marks that are there show about this share of their variance or more, since they also bend the means.
 
 
 def with_marks_removed(task: Task, x: Estimate, reading: Readings, spread: Scalar) -> tuple[Estimate, Scalar]:
@@ -35,16 +38,25 @@ def _cleaned(task: Task, x: Estimate, reading: Readings, variance: OnMasks) -> t
     # A magnitude shows half of a change of the field, and the fit has taken up part of the noise.
     noise = 2 * task.data.mean_square_misfit(reading) / task.determinacy.surplus**2
 
-    def of_one(f: Object, light: OnObject, doubt: OnObject) -> tuple[Object, OnObject]:
-        """A Wiener rule. Each variance is one of the exit waves, and so that of the object times the light."""
-        around = local_mean(light) + np.finfo(light.dtype).eps
-        mean = as_complex(local_mean(light * f.real) / around, local_mean(light * f.imag) / around)
-        detail = light * local_mean(light * abs2(f - mean)) / around
-        marks = ratio(doubt, light) * abs2(mean)
-        wrong = marks + xp.where(light < _DIM * around, noise, 0)
-        kept = 1 - ratio(wrong, detail + wrong)
-        return mean + scale(f - mean, kept), kept * ratio(marks, light)
-
     light, doubt = (task.coupling.light_on_object(mask) for mask in (x.mask, scale(x.mask, root(variance))))
-    f, square_error = task.object.per_object(of_one, x.object, light, doubt)
+    f, square_error = task.object.per_object(functools.partial(_filtered, noise), x.object, light, doubt)
     return x._replace(object=task.object.nearest(f)), root(ratio(xp.sum(square_error), xp.sum(abs2(f))))
+
+
+def _filtered(noise: Scalar, f: Object, light: OnObject, doubt: OnObject) -> tuple[Object, OnObject]:
+    """Apply a Wiener rule, and return the squared error too. Each variance here is the object's times the light."""
+    around = local_mean(light) + np.finfo(light.dtype).eps
+
+    def as_around(variance: OnObject) -> OnObject:
+        return light * local_mean(variance) / around
+
+    mean = as_complex(local_mean(light * f.real) / around, local_mean(light * f.imag) / around)
+    scatter, marks = light * abs2(f - mean), ratio(doubt, light) * abs2(mean)
+    detail = as_around(scatter)
+    # Errors that neighbours share leave no marks. So see whether the pixels in doubt scatter more than the others.
+    expected, found = marks - as_around(marks), scatter - detail - noise * (1 - light / around)
+    expected, found = (ratio(x, detail + marks + noise) for x in (expected, found))
+    marks = marks * xp.clip(ratio(xp.sum(expected * found), xp.sum(expected**2)) / _SHOWN, 0, 1) ** 2
+    wrong = marks + xp.where(light < _DIM * around, noise, 0)
+    kept = 1 - ratio(wrong, detail + wrong)
+    return mean + scale(f - mean, kept), kept * ratio(marks, light)

@@ -21,7 +21,7 @@ _CELL, _MOST_CELLS = 4, 32
 
 
 def imprinted_share(design: Masks, f: Object) -> Scalar:
-    """Return the share of the object's norm that follows the masks' phases or their steps. No true object does.
+    """Return the share of the object's norm that follows the masks' phases or their steps.
 
     The marks of a turned or magnified mask change sides at its middle, so each quadrant is fitted by itself.
     """
