@@ -98,6 +98,14 @@ def test_the_marks_of_a_wrong_modulus_are_measured(defect, in_the_model):
         assert 0.45 * share - 1e-6 <= imprinted_share(design[None], f) <= 1.3 * share
 
 
+@pytest.mark.parametrize("spread", [0, 1e-6, 1])
+def test_a_uniform_or_smooth_mask_leaves_no_marks(spread):
+    rng, wave = np.random.default_rng(0), np.cos(np.arange(64) * np.pi / 8)
+    design = np.exp(1j * (0.7 + spread * (wave[:, None] + wave))).astype(np.complex64)
+    f = (2 + 0.1 * wave[:, None] + 0.01 * rng.normal(size=(64, 64))).astype(np.complex64)  # It has the mask's period.
+    assert imprinted_share(design[None], f) < 0.02
+
+
 def test_errors_that_superpixels_share_are_not_taken_for_a_misplaced_mask():
     truth = np.asarray(pj.simulate.image("camera", 36))
     for seed in range(4):

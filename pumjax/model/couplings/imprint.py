@@ -18,6 +18,7 @@ from pumjax.model.laws.smoothness import local_mean
 _SIGNIFICANCE = 5  # Standard deviations. Few sound objects reach it, unless they have the superpixels' period.
 # On each axis. A cell has one vote on whether it is marked, so that neither an edge nor an outlier weighs much.
 _CELL, _MOST_CELLS = 4, 32
+_LEAST_DETAIL = 0.1  # Of a pattern's power. The marks of a smoother one cannot be told from the object.
 
 
 def imprinted_share(design: Masks, f: Object) -> Scalar:
@@ -36,6 +37,7 @@ def imprinted_share(design: Masks, f: Object) -> Scalar:
     overlap, norms, marks = _sums(xp.stack(products), cells)
     parts = xp.sign(overlap), overlap, overlap**2, norms, marks
     votes, overlap, chance, norms, marks = _sums(xp.stack(parts), halves)
+    norms = xp.maximum(norms, _LEAST_DETAIL * marks)
     scores = votes**2 * (math.prod(halves) / math.prod(cells))
     is_sure = xp.sum(scores - 1) > _SIGNIFICANCE * math.sqrt(2 * scores.size)
     return is_sure * root(ratio(xp.sum(ratio(overlap**2 - chance, norms) * ratio(marks, norms)), xp.sum(size**2)))
