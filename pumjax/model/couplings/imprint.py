@@ -27,7 +27,8 @@ def imprinted_share(design: Masks, f: Object) -> Scalar:
     The marks of a turned or magnified mask change sides at its middle, so each quadrant is fitted by itself.
     """
     phases, size = unit(design), modulus(f)
-    level = local_mean(size)
+    is_open = (design != 0).any(axis=0).astype(size.dtype)  # Behind a shut pixel the object is blank, which is no mark.
+    level = is_open * ratio(local_mean(is_open * size), local_mean(is_open))
     steps = [abs2(phases - xp.roll(phases, 1, axis)).mean(axis=0) for axis in range(1, design.ndim)]
     sides = [xp.roll(step, -side, axis) for axis, step in enumerate(steps) for side in (0, 1)]
     patterns = xp.stack([*sides, phases.real.mean(axis=0)])
