@@ -105,7 +105,7 @@ def result_of(
     )
     if judged:
         ranking = _Ranking(ranked, free_weighted, disagreement)
-        given = task, fit, reading, ranking, fitted_numbers(task, uncertainty), marks, result
+        given = task, fit, reading, ranking, fitted_numbers(task, uncertainty), spread, marks, result
         result = dataclasses.replace(result, **_trust(*stop_gradient(given)))
     return in_precision(result, task.real)
 
@@ -132,12 +132,18 @@ def _frame_residuals(task: Task, reading: Readings) -> Float[Array, " frame"]:
 
 
 def _trust(
-    task: Task, fit: Fit, reading: Readings, ranking: _Ranking, fitted: dict[str, Flag], marks: Scalar, result: Result
+    task: Task,
+    fit: Fit,
+    reading: Readings,
+    ranking: _Ranking,
+    fitted: dict[str, Flag],
+    spread: Scalar,
+    marks: Scalar,
+    result: Result,
 ) -> dict[str, Any]:
     """Return the result's fields that say how far to trust it. ``marks`` is the error from a moved mask."""
     answer, data = fit.answer, task.noise.weighted(task.data, fit.answer.floor)
     x = answer.estimate
-    spread = mask_spread(task, x) if result.mask_spread is None else result.mask_spread
     if answer.unregularised is not None:
         # A prior trades fit for smoothness, so the model is judged by the fit without it, if there is one.
         reading = when(~task.needs_prior, functools.partial(task.reading, answer.unregularised), reading)
