@@ -34,7 +34,7 @@ def open_mat(path: Path) -> Iterator[dict[str, LazyArray]]:
         return
 
     def load(name: str) -> Any:
-        return scipy.io.loadmat(path, variable_names=[name])[name]
+        return scipy.io.loadmat(path, variable_names=[name], spmatrix=False)[name]
 
     def numbers(name: str, dtype: np.dtype) -> np.ndarray:
         values = values.toarray() if scipy.sparse.issparse(values := load(name)) else values
