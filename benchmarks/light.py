@@ -57,20 +57,20 @@ def _gaps(gaps: tuple[float, ...], mask_first: bool, told: float = 1, number: st
             _draws(
                 lambda rng, k=kind, g=gap: bench.gap_in_far_field(rng, k, g, KINDS[k].get("delta", 0), mask_first),
                 lambda scene, o=optics, k=options: fit(stated(scene, o, **k)),
-                *(kind, 1e3 * gap, told),
+                *(kind, 1e3 * gap, *[told] * bool(number)),
                 number=number,
             )
 
 
 def gap() -> None:
     """one far-field frame of 48x48 pixels before a 72x72 mask: non-negative at delta 0.3, or complex at delta 0"""
-    header("object", "gap (mm)", "stated over true", *COLUMNS)
+    header("object", "gap (mm)", *COLUMNS)
     _gaps((0, *GAPS), False)
 
 
 def order() -> None:
     """the same with the mask first"""
-    header("object", "gap (mm)", "stated over true", *COLUMNS)
+    header("object", "gap (mm)", *COLUMNS)
     _gaps(GAPS, True)
 
 
