@@ -47,12 +47,13 @@ def test_stopping_the_last_fit_keeps_the_finished_one(monkeypatch):
     assert result.status == pj.Status.UNFINISHED and error(result, truth) < 1.15 * error(pj.solve(problem), truth)
 
 
+@pytest.mark.parametrize("background", [3.0, 5.0])
 @pytest.mark.parametrize("seed", some_thorough(range(3), 1))
-def test_a_strong_background_leaves_the_numbers_of_the_mask_alone(seed):
+def test_a_strong_background_leaves_the_numbers_of_the_mask_alone(seed, background):
     side = 2 * SIDE  # On a smaller bench they do not drift.
-    problem, truth, _ = defects.plate(np.random.default_rng(seed), {"background": 3.0}, side)
+    problem, truth, _ = defects.plate(np.random.default_rng(seed), {"background": background}, side)
     result = pj.calibrate(problem)
-    assert set(result.instrument.numbers) == {"background"} and error(result, truth) < 0.06
+    assert set(result.instrument.numbers) == {"background"} and error(result, truth) < 0.02 * background
 
 
 @pytest.mark.parametrize("seed", some_thorough(range(3), 1))

@@ -10,7 +10,7 @@ from pumjax._core.arithmetic import einsum, mean_where, ratio, root, rsqrt
 from pumjax._core.arrays import AnyArray, concrete, take, xp
 from pumjax._core.control import each, one_by_one, repeat_while, when
 from pumjax._core.matrices import inverse
-from pumjax._core.shapes import Array, Count, Flag, Pixels, Scalar
+from pumjax._core.shapes import Array, Count, Flag, Pixels, Readings, Scalar
 from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.data import MANY_FRAMES
 from pumjax.model.defects import Numbers, Step
@@ -42,12 +42,12 @@ def infer(
     The task must be on the numbers, and have the withheld pixels beside the ``fitted`` ones. Object and masks
     get so many ``steps`` to follow.
     """
-    data, frames = task.noise.weighted(task.data), len(fitted)
-    square_noise = mean_where(data.misfit(task.reading(x)) ** 2, fitted)
+    data, frames, reading = task.noise.weighted(task.data), len(fitted), task.reading(x)
+    square_noise = mean_where(data.misfit(reading) ** 2, fitted)
     count, many = xp.sum(fitted, dtype=task.real), frames >= MANY_FRAMES
     variance = square_noise / task.determinacy.surplus
     # Least squares is also biased, by about the residual's square, and more pixels do not average that out.
-    bias = TUNING.bias**2 * count * square_noise / (task.norm**2 / count)
+    bias = TUNING.bias**2 * count * square_noise / (_square_signal(task, x, reading) / count)
     worth = TUNING.many_frames_worth * count * square_noise if many else np.inf
     in_one, variance = variance * (1 + bias / frames), variance * (1 + bias)
 
@@ -88,6 +88,12 @@ def infer(
     in_fit += sum(jax.tree.leaves(jax.tree.map(quadratic, columns[1:], linear.terms[1:])))
     of_shared = _shared(task, shared, given, moves[rows], in_fit, in_test, worth / variance)
     return Inference(*(a | b for a, b in zip(found, of_shared, strict=True)))
+
+
+def _square_signal(task: Task, x: Estimate, reading: Readings) -> Scalar:
+    """Return the data's squared norm, as far as they follow the field. A background makes a residual look small."""
+    dark = task.reading(x._replace(mask=0 * x.mask))
+    return task.norm**2 * ratio(xp.sum(ratio((reading - dark) ** 2, reading)), xp.sum(reading))
 
 
 def _each_frame(
