@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import benches
 import jax
 import numpy as np
 import numpy_bench as bench
@@ -74,6 +75,18 @@ def test_many_frames_are_read_in_batches_with_the_value_and_slope_of_numpy():
     value, slope = jax.jvp(in_batches, (x.object,), (change.astype(np.complex64),))
     np.testing.assert_allclose(value, in_numpy(f), atol=1e-3)
     np.testing.assert_allclose(slope, (in_numpy(f + change) - in_numpy(f - change)) / 2, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pumjax.UniquenessWarning")  # Four random positions may lie on a grid.
+def test_the_final_fit_behind_a_moved_plate_leaves_little_for_a_slow_one():
+    schedule = [pj.Stage(50, beta) for beta in (0.98, 0.96, 0.92, 0.85, 0.7, 0.5)]
+    ratios = []
+    for seed in range(3):
+        problem, truth = benches.moved_plate(np.random.default_rng(seed), 0.3, photons=1e4)
+        result = pj.solve(problem)
+        ratios.append(error(result, truth) / error(pj.solve(problem, pj.Joint(schedule=schedule), start=result), truth))
+    assert np.mean(ratios) < 1.05
 
 
 @pytest.mark.slow

@@ -141,6 +141,11 @@ class Coupling(abc.ABC):
         return 1
 
     @property
+    def shares_mask(self) -> bool:
+        """Whether one mask serves several frames."""
+        return self.mask_count < self.frame_count
+
+    @property
     def shifts_mask(self) -> bool:
         """Whether a stage shifts the mask between frames."""
         return False
@@ -236,7 +241,6 @@ class Coupling(abc.ABC):
 
     def nearest(self, waves: Waves, last: Estimate, allowed: Allowed) -> Estimate:
         """Return an allowed estimate whose waves are nearer to ``waves``: update the mask, and then the object."""
-        is_shared = self.mask_count < self.frame_count
 
         def object_behind(mask: Masks, f: Object) -> Object:
             change = self.object_step(waves - self.waves(Estimate(f, mask)), mask, allowed.damping)
@@ -246,7 +250,7 @@ class Coupling(abc.ABC):
             change = self.mask_step(waves - self.waves(x), x.object, allowed.damping)
             wanted = x.mask + scale(change, allowed.mask_step)
             # Only a shared mask needs its loose pixels held. Across a gap that pull would bias the object.
-            misfit = allowed.misfit * is_shared
+            misfit = allowed.misfit * self.shares_mask
             return allowed.mask.likeliest(wanted, self.light_on_mask(x.object), allowed.phase_rule, misfit)
 
         def updated_mask() -> Masks:
@@ -259,7 +263,7 @@ class Coupling(abc.ABC):
             mask = allowed.mask.clipped(scale(unit(along), size))
             return mask_before(Estimate(object_behind(mask, last.object), mask))
 
-        if is_shared:  # Both updates then need the same patches of the object, and a branch would cut them anew.
+        if self.shares_mask:  # Both updates need the same patches of the object, and a branch would cut them anew.
             mask = jnp.where(allowed.mask.known, allowed.mask.nominal, updated_mask())
         else:
             mask = when(~allowed.mask.known, updated_mask, allowed.mask.nominal)

@@ -21,7 +21,7 @@ def in_focus(task: Task, point: Point) -> tuple[Point, Scalar]:
     actual, x = realise(task, point)
     law, waves = task.object, actual.data.refit(x)
     # The errors of a mask that only one frame sees have followed the object, so they would favour the present gap.
-    mask = x.mask if task.coupling.mask_count < task.coupling.frame_count else actual.mask.nominal
+    mask = x.mask if task.coupling.shares_mask else actual.mask.nominal
 
     def object_at(factor: Scalar) -> Object:
         coupling = actual.bench.with_numbers({"gap": factor}).true_coupling()

@@ -114,7 +114,7 @@ def _continuations(task: Task) -> tuple[Continuation, Continuation]:
     """Return those of a guided attempt and of a plain one."""
     constraint = task.object.constraint
     plain = TUNING.narrow_with_axis if constraint.axis else TUNING.narrow
-    if task.coupling.mask_count < task.coupling.frame_count:
+    if task.coupling.shares_mask:
         return TUNING.guided_narrow_if_shared, plain
     return TUNING.guided_narrow_if_real if constraint.rays else TUNING.guided_narrow, plain
 

@@ -64,7 +64,7 @@ def _is_careful(task: Task) -> bool:
 
 
 def _annealing_steps(task: Task, limit: Count) -> Count:
-    steps = TUNING.careful_annealing_steps if _is_careful(task) else TUNING.annealing_steps
+    steps = TUNING.slow_annealing_steps if _is_careful(task) or task.coupling.shares_mask else TUNING.annealing_steps
     return xp.minimum(steps * (TUNING.learning_slowdown if task.mask.phase.learns else 1), limit // 4)
 
 

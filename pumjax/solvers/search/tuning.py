@@ -135,8 +135,9 @@ class Tuning:
     # The final fit.
     annealing_steps: int = 40
     """``1 − β`` grows to a half, by one factor every ten steps. Slower lowers the error by under 1% of itself."""
-    careful_annealing_steps: int = 70
-    """For a fit that is tuned meanwhile, or that sees the light through a detector's defects."""
+    slow_annealing_steps: int = 70
+    """For a fit that is tuned meanwhile, that sees the light through a detector's defects, or whose frames share a
+    mask. Each step only improves such a mask, and a faster fit leaves a fifth more error."""
     learning_slowdown: int = 2
     """A soft law anneals this many times slower, since its spread must settle too."""
     damping_per_noise: float = 1.5
