@@ -15,10 +15,13 @@ from helpers import error, some_thorough
 from scipy import ndimage
 
 import pumjax as pj
+from pumjax.model.couplings.coupling import Estimate
 from pumjax.model.couplings.imprint import imprinted_share
+from pumjax.problem.task import prepare
 from pumjax.solvers.calibration import procedure
 from pumjax.solvers.calibration.candidates import Calibration
 from pumjax.solvers.calibration.choice import choose
+from pumjax.solvers.calibration.inference import _square_signal
 
 pytestmark = pytest.mark.slow
 SIDE = 32
@@ -54,6 +57,17 @@ def test_a_strong_background_leaves_the_numbers_of_the_mask_alone(seed, backgrou
     problem, truth, _ = defects.plate(np.random.default_rng(seed), {"background": background}, side)
     result = pj.calibrate(problem)
     assert set(result.instrument.numbers) == {"background"} and error(result, truth) < 0.02 * background
+
+
+@pytest.mark.parametrize("background", [-0.5, 0.0, 0.5])
+def test_a_background_never_adds_to_the_signal(background):
+    problem, truth = pj.simulate.measure(jax.random.key(0), pj.simulate.image("camera", SIDE))
+    light = np.asarray(problem.magnitudes) ** 2
+    task = prepare(problem.with_instrument(pj.Instrument(background=background * light.mean())))
+    x = task.from_caller(Estimate(np.asarray(truth.object), np.asarray(problem.mask)))
+    dark = max(background, 0) * light.mean()
+    expected = np.sum(light**2 / (light + dark)) / np.sum(light + dark)
+    assert _square_signal(task, x, task.reading(x)) / task.norm**2 == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", some_thorough(range(3), 1))

@@ -47,7 +47,7 @@ def infer(
     count, many = xp.sum(fitted, dtype=task.real), frames >= MANY_FRAMES
     variance = square_noise / task.determinacy.surplus
     # Least squares is also biased, by about the residual's square, and more pixels do not average that out.
-    bias = TUNING.bias**2 * count * square_noise / (_square_signal(task, x, reading) / count)
+    bias = TUNING.bias**2 * count * ratio(square_noise, _square_signal(task, x, reading) / count)
     worth = TUNING.many_frames_worth * count * square_noise if many else np.inf
     in_one, variance = variance * (1 + bias / frames), variance * (1 + bias)
 
@@ -92,8 +92,9 @@ def infer(
 
 def _square_signal(task: Task, x: Estimate, reading: Readings) -> Scalar:
     """Return the data's squared norm, as far as they follow the field. A background makes a residual look small."""
-    dark = task.reading(x._replace(mask=0 * x.mask))
-    return task.norm**2 * ratio(xp.sum(ratio((reading - dark) ** 2, reading)), xp.sum(reading))
+    dark = xp.maximum(task.reading(x._replace(mask=0 * x.mask)), 0)  # A fitted background may be negative.
+    light = xp.maximum(reading - dark, 0)
+    return task.norm**2 * ratio(xp.sum(ratio(light**2, light + dark)), xp.sum(light + dark))
 
 
 def _each_frame(
