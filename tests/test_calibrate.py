@@ -63,7 +63,8 @@ def test_a_strong_background_leaves_the_numbers_of_the_mask_alone(seed, backgrou
 def test_a_background_never_adds_to_the_signal(background):
     problem, truth = pj.simulate.measure(jax.random.key(0), pj.simulate.image("camera", SIDE))
     light = np.asarray(problem.magnitudes) ** 2
-    task = prepare(problem.with_instrument(pj.Instrument(background=background * light.mean())))
+    own = {"same": pj.Defect(lambda value, intensities: value * intensities, 1.0)}
+    task = prepare(problem.with_instrument(pj.Instrument(background=background * light.mean(), defects=own)))
     x = task.from_caller(Estimate(np.asarray(truth.object), np.asarray(problem.mask)))
     dark = max(background, 0) * light.mean()
     expected = np.sum(light**2 / (light + dark)) / np.sum(light + dark)

@@ -22,6 +22,7 @@ from pumjax.solvers.linear.numbers import as_table, columns_at, from_table, row_
 from pumjax.solvers.linear.scales import scales_at
 
 _RIDGE = 1e-6  # Keeps the covariance finite in single precision, where two numbers do the same.
+_DIM = 1e-6  # Such a mask passes no light to speak of. With none at all, a defect could not divide by the mean.
 
 
 class Inference(NamedTuple):
@@ -92,7 +93,7 @@ def infer(
 
 def _square_signal(task: Task, x: Estimate, reading: Readings) -> Scalar:
     """Return the data's squared norm, as far as they follow the field. A background makes a residual look small."""
-    dark = xp.maximum(task.reading(x._replace(mask=0 * x.mask)), 0)  # A fitted background may be negative.
+    dark = xp.maximum(task.reading(x._replace(mask=_DIM * x.mask)), 0)  # A fitted background may be negative.
     light = xp.maximum(reading - dark, 0)
     return task.norm**2 * ratio(xp.sum(ratio(light**2, light + dark)), xp.sum(light + dark))
 
